@@ -1,0 +1,1 @@
+"""Long tables in, validated blocks of a trial out."""

@@ -1,0 +1,1 @@
+"""The persisted run: stages in order, with resume, a lock and a cluster."""

@@ -1,0 +1,1 @@
+"""The stages of the method, as Dask graphs over blocks of units."""

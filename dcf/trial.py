@@ -1,0 +1,67 @@
+"""A trial in plain arrays: its labels, and its cells a block of units at a time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Literal
+
+import numpy as np
+
+UNASSIGNED = -1
+MAX_ARMS = 64
+MAX_CATEGORIES = 64
+
+TimeOrder = Literal["natural", "given", "guessed"]
+
+
+@dataclass(frozen=True)
+class Axes:
+    """The user's labels: int64, datetime64 without a zone, or Python strings in an object array.
+
+    Times that are numbers but not integers are float64. `time_order` is "guessed" for text times
+    whose order the user did not give.
+    """
+
+    units: np.ndarray
+    times: np.ndarray
+    arms: np.ndarray
+    categories: np.ndarray | None = None
+    has_propensity: bool = False
+    time_order: TimeOrder = "natural"
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.units), len(self.times)
+
+
+@dataclass(frozen=True)
+class Block:
+    """The cells of some units at every time; each array is (units, times).
+
+    A cell is available exactly when it has an arm. An outcome recorded at an unavailable cell is
+    kept, but no arm sees it.
+    """
+
+    outcome: np.ndarray
+    """float64; NaN where missing."""
+    treatment: np.ndarray
+    """int8 position in `Axes.arms`, or UNASSIGNED."""
+    propensity: np.ndarray | None = None
+    """float64 probability of the arm that was given; NaN where unknown."""
+    context: np.ndarray | None = None
+    """int8 position in `Axes.categories`, or UNASSIGNED."""
+
+    def __len__(self) -> int:
+        return len(self.outcome)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The arrays that are present, by name."""
+        named = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: array for name, array in named.items() if array is not None}
+
+    def take(self, rows: slice | np.ndarray) -> "Block":
+        return Block(**{name: array[rows] for name, array in self.arrays().items()})
+
+    @staticmethod
+    def concatenate(blocks: Sequence["Block"]) -> "Block":
+        names = blocks[0].arrays()
+        return Block(**{n: np.concatenate([getattr(b, n) for b in blocks]) for n in names})
