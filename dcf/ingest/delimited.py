@@ -1,0 +1,256 @@
+"""CSV and its relatives: find the encoding, separator and header, then stream the rows."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import chain, islice
+from typing import IO
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from dcf.errors import InputError
+from dcf.ingest.account import counted
+from dcf.ingest.columns import HEADER_SEARCH_ROWS
+from dcf.ingest.piece import Piece, Reading, repeated
+from dcf.ingest.sources import TableFile
+from dcf.ingest.text import shorten
+from dcf.options.table import TableOptions
+
+BLOCK_BYTES = 2**22
+MAX_ROW_BYTES = 2**24
+_HEAD_BYTES = 2**18
+_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+@dataclass(frozen=True)
+class _Layout:
+    separator: str
+    header: list[str]
+    """One name for each field of a row."""
+    header_row: int
+    header_lines: int
+    """Lines up to the end of the header; more than rows if a name holds a line break."""
+
+
+def detect_encoding(head: bytes, options: TableOptions) -> str | None:
+    """The encoding that the file marks or the user gave; None for UTF-8 or Windows-1252."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    if options.encoding or head.startswith(codecs.BOM_UTF8):
+        return "utf-8-sig" if head.startswith(codecs.BOM_UTF8) else options.encoding
+    even, odd = head[:1024:2].count(0), head[1:1024:2].count(0)
+    if max(even, odd) > max(len(head[:1024]) // 4, 10 * min(even, odd)):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def read_delimited(file: TableFile, reading: Reading) -> Iterator[Piece]:
+    with file.open() as stream:
+        head = stream.read(_HEAD_BYTES)
+    encoding = detect_encoding(head, reading.options)
+    text = _decode_head(head, encoding, file.name)
+    if not text.strip():
+        reading.remarks.note(f"{file.name} is empty.")
+        return
+    layout = _find_layout(text, len(head) < _HEAD_BYTES, reading)
+    positions, constants = reading.locate(layout.header, file)
+    _remark_on_layout(layout, encoding, reading)
+    row = layout.header_row + 1
+    try:
+        with file.open() as stream:
+            blocks = _blocks(stream, encoding, layout.header_lines)
+            for table in _tables(blocks, layout, sorted(set(positions.values())), file.name):
+                arrays = {
+                    role: _decode(table[str(i)].combine_chunks(), reading)
+                    for role, i in positions.items()
+                }
+                yield Piece(arrays | repeated(constants, len(table)), file.name, row)
+                row += len(table)
+    except UnicodeError:
+        raise InputError(
+            f"{file.name} is not {encoding or 'UTF-8 or Windows-1252'} text at or after row "
+            f"{row:,}. Give its encoding with --encoding."
+        ) from None
+
+
+def _decode_head(head: bytes, encoding: str | None, name: str) -> str:
+    try:
+        text = codecs.getincrementaldecoder(encoding or "utf-8")().decode(head)
+    except UnicodeError:
+        text = head.decode(encoding or "cp1252", errors="replace")
+    if "\0" in text[:1024]:
+        raise InputError(
+            f"{name} is not a table that dcf reads: CSV, TSV, Parquet, JSON Lines, xlsx or Stata. "
+            "If it is text, give its encoding with --encoding."
+        )
+    return text
+
+
+def _find_layout(text: str, complete: bool, reading: Reading) -> _Layout:
+    """Try each separator; the right one shows the wanted names, or else the most fields."""
+    lines = list(islice(io.StringIO(text, newline=""), 2 * HEADER_SEARCH_ROWS + 1))
+    if not complete and len(lines) > 1:
+        lines.pop()
+    declared = re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0], re.IGNORECASE)
+    given = reading.options.separator or (declared and declared[1])
+    layouts = [_layout(lines, separator, reading) for separator in given or _SEPARATORS]
+
+    def merit(layout: _Layout) -> tuple[int, int]:
+        score = reading.columns.score(layout.header)
+        if layout.separator == " " and not given:  # Any title has spaces, so they need proof.
+            return (score if score >= 4 else -1), 0
+        return score, len(layout.header)
+
+    return max(layouts, key=merit)
+
+
+def _layout(lines: list[str], separator: str, reading: Reading) -> _Layout:
+    reader = csv.reader(lines, delimiter=separator)
+    rows, ends = [], []
+    with suppress(csv.Error):  # A field that is too long: the rows before it still count.
+        for row in reader:
+            rows.append(row)
+            ends.append(reader.line_num)
+    if not rows:
+        return _Layout(separator, [], 1, 1)
+    above = reading.columns.find_header(rows[:HEADER_SEARCH_ROWS])
+    header = [name.strip().removeprefix("#").strip(' "') for name in rows[above]]
+    body = [row for row in rows[above + 1 :] if any(field.strip() for field in row)]
+    if len(widths := {len(row) for row in body}) == 1:
+        width = widths.pop()
+        numbered = len({row[0] for row in body}) == len(body) and all(
+            re.match(r'"\d+"', line) for line in lines[ends[above] :] if line.strip()
+        )
+        if width == len(header) + 1 and numbered:  # R's write.table does not name its row names.
+            header = ["", *header]
+        elif not any(header[width:]) and not any(any(row[len(header) :]) for row in body):
+            header = (header + [""] * width)[:width]  # Separators that only end a line.
+    return _Layout(separator, header, above + 1, ends[above])
+
+
+def _remark_on_layout(layout: _Layout, encoding: str | None, reading: Reading) -> None:
+    reading.semicolons |= layout.separator == ";"
+    if layout.separator != ",":
+        name = _SEPARATORS.get(layout.separator, repr(layout.separator))
+        reading.remarks.note(f"Fields are separated by {name}.")
+    if encoding and not encoding.startswith("utf-8"):
+        reading.remarks.note(f"Text was read as {encoding}.")
+    if layout.header_row > 1:
+        reading.remarks.note(f"Skipped {counted(layout.header_row - 1, 'row')} above the header.")
+
+
+def _blocks(stream: IO[bytes], encoding: str | None, skip_lines: int) -> Iterator[bytes]:
+    """The bytes below the header, in UTF-8 unless the encoding is still to be found."""
+    decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
+    size = max(BLOCK_BYTES, _HEAD_BYTES)
+    while raw := stream.read(size):
+        block = decoder.decode(raw).encode() if decoder else raw
+        if skip_lines:
+            lines = re.split(rb"\r\n|\n|\r", block, maxsplit=skip_lines)
+            block = lines[skip_lines] if len(lines) > skip_lines else b""
+        yield block
+        size, skip_lines = BLOCK_BYTES, 0
+    if decoder:
+        decoder.decode(b"", final=True)
+
+
+def _whole_rows(data: bytes, separator: str) -> int:
+    """The length of the complete rows at the start of `data`."""
+    # A last \r may be half of a \r\n.
+    end = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
+    if b'"' not in data:
+        return end
+    # As in the parser, a quote opens a field only at the field's start: 5" is plain text.
+    mark = re.escape(separator)
+    field = rf'(?:"(?:[^"]|"")*"(?:[^"{mark}\r\n][^{mark}\r\n]*)?|[^"{mark}\r\n][^{mark}\r\n]*|)'
+    rows = rf"^(?:{field}(?:{mark}{field})*[\r\n])*"
+    rest = pc.replace_substring_regex(pa.array([data[:end]]), rows, "", max_replacements=1)
+    return end - pc.binary_length(rest)[0].as_py()
+
+
+def _tables(
+    blocks: Iterator[bytes], layout: _Layout, wanted: list[int], name: str
+) -> Iterator[pa.Table]:
+    """Parse whole rows at a time.
+
+    Arrow's own streaming reader would take a quote that is never closed for one long field and
+    lose the rows after it, and its read-ahead threads outlive an error.
+    """
+    rest, row = b"", layout.header_row + 1
+    for block in chain(blocks, [None]):
+        data = rest + (block if block is not None else b"\n" if rest else b"")
+        end = _whole_rows(data, layout.separator)
+        rest = data[end:]
+        if end:
+            table = _parse(data[:end], layout, wanted, name, row)
+            row += len(table)
+            yield table
+        if rest and (block is None or len(rest) > MAX_ROW_BYTES):
+            raise InputError(
+                f"Row {row:,} of {name} opens a quote that is never closed, or is longer than "
+                f"{MAX_ROW_BYTES // 2**20} MB: {shorten(rest[:200].decode(errors='replace'))!r}."
+            )
+
+
+def _parse(data: bytes, layout: _Layout, wanted: list[int], name: str, row: int) -> pa.Table:
+    def parse(data: bytes) -> pa.Table:
+        names = [str(i) for i in wanted]
+        return pyarrow.csv.read_csv(
+            pa.BufferReader(data),
+            pyarrow.csv.ReadOptions(
+                column_names=[str(i) for i in range(len(layout.header))],
+                block_size=len(data) + 1,
+                use_threads=False,
+            ),
+            # Empty lines stay, so that rows keep the numbers that an editor shows.
+            pyarrow.csv.ParseOptions(delimiter=layout.separator, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(
+                include_columns=names, column_types=dict.fromkeys(names, pa.binary())
+            ),
+        )
+
+    with suppress(pa.ArrowInvalid):
+        return parse(data)
+    # A line of nothing but spaces, separators or DOS's end mark is an empty row, of any width.
+    filler = re.escape(layout.separator.encode())
+    try:
+        return parse(re.sub(rb"(?<![^\r\n])[ \t\x1a%b]+(?=[\r\n])" % filler, b"", data))
+    except pa.ArrowInvalid as error:
+        fault = re.search(r"Row #(\d+): Expected (\d+) columns, got (\d+): (.*)", str(error))
+        if not fault:
+            raise
+        raise InputError(
+            f"Row {row + int(fault[1]) - 1:,} of {name} has {counted(int(fault[3]), 'field')} "
+            f"where the header has {fault[2]}: {shorten(fault[4])!r}. Complete or remove the row, "
+            f"and quote any value that holds {layout.separator!r}."
+        ) from None
+
+
+def _decode(array: pa.Array, reading: Reading) -> pa.Array:
+    """Bytes as text. The first byte that is not UTF-8 may come anywhere in a file."""
+    with suppress(pa.ArrowInvalid):
+        return array.cast(pa.string())
+    encoded = pc.dictionary_encode(array)
+    words = []
+    for raw in encoded.dictionary.to_pylist():
+        try:
+            words.append(raw.decode())
+        except UnicodeError:
+            words.append(raw.decode("cp1252"))
+    reading.remarks.warn(
+        "Text that is not UTF-8 was read as Windows-1252; give --encoding if labels look wrong."
+    )
+    return pa.array(words, pa.string()).take(encoded.indices)

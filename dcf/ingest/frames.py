@@ -1,0 +1,66 @@
+"""pandas and Dask dataframes."""
+
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from dcf.ingest.piece import PIECE_ROWS, Piece, Reading
+from dcf.ingest.text import from_objects
+
+_NAME = "the dataframe (counting from 0)"
+
+
+def is_frame(source: object) -> bool:
+    # Whoever holds a Dask dataframe has already paid for the import.
+    dask = sys.modules.get("dask.dataframe")
+    return isinstance(source, (pd.DataFrame, dask.DataFrame) if dask else pd.DataFrame)
+
+
+def with_index_columns(frame: Any) -> Any:
+    """`frame` with the named levels of its index as columns."""
+    if isinstance(frame, pd.DataFrame):
+        named = [name for name in frame.index.names if name and name not in frame.columns]
+        return frame.reset_index(named) if named else frame
+    return frame.map_partitions(with_index_columns).clear_divisions()
+
+
+def partitions(frame: Any) -> Iterator[pd.DataFrame]:
+    """The frame as pandas frames; of a Dask one, only one partition is in memory at a time."""
+    if isinstance(frame, pd.DataFrame):
+        yield frame
+    else:
+        for partition in frame.to_delayed():
+            yield partition.compute()
+
+
+def from_series(series: pd.Series) -> pa.Array:
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        codes = series.cat.codes.to_numpy()
+        categories = from_series(series.cat.categories.to_series())
+        indices = pa.array(codes, mask=codes < 0)
+        return pa.DictionaryArray.from_arrays(indices, categories, ordered=series.cat.ordered)
+    if isinstance(series.dtype, pd.PeriodDtype):
+        series = series.dt.start_time
+    elif isinstance(series.dtype, pd.SparseDtype):
+        series = series.sparse.to_dense()
+    # Arrow would force mixed objects into the first one's type: a timestamp into a date.
+    if series.dtype.kind in "Oc" and pd.api.types.infer_dtype(series) != "string":
+        return from_objects(series.to_numpy(object))
+    array = pa.array(series, from_pandas=True)
+    return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+
+
+def read_frame(frame: Any, reading: Reading) -> Iterator[Piece]:
+    frame = with_index_columns(frame)
+    positions = reading.columns.locate([str(name) for name in frame.columns], "the dataframe")
+    wanted = sorted(set(positions.values()))
+    row = 0
+    for part in partitions(frame.iloc[:, wanted]):
+        for start in range(0, len(part), PIECE_ROWS):
+            rows = part.iloc[start : start + PIECE_ROWS]
+            arrays = {r: from_series(rows.iloc[:, wanted.index(i)]) for r, i in positions.items()}
+            yield Piece(arrays, _NAME, row + start)
+        row += len(part)

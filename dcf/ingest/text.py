@@ -1,0 +1,124 @@
+"""Values as text, and the words that mean the same in every column and every format."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dcf.errors import InputError
+
+MISSING = ("", "na", "nan", "null", ".", "#n/a", "n/a", "<na>", "nat", "\\n")
+"""In lower case. "None" is not here, because it is an ordinary name for an arm."""
+
+TRUTH = {
+    **dict.fromkeys(("true", "yes", "wahr", "vrai", "verdadero"), 1),
+    **dict.fromkeys(("false", "no", "falsch", "faux", "falso"), 0),
+}
+
+_PADDING = " \t\r\n\u00a0\u202f\u2009\u3000\u200b\ufeff"
+
+Place = Callable[[int], str]
+"""Says where the value at a position came from: "row 7 of log.csv"."""
+
+
+@dataclass(frozen=True)
+class Values:
+    """Some values of one column as trimmed text without nulls, and where each was first seen."""
+
+    column: str
+    text: pa.Array
+    place: Place
+    declared_order: tuple[str, ...] = ()
+    """The categories of an ordered categorical column."""
+
+    def __len__(self) -> int:
+        return len(self.text)
+
+    def select(self, keep: np.ndarray) -> "Values":
+        kept = np.flatnonzero(keep)
+        return replace(self, text=self.text.take(kept), place=lambda i: self.place(int(kept[i])))
+
+    def matches(self, pattern: str) -> np.ndarray:
+        """Which values match the RE2 `pattern` as a whole."""
+        return to_numpy(pc.match_substring_regex(self.text, f"^(?:{pattern})$"))
+
+    def among(self, words: Iterable[str]) -> np.ndarray:
+        """Which values are one of `words`, in any case."""
+        lowered = pa.array([word.lower() for word in words], self.text.type)
+        return to_numpy(pc.is_in(pc.utf8_lower(self.text), lowered))
+
+    def show(self, which: np.ndarray | int) -> str:
+        """One value, or the first that a mask picks, with its place."""
+        index = int(np.argmax(which)) if isinstance(which, np.ndarray) else which
+        return f"{shorten(self.text[index].as_py())!r} in {self.place(index)}"
+
+    def fault(self, which: np.ndarray | int, problem: str) -> InputError:
+        return InputError(f"Column {self.column!r} holds {self.show(which)}, {problem}")
+
+
+def to_numpy(array: pa.Array | pa.ChunkedArray) -> np.ndarray:
+    return array.to_numpy(zero_copy_only=False)
+
+
+def shorten(text: str, limit: int = 60) -> str:
+    return text if len(text) <= limit else text[: limit - 1] + "…"
+
+
+def listing(names: Iterable[object], limit: int = 8) -> str:
+    shown = [repr(shorten(str(name))) for name in islice(names, limit + 1)]
+    return ", ".join([*shown[:limit], "…"] if len(shown) > limit else shown)
+
+
+def tidy(text: str) -> str:
+    """`text` without padding, and with accents composed so that equal-looking text is equal."""
+    return unicodedata.normalize("NFC", text.strip(_PADDING))
+
+
+def fold(text: str) -> str:
+    """What is left of a name when case and spaces do not count."""
+    return "".join(tidy(text).casefold().split())
+
+
+def natural_key(text: str) -> tuple[list[str | int], str]:
+    """A sort key under which "week 10" follows "week 9"."""
+    parts = re.split(r"([0-9]{1,100})", text.casefold())
+    return [int(part) if i % 2 else part for i, part in enumerate(parts)], text
+
+
+def as_text(array: pa.Array) -> pa.Array:
+    """Values of any scalar type as tidy text; null becomes blank."""
+    if pa.types.is_floating(array.type):
+        # Arrow would write large whole numbers with an exponent.
+        numbers = to_numpy(array)
+        whole = (numbers == np.floor(numbers)) & (np.abs(numbers) < 2.0**53)
+        integers = pa.array(np.where(whole, numbers, 0).astype(np.int64)).cast(pa.string())
+        array = pc.if_else(whole, integers, pa.array(numbers, from_pandas=True).cast(pa.string()))
+    text = pc.utf8_trim(array.cast(pa.string()).fill_null(""), _PADDING)
+    accented = pc.invert(pc.string_is_ascii(text))
+    if accented.true_count:
+        composed = pa.array(map(tidy, text.filter(accented).to_pylist()), pa.string())
+        text = pc.replace_with_mask(text, accented, composed)
+    return text
+
+
+def from_objects(objects: Sequence[object] | np.ndarray) -> pa.Array:
+    """Python objects of any mix of types as text, with every digit kept."""
+
+    def spell(value: object) -> str | None:
+        if isinstance(value, str):
+            return value
+        if isinstance(value, bytes):
+            return value.decode(errors="backslashreplace")
+        if pd.isna(value) is True:
+            return None
+        if isinstance(value, float | np.floating):
+            return str(value).removesuffix(".0")
+        return str(value)
+
+    return pa.array([spell(value) for value in objects], pa.string())
