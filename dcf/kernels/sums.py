@@ -1,0 +1,95 @@
+"""Counts, sums and sums of squares over each target's neighbours, given the neighbours as bits."""
+
+import numpy as np
+
+from dcf.kernels.distance import unpack_bits, whole_words
+from dcf.kernels.lanes import (
+    WIDTH,
+    add_to,
+    add_where,
+    compiled,
+    load,
+    lowest_bit,
+    multiply,
+    splat,
+    without_lowest_bit,
+)
+from dcf.kernels.screen import aligned_zeros
+
+_DENSE_SHARE = 0.5
+"""The share of pairs that are neighbours above which a matrix product beats picking rows."""
+_TILE = 1024
+_DONOR_WORDS = 8
+_SLABS = 4
+"""512 donors by 4 slabs of float32 are 512 kB, which a second-level cache holds."""
+
+
+@compiled
+def _add_picked_rows(bits: np.ndarray, slabs: np.ndarray, out: np.ndarray) -> None:
+    picked = np.empty(_DONOR_WORDS * WIDTH, np.int64)
+    zero, one = splat(slabs.dtype.type(0)), splat(slabs.dtype.type(1))
+    _, moments, width = out.shape
+    for first_slab in range(0, len(slabs), _SLABS):
+        for first_word in range(0, bits.shape[1], _DONOR_WORDS):
+            for i in range(len(bits)):
+                found = 0
+                for word in range(first_word, min(first_word + _DONOR_WORDS, bits.shape[1])):
+                    donors = bits[i, word]
+                    while donors:
+                        picked[found] = (word * WIDTH + lowest_bit(donors)) * WIDTH
+                        donors = without_lowest_bit(donors)
+                        found += 1
+                if not found:
+                    continue
+                for slab in range(first_slab, min(first_slab + _SLABS, len(slabs))):
+                    source, place = slab * slabs.shape[1] * WIDTH, i * moments * width + slab * WIDTH
+                    count = total = squares = zero
+                    for k in range(found):
+                        value = load(slabs, source + picked[k])
+                        count, total = add_where(count, one, value), add_where(total, value, value)
+                    add_to(out, place, count)
+                    add_to(out, place + width, total)
+                    if moments == 3:
+                        for k in range(found):
+                            value = load(slabs, source + picked[k])
+                            squares = add_where(squares, multiply(value, value), value)
+                        add_to(out, place + 2 * width, squares)
+
+
+def empty_moments(targets: int, columns: int, moments: int) -> np.ndarray:
+    """(targets, moments, columns padded to whole vectors) float64: count, Σy and perhaps Σy²."""
+    return aligned_zeros((targets, moments, whole_words(columns) * WIDTH), np.float64)
+
+
+class DonorRows:
+    """The donors' outcomes as deviations in a frame, laid out for either way of summing."""
+
+    def __init__(self, deviations: np.ndarray, dtype: type) -> None:
+        self.count, self.columns = deviations.shape
+        self.slabs = aligned_zeros((whole_words(self.columns), self.count, WIDTH), dtype)
+        for slab, first in zip(self.slabs, range(0, self.columns, WIDTH), strict=True):
+            part = deviations[:, first : first + WIDTH]
+            slab[:, : part.shape[1]] = part
+        self._powers: np.ndarray | None = None
+
+    def add_to(self, out: np.ndarray, bits: np.ndarray) -> None:
+        """Add to out[i] the moments of the donors whose bit is set in bits[i].
+
+        Sums in the narrow type run over one tile of donors at most, so counts stay exact.
+        """
+        for first in range(0, len(bits), _TILE):
+            tile, tile_out = bits[first : first + _TILE], out[first : first + _TILE]
+            if np.bitwise_count(tile).sum() < _DENSE_SHARE * len(tile) * self.count:
+                _add_picked_rows(tile, self.slabs, tile_out)
+            else:
+                self._add_product(unpack_bits(tile, self.count), tile_out[:, :, : self.columns])
+
+    def _add_product(self, chosen: np.ndarray, out: np.ndarray) -> None:
+        if self._powers is None:
+            rows = np.hstack(list(self.slabs))[:, : self.columns]
+            values = np.nan_to_num(rows)
+            self._powers = np.hstack([~np.isnan(rows), values, values**2][: out.shape[1]])
+        for first in range(0, self.count, _TILE):
+            part = slice(first, first + _TILE)
+            product = chosen[:, part].astype(self._powers.dtype) @ self._powers[part]
+            out += product.reshape(out.shape)
