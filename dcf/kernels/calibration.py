@@ -1,0 +1,298 @@
+"""Calibrated intervals for `nn`, `factor` and `blend`, and their scores on held-out cells.
+
+Everything here works on one layer: one arm within one context category. Its outcomes `y` are
+(units, times) float64, NaN where the cell is not seen in the layer.
+"""
+
+from dataclasses import dataclass, fields, replace
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dcf.kernels import low_rank
+from dcf.kernels.latent import NOISE_FLOOR, Cells, Latent, Posterior, stored
+
+METHODS = ("nn", "factor", "blend")
+SCORED = (*METHODS, "time mean", "unit mean")
+HIDDEN_SHARE = 0.1
+# How much of the gap between nn and blend is taken from the cell, the rest being its unit's mean
+# square. The cell's alone would leave errors too even for two arms' intervals to be combined.
+OWN_GAP = 0.1
+# A held-out error within this many standard errors of what the model expects is put down to chance.
+CHANCE = 3.0
+# Rows are predicted in runs of about this many cells, whose temporaries stay in the cache.
+RUN_CELLS = 32_768
+
+
+class Neighbours(NamedTuple):
+    """The paper's estimator on some units; arrays are (units, times) unless said otherwise."""
+
+    count: np.ndarray  # type: ignore[assignment]
+    mean: np.ndarray
+    """NaN where there is no neighbour."""
+    spread: np.ndarray | None = None
+    """Standard deviation of the neighbours' outcomes, with divisor n."""
+    time_mean: np.ndarray | None = None
+    """(times,) mean of all units seen at the time."""
+
+
+@dataclass(frozen=True)
+class Model(Latent):
+    """A layer's low-rank model and what held-out cells said of it. NaN noise means no model."""
+
+    pure_noise: float = stored((), "The part of the noise that no method predicts, as a variance.")
+    factor_excess: float = stored((), "Variance of the means that the low-rank model misses.")
+    blend_excess: float = stored((), "Variance of the blend's error beyond what is modelled.")
+    nn_excess: float = stored((), "Held-out squared error of the neighbours beyond pure noise.")
+    nn_weight: float = stored((), "Largest weight of the neighbours in the blend.")
+
+
+MODEL_FIELDS: dict[str, tuple[tuple[str, ...], str]] = {
+    field.name: (field.metadata["dims"], field.metadata["meaning"]) for field in fields(Model)
+}
+
+
+class Scores(NamedTuple):
+    """Sums over a layer's held-out cells, which add up across layers; arrays are over SCORED."""
+
+    cells: int
+    squared_error: np.ndarray
+    absolute_error: np.ndarray
+    covered: np.ndarray
+    """Outcomes inside the predictive interval; NaN for the baselines, which have none."""
+    gap_squares: np.ndarray
+    """(SCORED, SCORED) squares of the per-cell difference between two squared errors."""
+
+
+def hide(y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A tenth of the seen cells at random, leaving every unit and every time at least one."""
+    seen = ~np.isnan(y)
+    rank = np.where(seen, rng.random(y.shape), -1.0)
+    spare = seen & (rank < rank.max(axis=0, initial=-1))
+    spare &= rank < rank.max(axis=1, keepdims=True, initial=-1)
+    wanted = min(int(np.ceil(HIDDEN_SHARE * seen.sum())), int(spare.sum()))
+    hidden = np.zeros(y.shape, bool)
+    hidden.flat[rng.choice(np.flatnonzero(spare), wanted, replace=False)] = True
+    return hidden
+
+
+def fit(
+    y: np.ndarray,
+    hidden: np.ndarray,
+    neighbours: Neighbours,
+    sigma: float,
+    alpha: float,
+    rng: np.random.Generator,
+) -> tuple[Model, Scores]:
+    """Fit and calibrate a layer's model on a sample of units, and score every method.
+
+    `y` includes the cells that `hide` chose, but the distances behind `neighbours` must not have
+    seen them. `sigma` is the paper's σ̂, or NaN.
+    """
+    seen = ~np.isnan(y)
+    if not hidden.any() or np.ptp(y[seen]) == 0:
+        return _no_model(y.shape[1]), _score(np.zeros((len(SCORED), 0)), np.zeros((3, 0)))
+    rows = seen.any(axis=1)
+    y, hidden = y[rows], hidden[rows]
+    neighbours = Neighbours(neighbours.count[rows], neighbours.mean[rows])
+    training, held_out = np.where(hidden, np.nan, y), y[hidden]
+    time_mean, unit_mean = _baselines(y, hidden)
+    nn = np.where(neighbours.count[hidden] > 0, neighbours.mean[hidden], time_mean)
+    neighbours.mean[hidden] = nn
+
+    centre, scale = np.nanmean(y), np.nanstd(y)
+    nn_error = np.mean((held_out - nn) ** 2) / scale**2
+    choice = low_rank.choose((y - centre) / scale, hidden, nn_error, sigma / scale, rng)
+    trained, final = (
+        _in_outcome_units(latent, centre, scale, seen.any(axis=0))
+        for latent in (choice.trained, choice.final)
+    )
+    belief = _factor(trained, training)
+    calibration = _calibrate(
+        held_out - belief.estimate[hidden],
+        held_out - nn,
+        belief.variance[hidden],
+        neighbours.count[hidden],
+        trained.noise,
+        choice.unresolved * scale**2,
+    )
+
+    model = Model(**vars(trained), **calibration)
+    noise = (model.pure_noise * belief.noise_ratio)[np.nonzero(hidden)[0]]
+    answers = [_estimate(model, belief, neighbours, method) for method in METHODS]
+    estimates = np.array([*(estimate[hidden] for estimate, _ in answers), time_mean, unit_mean])
+    reach = _z(alpha) * np.sqrt([variance[hidden] + noise for _, variance in answers])
+    return replace(model, **vars(final)), _score(held_out - estimates, reach)
+
+
+def predict(
+    model: Model, y: np.ndarray, neighbours: Neighbours | None, method: str, alpha: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The estimate of θ and its 1 − `alpha` interval, each (units, times); rows are independent.
+
+    `factor` needs no `neighbours`, and is NaN for a unit or a time that was never seen. `nn` is NaN
+    without a neighbour, and `blend` where both are. Without a model, every interval is NaN.
+    """
+    estimate, lower, upper = (np.full(y.shape, np.nan) for _ in range(3))
+    if np.isnan(model.noise):
+        if neighbours is not None and method != "factor":
+            estimate[:] = neighbours.mean
+        return estimate, lower, upper
+    step, z = max(16, RUN_CELLS // y.shape[1]), _z(alpha)
+    for start in range(0, len(y), step):
+        rows = slice(start, start + step)
+        near = neighbours and Neighbours(neighbours.count[rows], neighbours.mean[rows])
+        belief = _factor(model, y[rows])
+        estimate[rows], variance = _estimate(model, belief, near, method)
+        half_width = z * np.sqrt(variance)
+        np.subtract(estimate[rows], half_width, out=lower[rows])
+        np.add(estimate[rows], half_width, out=upper[rows])
+    return estimate, lower, upper
+
+
+def effect_interval(
+    estimate: Any,
+    lower: Any,
+    upper: Any,
+    control_estimate: Any,
+    control_lower: Any,
+    control_upper: Any,
+) -> tuple[Any, Any, Any]:
+    """An arm's effect per cell with its interval, on arrays of any kind, lazy ones included.
+
+    Two arms are estimated from different outcomes, so their half-widths add in quadrature.
+    """
+    effect = estimate - control_estimate
+    below = np.hypot(estimate - lower, control_upper - control_estimate)
+    above = np.hypot(upper - estimate, control_estimate - control_lower)
+    return effect, effect - below, effect + above
+
+
+def _factor(latent: Latent, y: np.ndarray) -> Posterior:
+    """The low-rank model's posterior, with a NaN estimate for units and times never seen."""
+    cells = Cells.of(y - latent.mean)
+    centred = replace(latent, mean=np.zeros(len(latent.mean)))
+    belief = low_rank.posterior(centred, cells)
+    np.add(belief.estimate, latent.mean, out=belief.estimate)
+    belief.estimate[~cells.mask.any(axis=1)] = np.nan
+    return belief
+
+
+def _estimate(
+    model: Model, belief: Posterior, neighbours: Neighbours | None, method: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """A method's estimate and its expected squared error."""
+    variance = belief.variance + model.factor_excess
+    if neighbours is None or method == "factor":
+        return belief.estimate, variance
+    gap = neighbours.mean - belief.estimate
+    paired = ~np.isnan(gap)
+    gap = np.where(paired, gap, 0.0)
+    weight = model.nn_weight * _precision_share(variance, neighbours.count, model.pure_noise)
+    variance += weight * (model.blend_excess - model.nn_weight * variance)
+    if method == "blend":
+        estimate = belief.estimate + weight * gap
+    else:
+        estimate = neighbours.mean.copy()
+        squares = ((1 - weight) * gap) ** 2
+        usual = squares.sum(axis=1) / np.maximum(paired.sum(axis=1), 1)
+        variance += OWN_GAP * squares + (1 - OWN_GAP) * usual[:, None]
+    # The tuning sample may hold nobody at a time where the whole trial does.
+    alone = np.isnan(belief.estimate) & (neighbours.count > 0)
+    estimate[alone] = neighbours.mean[alone]
+    variance[alone] = model.nn_excess + model.pure_noise / neighbours.count[alone]
+    return estimate, variance
+
+
+def _precision_share(variance: np.ndarray, count: np.ndarray, noise: float) -> np.ndarray:
+    """The neighbours' weight beside the factor model if they were unbiased and independent."""
+    information = variance * count
+    return information / (information + noise)
+
+
+def _calibrate(
+    factor_error: np.ndarray,
+    nn_error: np.ndarray,
+    variance: np.ndarray,
+    count: np.ndarray,
+    noise: float,
+    unresolved: float,
+) -> dict[str, float]:
+    """The blend's weight, and what each method misses, from the errors on held-out cells."""
+
+    def blend(variance: np.ndarray, noise: float) -> tuple[float, np.ndarray, np.ndarray]:
+        share = _precision_share(variance, count, noise)
+        step = share * (factor_error - nn_error)
+        most = float(np.clip(step @ factor_error / (step @ step), 0, 1)) if step.any() else 0.0
+        return most, most * share, factor_error - most * step
+
+    # What the neighbours predict better than the model does was not noise after all.
+    squares = (
+        blend(variance + unresolved, min(noise, np.mean(nn_error**2) + NOISE_FLOOR * noise))[2] ** 2
+    )
+    pure_noise = max(noise - unresolved - _beyond_chance(noise - squares), NOISE_FLOOR * noise)
+    factor_excess = unresolved + _beyond_chance(
+        factor_error**2 - pure_noise - variance - unresolved
+    )
+    variance = variance + factor_excess
+    nn_weight, weight, blend_error = blend(variance, pure_noise)
+    missed = _beyond_chance(blend_error**2 - pure_noise - (1 - nn_weight * weight) * variance)
+    return {
+        "pure_noise": pure_noise,
+        "factor_excess": factor_excess,
+        "blend_excess": missed / float(weight.mean()) if nn_weight else 0.0,
+        "nn_excess": max(float(np.mean(nn_error**2)) - pure_noise, 0.0),
+        "nn_weight": nn_weight,
+    }
+
+
+def _beyond_chance(values: np.ndarray) -> float:
+    """The mean of `values` where it is clearly positive, falling to 0 as it comes within chance."""
+    mean, chance = values.mean(), CHANCE * values.std() / np.sqrt(len(values))
+    return float(mean - chance**2 / mean) if mean > chance else 0.0
+
+
+def _baselines(y: np.ndarray, hidden: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each hidden cell, the mean of the others at its time and of its unit's visible cells."""
+    unit, time = np.nonzero(hidden)
+    values, mask = Cells.of(y)
+    time_mean = (values.sum(axis=0)[time] - y[hidden]) / (mask.sum(axis=0)[time] - 1)
+    values[hidden] = mask[hidden] = 0
+    return time_mean, values.sum(axis=1)[unit] / mask.sum(axis=1)[unit]
+
+
+def _score(errors: np.ndarray, reach: np.ndarray) -> Scores:
+    """Sum (SCORED, cells) errors, given the methods' predictive half-widths."""
+    squares = errors**2
+    covered = np.full(len(SCORED), np.nan)
+    covered[: len(METHODS)] = (np.abs(errors[: len(METHODS)]) <= reach).sum(axis=1)
+    gaps = np.array([((squares - row) ** 2).sum(axis=1) for row in squares])
+    return Scores(errors.shape[1], squares.sum(axis=1), np.abs(errors).sum(axis=1), covered, gaps)
+
+
+def _in_outcome_units(latent: Latent, centre: float, scale: float, seen: np.ndarray) -> Latent:
+    """Undo the standardisation; a model of no component gets one of zeros, for ease of storage."""
+    pad = int(not latent.type_share.size)
+    return Latent(
+        np.where(seen, centre + scale * latent.mean, np.nan),
+        scale**2 * latent.mean_variance,
+        np.pad(scale * latent.loadings, ((0, 0), (0, pad))),
+        np.pad(scale**2 * latent.loading_variance, ((0, 0), (0, pad))),
+        np.pad(latent.type_share, (0, pad)),
+        scale**2 * latent.offset_variance,
+        scale**2 * latent.noise,
+        latent.noise_dof,
+        latent.weighted,
+    )
+
+
+def _no_model(times: int) -> Model:
+    sizes = {"time": times, "component": 1}
+    shapes = {name: [sizes[dim] for dim in dims] for name, (dims, _) in MODEL_FIELDS.items()}
+    values: dict[str, Any] = {name: np.full(shape, np.nan)[()] for name, shape in shapes.items()}
+    return Model(**values)
+
+
+def _z(alpha: float) -> float:
+    return -NormalDist().inv_cdf(alpha / 2)

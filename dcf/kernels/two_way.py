@@ -1,0 +1,119 @@
+"""Population means with intervals that respect shared units and times, as a map-reduce."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+Interval = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+class _Lines(NamedTuple):
+    """The cells of each unit, or of each time, summarised; each array is (lines,)."""
+
+    count: np.ndarray  # type: ignore[assignment]
+    total: np.ndarray
+    bias: np.ndarray
+    """What the residuals say that the line's mean is short by."""
+    variance: np.ndarray
+    """Squared standard error of the line's mean."""
+    support: np.ndarray
+    """Observed outcomes in the line, in the arm that has fewest."""
+
+
+def block_sums(
+    z: np.ndarray, seen: np.ndarray, residuals: Sequence[np.ndarray] = ()
+) -> dict[str, np.ndarray]:
+    """Reduce a block of units. Concatenate the keys that start with "unit_"; add up the others.
+
+    Parameters
+    ----------
+    z
+        (units, times) completed outcomes of an arm, or a difference of two; NaN where left out.
+    seen
+        (units, times) whether the cell's value includes an observed outcome.
+    residuals
+        For each arm in `z`, (units, times) outcome − estimate, NaN where the arm is not seen, and
+        negated for the arm that is subtracted: `[y - estimate]` for an average, and
+        `[y - estimate, control_estimate - control_y]` for an effect. They carry the noise and bias
+        that estimated cells hide; without them the intervals treat every cell as observed.
+    """
+    kept = ~np.isnan(z)
+    layers = [_moments(z, kept), *(_moments(r, kept & ~np.isnan(r)) for r in residuals)]
+    by_unit, by_time = (np.array(side) for side in zip(*layers, strict=True))
+    seen = seen & kept
+    units = _lines(by_unit, seen.sum(axis=1))
+    return {
+        **{f"unit_{name}": array for name, array in units._asdict().items()},
+        "time_moments": by_time,
+        "time_seen": seen.sum(axis=0),
+    }
+
+
+def finish(sums: Mapping[str, np.ndarray], alpha: float) -> dict[str, Interval]:
+    """(mean, lower, upper) "overall", per "unit" and per "time", from the combined `block_sums`.
+
+    Overall, se² = V(units) + V(times) − V(cells), where V is the variance of the mean when cells
+    are clustered that way. An interval is NaN where fewer than two observations support it.
+    """
+    units = _Lines(*(sums[f"unit_{name}"] for name in _Lines._fields))
+    times = _lines(sums["time_moments"], sums["time_seen"])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return {
+            "overall": _overall(units, times, sums["time_moments"][0, 2].sum(), alpha),
+            "unit": _interval(units.total / units.count, units.variance, units.support - 1, alpha),
+            "time": _interval(times.total / times.count, times.variance, times.support - 1, alpha),
+        }
+
+
+def _moments(values: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Count, sum and sum of squares, as (3, units) and (3, times)."""
+    x = np.where(present, values, 0.0)
+    by_unit = [present.sum(axis=1), x.sum(axis=1), np.einsum("it,it->i", x, x)]
+    by_time = [present.sum(axis=0), x.sum(axis=0), np.einsum("it,it->t", x, x)]
+    return np.array(by_unit), np.array(by_time)
+
+
+def _lines(moments: np.ndarray, seen: np.ndarray) -> _Lines:
+    """Summarise (1 + arms, 3, lines) moments of the values and of each arm's residuals.
+
+    With n cells of which nₐ = pₐ·n are seen in arm a, and residuals rₐ:
+    bias = Σₐ (1 − pₐ)·mean(rₐ) and se² = var(z)/n + Σₐ (1 − pₐ²)·mean(rₐ²)/nₐ + bias².
+    """
+    count, total, squares = moments[0]
+    n = np.maximum(count, 1)
+    variance = np.maximum(squares - total**2 / n, 0) / (n * np.maximum(n - 1, 1))
+    bias, support = np.zeros(len(n)), seen
+    for observed, residual_total, residual_squares in moments[1:]:
+        share, n_arm = observed / n, np.maximum(observed, 1)
+        bias += (1 - share) * residual_total / n_arm
+        variance += (1 - share**2) * residual_squares / n_arm**2
+        support = np.minimum(support, observed)
+    return _Lines(count, total, bias, variance + bias**2, support)
+
+
+def _overall(units: _Lines, times: _Lines, squares: float, alpha: float) -> Interval:
+    n = times.count.sum()
+    mean = times.total.sum() / n
+    by_cell = (squares - n * mean**2) / (n * (n - 1))
+    variances, dofs = np.array([_clustered(units), _clustered(times)]).T
+    variance = np.maximum(variances.sum() - by_cell, variances.max())
+    # Satterthwaite's rule: the side with few clusters matters as far as it carries the variance.
+    dof = variances.sum() ** 2 / (variances**2 / dofs).sum() if variance > 0 else dofs.min()
+    return _interval(mean, variance, dof, alpha)
+
+
+def _clustered(lines: _Lines) -> tuple[float, float]:
+    """The variance of the overall mean if the lines are independent, and its degrees of freedom."""
+    n, clusters = lines.count.sum(), np.float64(np.count_nonzero(lines.count))
+    # Estimates are shrunk, so the lines' totals vary less than the noise behind them does.
+    totals = lines.total + lines.count * lines.bias
+    deviations = totals - lines.count * totals.sum() / n
+    return (deviations**2).sum() / n**2 * clusters / (clusters - 1), clusters - 1
+
+
+def _interval(mean: np.ndarray, variance: np.ndarray, dof: np.ndarray, alpha: float) -> Interval:
+    distinct, position = np.unique(np.where(dof >= 1, dof, np.nan), return_inverse=True)
+    half_width = stdtrit(distinct, 1 - alpha / 2)[position] * np.sqrt(variance)
+    return mean, mean - half_width, mean + half_width

@@ -1,0 +1,174 @@
+"""The low-rank model in which each unit is one of many types, plus a constant offset.
+
+Normal factors need about as many outcomes per unit as there are types. Picking one type out of
+many needs only a few, so this form takes over where the rank is high because units cluster.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dcf.kernels.latent import (
+    COMMON_NOISE,
+    NOISE_FLOOR,
+    Cells,
+    Latent,
+    Posterior,
+    noise_dof,
+    noise_ratio,
+)
+
+MAX_TYPES = 256
+MAX_SWEEPS = 30
+BATCH_UNITS = 128
+# The weight of a type not met before, in units: the concentration of a Dirichlet process.
+NEW_TYPE = 10.0
+UNTYPED = -1
+
+
+class _Match(NamedTuple):
+    """How each unit fits each type; each array is (units, types)."""
+
+    squares: np.ndarray
+    """Sum of squared standardised residuals."""
+    log_weight: np.ndarray
+    """The log of the type's posterior probability, but for −squares/2 and a constant."""
+    offset: np.ndarray
+    offset_variance: np.ndarray
+
+
+def posterior(model: Latent, cells: Cells) -> Posterior:
+    """θ given each unit's outcomes; its variance counts the doubt in the type and its profile."""
+    present = model.type_share > 0
+    profiles, doubt = model.loadings[:, present], model.loading_variance[:, present]
+    count = cells.mask.sum(axis=1)
+    match = _match(model, Cells(cells.values - cells.mask * model.mean, cells.mask))
+    # With the unit's noise level integrated out, a noisy unit is not taken for an unknown type.
+    misfit = (model.noise_dof + count[:, None]) * np.log1p(match.squares / model.noise_dof)
+    log_weight = match.log_weight - misfit / 2
+    weight = np.exp(log_weight - log_weight.max(axis=1, keepdims=True))
+    weight /= weight.sum(axis=1, keepdims=True)
+
+    offsets = weight * match.offset
+    estimate = weight @ profiles.T + offsets.sum(axis=1, keepdims=True)
+    second = weight @ (profiles**2 + doubt).T + 2 * offsets @ profiles.T
+    second += (weight * (match.offset**2 + match.offset_variance)).sum(axis=1, keepdims=True)
+    ratio = noise_ratio((weight * match.squares).sum(axis=1), count, model.noise_dof)
+    return Posterior(estimate + model.mean, np.maximum(second - estimate**2, 0), ratio)
+
+
+class Sampler:
+    """Sorts units into types by Gibbs sampling, a batch at a time against all other units."""
+
+    def __init__(self, cells: Cells, noise: float, rng: np.random.Generator) -> None:
+        """`noise` is a first guess of the noise variance; too high a guess does little harm."""
+        self._rng = rng
+        self._noise, self._noise_dof = noise, COMMON_NOISE
+        units = len(cells.mask)
+        self._types = np.full(units, UNTYPED)
+        self._offsets = np.zeros(units)
+        self._load(cells)
+        count = np.maximum(cells.mask.sum(axis=1), 1)
+        means = self._cells.values.sum(axis=1) / count
+        self._offset_variance = max(float(np.mean(means**2 - self._variance / count)), 0.0)
+
+    def fit(self, cells: Cells) -> Latent:
+        """Sweep over the units of `cells` until their types settle, from where they were left."""
+        self._load(cells)
+        units = len(self._types)
+        for _ in range(MAX_SWEEPS):
+            before = self._types.copy()
+            batches = max(min(8, units), units // BATCH_UNITS)
+            for batch in np.array_split(self._rng.permutation(units), batches):
+                self._reassign(batch)
+            self._update_variances()
+            if np.mean(before != self._types) < 0.005:
+                break
+        return self._model(np.flatnonzero(self._sizes > 1))
+
+    def _load(self, cells: Cells) -> None:
+        self._mean = cells.values.sum(axis=0) / np.maximum(cells.mask.sum(axis=0), 1)
+        self._cells = Cells(cells.values - cells.mask * self._mean, cells.mask)
+        self._variance = float((self._cells.values**2).sum() / cells.mask.sum())
+        self._sizes = np.zeros(MAX_TYPES)
+        self._counts, self._totals = np.zeros((2, MAX_TYPES, len(self._mean)))
+        self._tally(np.arange(len(self._types)), +1)
+
+    def _tally(self, units: np.ndarray, sign: int) -> None:
+        """Add the units to their types' sums, or take them out."""
+        types = np.setdiff1d(self._types[units], UNTYPED)
+        member = sign * (types[:, None] == self._types[units]).astype(np.float64)
+        mask = self._cells.mask[units]
+        self._sizes[types] += member.sum(axis=1)
+        self._counts[types] += member @ mask
+        self._totals[types] += member @ (
+            self._cells.values[units] - mask * self._offsets[units, None]
+        )
+
+    def _model(self, types: np.ndarray) -> Latent:
+        """The model of these types and, last, an unknown one that stands for all other units."""
+        spread = max(self._variance - self._noise - self._offset_variance, 0.01 * self._variance)
+        nothing = np.zeros(len(self._mean))
+        counts = np.vstack([self._counts[types], nothing]).T + self._noise / spread
+        profiles = np.vstack([self._totals[types], nothing]).T / counts
+        sizes = np.r_[self._sizes[types], NEW_TYPE + self._sizes.sum() - self._sizes[types].sum()]
+        return Latent(
+            mean=self._mean,
+            mean_variance=nothing,
+            loadings=profiles,
+            loading_variance=self._noise / counts,
+            type_share=sizes / sizes.sum(),
+            offset_variance=self._offset_variance,
+            noise=self._noise,
+            noise_dof=self._noise_dof,
+            weighted=0.0,
+        )
+
+    def _reassign(self, batch: np.ndarray) -> None:
+        self._tally(batch, -1)
+        types, free = np.flatnonzero(self._sizes), np.flatnonzero(self._sizes == 0)
+        match = _match(self._model(types), Cells(*(array[batch] for array in self._cells)))
+        noise = self._rng.gumbel(size=match.squares.shape)
+        choice = (match.log_weight - match.squares / 2 + noise).argmax(axis=1)
+        chosen = np.r_[types, UNTYPED][choice]
+        founders = np.flatnonzero(chosen == UNTYPED)[: len(free)]
+        chosen[founders] = free[: len(founders)]
+        self._types[batch] = chosen
+        self._offsets[batch] = match.offset[np.arange(len(batch)), choice]
+        self._tally(batch, +1)
+
+    def _update_variances(self) -> None:
+        """Re-estimate the noise and the offsets' variance from the spread within types."""
+        typed = self._types != UNTYPED
+        types, mask = self._types[typed], self._cells.mask[typed]
+        others = (self._counts[types] - 1) * mask
+        own = self._cells.values[typed] - self._offsets[typed, None]
+        # Each outcome less the mean of its type's other units has variance σ²·(1 + 1/others).
+        residual = own - (self._totals[types] - own) / np.maximum(others, 1)
+        weight = others / (others + 1)
+        if not weight.any():
+            return
+        squares, count = (weight * residual**2).sum(axis=1), (others > 0).sum(axis=1)
+        self._noise = max(float(squares.sum() / count.sum()), NOISE_FLOOR)
+        self._noise_dof = noise_dof(squares, count)
+        information = weight.sum(axis=1)
+        sums = (weight * residual).sum(axis=1) + information * self._offsets[typed]
+        excess = (sums**2 - self._noise * information).sum() / (information**2).sum()
+        self._offset_variance = max(float(excess), 0.0)
+
+
+def _match(model: Latent, centred: Cells) -> _Match:
+    """Compare units with the types, given their outcomes less `model.mean`."""
+    present = model.type_share > 0
+    profiles = model.loadings[:, present]
+    precision = 1 / (model.noise + model.loading_variance[:, present])
+    values, mask = centred
+    information = mask @ precision
+    pull = values @ precision - mask @ (precision * profiles)
+    offset_variance = model.offset_variance / (1 + model.offset_variance * information)
+    offset = offset_variance * pull
+    squares = values**2 @ precision - 2 * values @ (precision * profiles)
+    squares += mask @ (precision * profiles**2) - offset * pull
+    log_spread = np.log1p(model.offset_variance * information) - mask @ np.log(precision)
+    log_weight = np.log(model.type_share[present]) - log_spread / 2
+    return _Match(np.maximum(squares, 0), log_weight, offset, offset_variance)
