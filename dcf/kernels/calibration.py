@@ -4,14 +4,14 @@ Everything here works on one layer: one arm within one context category. Its out
 (units, times) float64, NaN where the cell is not seen in the layer.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dcf.kernels import low_rank
-from dcf.kernels.latent import NOISE_FLOOR, Cells, Latent, Posterior, stored
+from dcf.kernels.latent import LATENT_FIELDS, NOISE_FLOOR, Cells, Latent, Posterior
 
 METHODS = ("nn", "factor", "blend")
 SCORED = (*METHODS, "time mean", "unit mean")
@@ -39,17 +39,21 @@ class Neighbours(NamedTuple):
 
 @dataclass(frozen=True)
 class Model(Latent):
-    """A layer's low-rank model and what held-out cells said of it. NaN noise means no model."""
+    """A layer's low-rank model and what held-out cells said of it; see MODEL_FIELDS."""
 
-    pure_noise: float = stored((), "The part of the noise that no method predicts, as a variance.")
-    factor_excess: float = stored((), "Variance of the means that the low-rank model misses.")
-    blend_excess: float = stored((), "Variance of the blend's error beyond what is modelled.")
-    nn_excess: float = stored((), "Held-out squared error of the neighbours beyond pure noise.")
-    nn_weight: float = stored((), "Largest weight of the neighbours in the blend.")
+    pure_noise: float
+    factor_excess: float
+    nn_excess: float
+    nn_weight: float
+    blend_excess: float
 
 
-MODEL_FIELDS: dict[str, tuple[tuple[str, ...], str]] = {
-    field.name: (field.metadata["dims"], field.metadata["meaning"]) for field in fields(Model)
+MODEL_FIELDS = LATENT_FIELDS | {
+    "pure_noise": ((), "The part of the noise that no method predicts, as a variance."),
+    "factor_excess": ((), "Variance of the means that the low-rank model misses."),
+    "nn_excess": ((), "Held-out squared error of the neighbours beyond pure noise."),
+    "nn_weight": ((), "Largest weight of the neighbours in the blend."),
+    "blend_excess": ((), "Variance added to the blend per unit of the neighbours' weight."),
 }
 
 
@@ -109,6 +113,7 @@ def fit(
         for latent in (choice.trained, choice.final)
     )
     belief = _factor(trained, training)
+    belief.estimate[hidden] = low_rank.held_out_estimates(trained, belief, y, hidden)
     calibration = _calibrate(
         held_out - belief.estimate[hidden],
         held_out - nn,
@@ -139,6 +144,13 @@ def predict(
         if neighbours is not None and method != "factor":
             estimate[:] = neighbours.mean
         return estimate, lower, upper
+    if (present := model.type_share > 0).any():  # Types of no share are padding.
+        model = replace(
+            model,
+            loadings=model.loadings[:, present],
+            loading_variance=model.loading_variance[:, present],
+            type_share=model.type_share[present],
+        )
     step, z = max(16, RUN_CELLS // y.shape[1]), _z(alpha)
     for start in range(0, len(y), step):
         rows = slice(start, start + step)
@@ -190,14 +202,16 @@ def _estimate(
     paired = ~np.isnan(gap)
     gap = np.where(paired, gap, 0.0)
     weight = model.nn_weight * _precision_share(variance, neighbours.count, model.pure_noise)
-    variance += weight * (model.blend_excess - model.nn_weight * variance)
+    usual = np.einsum("it,it->i", gap, gap) / np.maximum(paired.sum(axis=1), 1)
+    # The best step towards the neighbours removes its own square from the error, but never more
+    # than an independent estimate would.
+    saved = np.minimum(weight * usual[:, None], model.nn_weight * variance)
+    variance += weight * (model.blend_excess - saved)
     if method == "blend":
         estimate = belief.estimate + weight * gap
     else:
         estimate = neighbours.mean.copy()
-        squares = ((1 - weight) * gap) ** 2
-        usual = squares.sum(axis=1) / np.maximum(paired.sum(axis=1), 1)
-        variance += OWN_GAP * squares + (1 - OWN_GAP) * usual[:, None]
+        variance += (1 - weight) ** 2 * (OWN_GAP * gap**2 + (1 - OWN_GAP) * usual[:, None])
     # The tuning sample may hold nobody at a time where the whole trial does.
     alone = np.isnan(belief.estimate) & (neighbours.count > 0)
     estimate[alone] = neighbours.mean[alone]
@@ -218,7 +232,7 @@ def _calibrate(
     count: np.ndarray,
     noise: float,
     unresolved: float,
-) -> dict[str, float]:
+) -> dict[str, Any]:
     """The blend's weight, and what each method misses, from the errors on held-out cells."""
 
     def blend(variance: np.ndarray, noise: float) -> tuple[float, np.ndarray, np.ndarray]:

@@ -97,7 +97,7 @@ def posterior(model: Latent, cells: Cells) -> Posterior:
     by_time = np.hstack([_flat(_outer(model.loadings)), model.loading_variance])
     variance = by_unit @ by_time.T
     variance += model.mean_variance
-    return Posterior(estimate, variance, ratio)
+    return Posterior(estimate, variance, units.z, ratio)
 
 
 def drawn_residuals(model: Latent, cells: Cells, rng: np.random.Generator) -> np.ndarray:
@@ -106,7 +106,9 @@ def drawn_residuals(model: Latent, cells: Cells, rng: np.random.Generator) -> np
     Residuals from the estimate would not do, since fitting leaves its own pattern in them.
     """
     units = _units(model, cells)
-    draws = np.linalg.cholesky(units.covariance) @ rng.standard_normal((*units.z.shape, 1))
+    ratio = noise_ratio(units.squares / model.noise, units.count, model.noise_dof)
+    covariance = (ratio * units.weight)[:, None, None] * units.covariance
+    draws = np.linalg.cholesky(covariance) @ rng.standard_normal((*units.z.shape, 1))
     loadings = rng.normal(model.loadings, np.sqrt(model.loading_variance))
     mean = rng.normal(model.mean, np.sqrt(model.mean_variance))
     return (cells.values - mean - (units.z + draws[..., 0]) @ loadings.T) * cells.mask

@@ -1,7 +1,7 @@
 """What the two low-rank models share: their parameters, and the form of their data and answers."""
 
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,31 +11,35 @@ NOISE_FLOOR = 1e-10
 COMMON_NOISE = 1e6
 
 
-def stored(dims: tuple[str, ...], meaning: str) -> Any:
-    """Declare a parameter that is kept with the results."""
-    return field(metadata={"dims": dims, "meaning": meaning})
-
-
 @dataclass(frozen=True)
 class Latent:
     """θ[i, t] = mean[t] + ⟨loadings[t], z[i]⟩, where z[i] is standard normal or picks one type.
 
-    A component that is zero in every array has no effect.
+    LATENT_FIELDS describes the fields. A component that is zero in every array has no effect.
     """
 
-    mean: np.ndarray = stored(("time",), "Mean over units; NaN where no sampled unit was seen.")
-    mean_variance: np.ndarray = stored(("time",), "Uncertainty of the mean, as a variance.")
-    loadings: np.ndarray = stored(("time", "component"), "Time factors, or the types' profiles.")
-    loading_variance: np.ndarray = stored(
-        ("time", "component"), "Uncertainty of the loadings, as a variance."
-    )
-    type_share: np.ndarray = stored(
-        ("component",), "Share of units of each type; all zero when the components are factors."
-    )
-    offset_variance: float = stored((), "Variance of units' constant offsets from their type.")
-    noise: float = stored((), "Variance of outcomes around the low-rank model.")
-    noise_dof: float = stored((), "Observations that the common noise level counts as in a unit.")
-    weighted: float = stored((), "1 if noisy units count for less in the estimates, else 0.")
+    mean: np.ndarray
+    mean_variance: np.ndarray
+    loadings: np.ndarray
+    loading_variance: np.ndarray
+    type_share: np.ndarray
+    offset_variance: float
+    noise: float
+    noise_dof: float
+    weighted: float
+
+
+LATENT_FIELDS: dict[str, tuple[tuple[str, ...], str]] = {
+    "mean": (("time",), "Mean over units; NaN where no sampled unit was seen."),
+    "mean_variance": (("time",), "Uncertainty of the mean, as a variance."),
+    "loadings": (("time", "component"), "Time factors, or the profiles of the unit types."),
+    "loading_variance": (("time", "component"), "Uncertainty of the loadings, as a variance."),
+    "type_share": (("component",), "Share of units of each type; zeros in a model of factors."),
+    "offset_variance": ((), "Variance of units' constant offsets from their type's profile."),
+    "noise": ((), "Variance of outcomes around the low-rank model; NaN if none was fitted."),
+    "noise_dof": ((), "Observations that the common noise level counts as beside a unit's own."),
+    "weighted": ((), "1 if noisy units count for less in the estimates, else 0."),
+}
 
 
 class Cells(NamedTuple):
@@ -59,6 +63,8 @@ class Posterior(NamedTuple):
     """(units, times)"""
     variance: np.ndarray
     """(units, times)"""
+    z: np.ndarray
+    """(units, components) expected factors, or the probability of each type."""
     noise_ratio: np.ndarray
     """(units,) the unit's noise variance over the model's."""
 

@@ -1,5 +1,6 @@
 """Choosing the low-rank model of a layer on held-out cells: its form and its rank."""
 
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,8 @@ from dcf.kernels.spectrum import Spectrum
 MAX_RANK = 32
 # Bounds rank² × the longer side of the sample, which is the size of the largest array of a fit.
 MAX_ENTRIES = 5_000_000
-# Components are added this many at a time, and past this rank unit types are tried as well.
-RANK_STEP = 8
+# Before going past this rank, where factors get slow, unit types are tried.
+HIGH_RANK = 8
 # New factors are refused when they raise the held-out error by this many standard errors.
 HARM = 1.5
 
@@ -28,9 +29,42 @@ class Choice(NamedTuple):
     """Variance per cell of the components too weak to be fitted."""
 
 
+class _Fit(NamedTuple):
+    """A model of the visible cells, judged on the hidden ones."""
+
+    model: Latent
+    belief: Posterior
+    errors: np.ndarray
+    """Squared error on each hidden cell."""
+
+    @property
+    def rank(self) -> int:
+        return self.model.loadings.shape[1]
+
+
 def posterior(model: Latent, cells: Cells) -> Posterior:
     """θ given each unit's outcomes, under either form of the model."""
-    return (unit_types if model.type_share.any() else factor).posterior(model, cells)
+    return _form(model).posterior(model, cells)
+
+
+def held_out_estimates(
+    model: Latent, belief: Posterior, y: np.ndarray, hidden: np.ndarray
+) -> np.ndarray:
+    """Estimates of the hidden cells that have learnt from every outcome but the unit's hidden ones.
+
+    The neighbours use other units' hidden outcomes too. Left at `belief`, from the visible cells
+    alone, the model would lose to them for want of data that it will have in the end.
+    """
+    unit, time = np.nonzero(hidden)
+    z = np.column_stack([np.ones(len(y)), belief.z])
+    weighted = z / (model.noise * belief.noise_ratio[:, None] ** model.weighted)
+    residuals = np.where(hidden, y - belief.estimate, 0.0)
+    pull = (residuals.T @ weighted)[time] - residuals[hidden][:, None] * weighted[unit]
+    information = (hidden.T @ (z * weighted))[time] - (z * weighted)[unit]
+    doubt = np.column_stack([model.mean_variance, model.loading_variance])[time]
+    return belief.estimate[hidden] + (z[unit] * doubt * pull / (1 + doubt * information)).sum(
+        axis=1
+    )
 
 
 def choose(
@@ -41,62 +75,72 @@ def choose(
     Unit types are tried beside factors when the rank gets high or when `nn_error`, the neighbours'
     mean squared error on the `hidden` cells, is lower. `sigma` is a rough noise level, or NaN.
     """
-    cells = Cells.of(y)
-    search = _Search(y, hidden, rng)
+    cells, search = Cells.of(y), _Search(y, hidden, rng)
     limit = min(MAX_RANK, min(y.shape) // 2, int(np.sqrt(MAX_ENTRIES / max(y.shape))))
     for weighted in (True, False):
-        model = search.grow(factor.start(search.training, weighted), min(limit, RANK_STEP))
+        fit = search.judge(factor.start(search.training, weighted))
+        fit = search.grow(fit, min(limit, HIGH_RANK))
         # Where noise is skewed or grows with the mean, as for counts, weights pull the mean aside.
-        if not weighted or search.is_unbiased(model):
+        if search.is_unbiased(fit):
             break
 
-    full, factor_error = model.loadings.shape[1] == RANK_STEP, search.errors(model).mean()
-    if full or nn_error < factor_error:
-        guess = min(model.noise, sigma**2) if sigma > 0 else model.noise
-        sampler = unit_types.Sampler(search.training, guess, rng)
-        types = sampler.fit(search.training)
-        types_error = search.errors(types).mean()
+    if (high := fit.rank == HIGH_RANK) or nn_error < fit.errors.mean():
+        guess = min(fit.model.noise, sigma**2) if sigma > 0 else fit.model.noise
+        sampler = unit_types.Sampler(search.training, guess, fit.model.weighted, rng)
+        types = search.judge(sampler.fit(search.training))
         # Types that beat the neighbours as well leave nothing for more factors to find.
-        if full and types_error > min(factor_error, nn_error):
-            model = search.grow(model, limit)
-        if types_error < search.errors(model).mean():
-            return Choice(types, sampler.fit(cells), 0.0)
+        if high and types.errors.mean() > min(fit.errors.mean(), nn_error):
+            fit = search.grow(fit, limit)
+        if types.errors.mean() < fit.errors.mean():
+            final = sampler.fit(cells)
+            # Types have no order in which they decay, so one of average size stands for all.
+            variances = ((final.loadings**2).mean(axis=0) * final.type_share).mean(keepdims=True)
+            return Choice(
+                types.model, final, search.spectrum(types, final, cells).unresolved(variances)
+            )
 
-    final = factor.refine(model, cells)
-    spectrum = Spectrum(factor.drawn_residuals(final, cells, rng), cells.mask)
-    return Choice(model, final, spectrum.unresolved((final.loadings**2).mean(axis=0)))
+    final = factor.refine(fit.model, cells)
+    variances = (final.loadings**2).mean(axis=0)
+    return Choice(fit.model, final, search.spectrum(fit, final, cells).unresolved(variances))
 
 
 class _Search:
-    """Fits to the visible cells, judged on the hidden ones."""
-
     def __init__(self, y: np.ndarray, hidden: np.ndarray, rng: np.random.Generator) -> None:
         self.training = Cells.of(np.where(hidden, np.nan, y))
-        self._hidden, self._held_out, self._rng = hidden, y[hidden], rng
+        self._y, self._hidden, self._rng = y, hidden, rng
 
-    def errors(self, model: Latent) -> np.ndarray:
-        """The squared error on each hidden cell."""
-        return (self._held_out - posterior(model, self.training).estimate[self._hidden]) ** 2
+    def judge(self, model: Latent) -> _Fit:
+        belief = posterior(model, self.training)
+        estimates = held_out_estimates(model, belief, self._y, self._hidden)
+        return _Fit(model, belief, (self._y[self._hidden] - estimates) ** 2)
 
-    def is_unbiased(self, model: Latent) -> bool:
-        """Whether the mean residual is within two standard errors of 0."""
-        values, mask = self.training
-        residuals = (values - posterior(model, self.training).estimate) * mask
-        return bool(residuals.sum() ** 2 <= 4 * np.vdot(residuals, residuals))
+    def is_unbiased(self, fit: _Fit) -> bool:
+        """Whether the mean residual is within three standard errors of 0."""
+        residuals = (self.training.values - fit.belief.estimate) * self.training.mask
+        return bool(residuals.sum() ** 2 <= 9 * np.vdot(residuals, residuals))
 
-    def grow(self, model: Latent, limit: int) -> Latent:
+    def spectrum(self, fit: _Fit, model: Latent, cells: Cells) -> Spectrum:
+        """What `model`, which is the fit's or a refinement of it, leaves in `cells`."""
+        residuals = _form(model).drawn_residuals(model, cells, self._rng)
+        noise = model.noise / np.mean(1 / fit.belief.noise_ratio)
+        return Spectrum(residuals, cells.mask, float(noise), self._rng)
+
+    def grow(self, fit: _Fit, limit: int) -> _Fit:
         """Add the factors that stand out of the residuals, unless they predict clearly worse."""
-        errors = self.errors(model)
-        while (room := min(RANK_STEP, limit - model.loadings.shape[1])) > 0:
-            residuals = factor.drawn_residuals(model, self.training, self._rng)
-            loadings = Spectrum(residuals, self.training.mask).loadings(room, self._rng)
+        while fit.rank < limit:
+            loadings = self.spectrum(fit, fit.model, self.training).loadings()
             if not loadings.size:
                 break
-            wider = factor.refine(factor.extend(model, loadings), self.training)
-            loss = self.errors(wider) - errors
+            start = factor.extend(fit.model, loadings[:, : limit - fit.rank])
+            wider = self.judge(factor.refine(start, self.training))
+            loss = wider.errors - fit.errors
             if loss.sum() > HARM * loss.std() * np.sqrt(len(loss)):
                 break
-            if wider.loadings.shape[1] <= model.loadings.shape[1]:
+            if wider.rank <= fit.rank:
                 return wider
-            model, errors = wider, errors + loss
-        return model
+            fit = wider
+        return fit
+
+
+def _form(model: Latent) -> ModuleType:
+    return unit_types if model.type_share.any() else factor

@@ -32,41 +32,52 @@ class _Match(NamedTuple):
     squares: np.ndarray
     """Sum of squared standardised residuals."""
     log_weight: np.ndarray
-    """The log of the type's posterior probability, but for −squares/2 and a constant."""
+    """The log of the type's posterior probability, but for a constant."""
     offset: np.ndarray
     offset_variance: np.ndarray
 
 
 def posterior(model: Latent, cells: Cells) -> Posterior:
     """θ given each unit's outcomes; its variance counts the doubt in the type and its profile."""
-    present = model.type_share > 0
-    profiles, doubt = model.loadings[:, present], model.loading_variance[:, present]
-    count = cells.mask.sum(axis=1)
     match = _match(model, Cells(cells.values - cells.mask * model.mean, cells.mask))
-    # With the unit's noise level integrated out, a noisy unit is not taken for an unknown type.
-    misfit = (model.noise_dof + count[:, None]) * np.log1p(match.squares / model.noise_dof)
-    log_weight = match.log_weight - misfit / 2
-    weight = np.exp(log_weight - log_weight.max(axis=1, keepdims=True))
+    weight = np.exp(match.log_weight - match.log_weight.max(axis=1, keepdims=True))
+    weight[weight < 1e-30] = 0  # Products with subnormal numbers are very slow.
     weight /= weight.sum(axis=1, keepdims=True)
 
-    offsets = weight * match.offset
-    estimate = weight @ profiles.T + offsets.sum(axis=1, keepdims=True)
-    second = weight @ (profiles**2 + doubt).T + 2 * offsets @ profiles.T
+    profiles, offsets = model.loadings.T, weight * match.offset
+    estimate = weight @ profiles + offsets.sum(axis=1, keepdims=True)
+    second = weight @ (profiles**2 + model.loading_variance.T) + 2 * offsets @ profiles
     second += (weight * (match.offset**2 + match.offset_variance)).sum(axis=1, keepdims=True)
-    ratio = noise_ratio((weight * match.squares).sum(axis=1), count, model.noise_dof)
-    return Posterior(estimate + model.mean, np.maximum(second - estimate**2, 0), ratio)
+    ratio = noise_ratio(
+        (weight * match.squares).sum(axis=1), cells.mask.sum(axis=1), model.noise_dof
+    )
+    return Posterior(estimate + model.mean, np.maximum(second - estimate**2, 0), weight, ratio)
+
+
+def drawn_residuals(model: Latent, cells: Cells, rng: np.random.Generator) -> np.ndarray:
+    """Outcomes less a random draw of θ, 0 where unseen: pure noise if the model misses nothing."""
+    centred = Cells(cells.values - cells.mask * model.mean, cells.mask)
+    match = _match(model, centred)
+    chosen = np.arange(len(cells.mask)), _draw_types(match, rng)
+    offsets = rng.normal(match.offset[chosen], np.sqrt(match.offset_variance[chosen]))
+    profiles = rng.normal(model.loadings, np.sqrt(model.loading_variance)).T
+    # Units of the last, unknown type share no profile, so drawing one would invent a component.
+    profiles[-1] = 0
+    return (centred.values - profiles[chosen[1]] - offsets[:, None]) * cells.mask
 
 
 class Sampler:
     """Sorts units into types by Gibbs sampling, a batch at a time against all other units."""
 
-    def __init__(self, cells: Cells, noise: float, rng: np.random.Generator) -> None:
+    def __init__(
+        self, cells: Cells, noise: float, weighted: float, rng: np.random.Generator
+    ) -> None:
         """`noise` is a first guess of the noise variance; too high a guess does little harm."""
-        self._rng = rng
+        self._rng, self._weighted = rng, weighted
         self._noise, self._noise_dof = noise, COMMON_NOISE
         units = len(cells.mask)
         self._types = np.full(units, UNTYPED)
-        self._offsets = np.zeros(units)
+        self._offsets, self._weights = np.zeros(units), np.ones(units)
         self._load(cells)
         count = np.maximum(cells.mask.sum(axis=1), 1)
         means = self._cells.values.sum(axis=1) / count
@@ -100,6 +111,7 @@ class Sampler:
         member = sign * (types[:, None] == self._types[units]).astype(np.float64)
         mask = self._cells.mask[units]
         self._sizes[types] += member.sum(axis=1)
+        member *= self._weights[units]
         self._counts[types] += member @ mask
         self._totals[types] += member @ (
             self._cells.values[units] - mask * self._offsets[units, None]
@@ -121,31 +133,38 @@ class Sampler:
             offset_variance=self._offset_variance,
             noise=self._noise,
             noise_dof=self._noise_dof,
-            weighted=0.0,
+            weighted=self._weighted,
         )
 
     def _reassign(self, batch: np.ndarray) -> None:
         self._tally(batch, -1)
         types, free = np.flatnonzero(self._sizes), np.flatnonzero(self._sizes == 0)
-        match = _match(self._model(types), Cells(*(array[batch] for array in self._cells)))
-        noise = self._rng.gumbel(size=match.squares.shape)
-        choice = (match.log_weight - match.squares / 2 + noise).argmax(axis=1)
+        cells = Cells(*(array[batch] for array in self._cells))
+        match = _match(self._model(types), cells)
+        choice = _draw_types(match, self._rng)
         chosen = np.r_[types, UNTYPED][choice]
         founders = np.flatnonzero(chosen == UNTYPED)[: len(free)]
         chosen[founders] = free[: len(founders)]
         self._types[batch] = chosen
-        self._offsets[batch] = match.offset[np.arange(len(batch)), choice]
+        picked = np.arange(len(batch)), choice
+        self._offsets[batch] = match.offset[picked]
+        ratio = noise_ratio(match.squares[picked], cells.mask.sum(axis=1), self._noise_dof)
+        self._weights[batch] = ratio**-self._weighted
         self._tally(batch, +1)
 
     def _update_variances(self) -> None:
         """Re-estimate the noise and the offsets' variance from the spread within types."""
         typed = self._types != UNTYPED
         types, mask = self._types[typed], self._cells.mask[typed]
-        others = (self._counts[types] - 1) * mask
-        own = self._cells.values[typed] - self._offsets[typed, None]
-        # Each outcome less the mean of its type's other units has variance σ²·(1 + 1/others).
-        residual = own - (self._totals[types] - own) / np.maximum(others, 1)
-        weight = others / (others + 1)
+        own, own_weight = (
+            self._cells.values[typed] - self._offsets[typed, None],
+            self._weights[typed, None],
+        )
+        others = (self._counts[types] - own_weight) * mask
+        others[others < 1e-9] = 0  # What rounding leaves when the unit is alone.
+        # Less the mean of its type's other units, an outcome has 1/weight times its own variance.
+        residual = own - (self._totals[types] - own_weight * own) / np.maximum(others, 1e-9)
+        weight = others / (others + own_weight)
         if not weight.any():
             return
         squares, count = (weight * residual**2).sum(axis=1), (others > 0).sum(axis=1)
@@ -159,9 +178,7 @@ class Sampler:
 
 def _match(model: Latent, centred: Cells) -> _Match:
     """Compare units with the types, given their outcomes less `model.mean`."""
-    present = model.type_share > 0
-    profiles = model.loadings[:, present]
-    precision = 1 / (model.noise + model.loading_variance[:, present])
+    profiles, precision = model.loadings, 1 / (model.noise + model.loading_variance)
     values, mask = centred
     information = mask @ precision
     pull = values @ precision - mask @ (precision * profiles)
@@ -170,5 +187,12 @@ def _match(model: Latent, centred: Cells) -> _Match:
     squares = values**2 @ precision - 2 * values @ (precision * profiles)
     squares += mask @ (precision * profiles**2) - offset * pull
     log_spread = np.log1p(model.offset_variance * information) - mask @ np.log(precision)
-    log_weight = np.log(model.type_share[present]) - log_spread / 2
-    return _Match(np.maximum(squares, 0), log_weight, offset, offset_variance)
+    np.maximum(squares, 0, out=squares)
+    # With the unit's noise level integrated out, a noisy unit is not taken for an unknown type.
+    misfit = (model.noise_dof + mask.sum(axis=1)[:, None]) * np.log1p(squares / model.noise_dof)
+    log_weight = np.log(model.type_share) - (log_spread + misfit) / 2
+    return _Match(squares, log_weight, offset, offset_variance)
+
+
+def _draw_types(match: _Match, rng: np.random.Generator) -> np.ndarray:
+    return (match.log_weight + rng.gumbel(size=match.log_weight.shape)).argmax(axis=1)
