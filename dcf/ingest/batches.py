@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from dcf.errors import InputError
 from dcf.ingest import sources
+from dcf.ingest.columns import NUMERIC_ROLES
 from dcf.ingest.delimited import read_delimited
 from dcf.ingest.formats import read_json, read_parquet, read_stata, read_xlsx
 from dcf.ingest.frames import is_frame, read_frame
@@ -95,8 +96,10 @@ class Batches:
         if types.is_primitive(kind) and not types.is_null(kind):
             return array
         if types.is_decimal(kind):
-            # Warehouses store whole numbers as decimals, with zeros after the point.
             text = array.cast(pa.string())
+            if role in NUMERIC_ROLES:
+                return text.cast(pa.float64())
+            # Warehouses store whole numbers as decimals, with zeros after the point.
             return pc.replace_substring_regex(text, r"\.0+$|^(0)E-\d+$", r"\1")
         try:
             return array.cast(pa.string())

@@ -10,6 +10,8 @@ from dcf.options.table import TableOptions
 HEADER_SEARCH_ROWS = 100
 """How far down a file its header may be."""
 
+NUMERIC_ROLES = ("outcome", "propensity")
+
 _REQUIRED = ("unit", "time", "treatment", "outcome")
 _OPTIONAL = ("available", "propensity", "context")
 
@@ -33,8 +35,10 @@ class Columns:
         return len(self._sought.intersection(map(fold, row)))
 
     def find_header(self, rows: Sequence[Sequence[str]]) -> int:
-        """The index of the header among a file's first rows; failing that, of its widest row."""
-        merits = [(self.score(row), sum(map(bool, row))) for row in rows]
+        """The index of the header among a file's first rows, or else of its first full row."""
+        filled = [sum(map(bool, row)) for row in rows]
+        half = max(filled) / 2
+        merits = [(self.score(row), count > half) for row, count in zip(rows, filled, strict=True)]
         return merits.index(max(merits))
 
     def locate(self, header: Sequence[str], file: str) -> dict[str, int]:
@@ -75,12 +79,12 @@ class Columns:
 
     def _adopt(self, role: str, header: list[str], file: str, positions: dict[str, int]) -> None:
         """Use an optional column that has its role's name, though no option names it."""
-        free = [name for i, name in enumerate(header) if i not in positions.values()]
-        if role in free:
-            positions[role] = _position(header, role, role, file)
-            self._remarks.note(f"Column {role!r} was used as --{role}; --{role} '' ignores it.")
-        elif alike := [name for name in free if fold(name) == role]:
-            self._remarks.warn(f"Column {alike[0]!r} was not used; give --{role} to use it.")
+        if role not in map(fold, header):
+            return
+        if (position := _position(header, role, role, file)) not in positions.values():
+            positions[role] = position
+            name = header[position]
+            self._remarks.note(f"Column {name!r} was used as --{role}; --{role} '' ignores it.")
 
 
 def _position(header: Sequence[str], name: str, role: str, file: str) -> int:

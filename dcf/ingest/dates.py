@@ -57,7 +57,8 @@ def read_dates(values: Values, options: TableOptions, remarks: Remarks) -> np.nd
     day_of = to_numpy(days.indices)
     spellings = [_fields_by_order(text) for text in days.dictionary.to_pylist()]
     dated = np.array([bool(fields) for fields in spellings])[day_of]
-    if not dated.any():
+    # Among school years or weeks, 2011-12 and 2024-05 are not months.
+    if not dated.any() or (not dated.all() and values.matches(r"\d{4}[-/]\d\d").all()):
         return None
     if not dated.all():
         raise values.fault(
@@ -94,7 +95,6 @@ def _fields_by_order(text: str) -> dict[str, Fields]:
     for pattern in _CLEAR_DATES:
         if (match := pattern.fullmatch(text)) and (match["m"].isdigit() or match["m"] in _MONTHS):
             fields = match.groupdict()
-            # Without a day, 2019-20 is a school year and not a faulty date.
             if "d" in fields or _date(fields):
                 return dict.fromkeys(_ORDER_NAMES, fields)
     return {}

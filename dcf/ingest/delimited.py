@@ -24,7 +24,7 @@ from dcf.options.table import TableOptions
 
 BLOCK_BYTES = 2**22
 MAX_ROW_BYTES = 2**24
-_HEAD_BYTES = 2**18
+HEAD_BYTES = 2**18
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -42,6 +42,8 @@ class _Layout:
     header_row: int
     header_lines: int
     """Lines up to the end of the header; more than rows if a name holds a line break."""
+    row_names: bool = False
+    """Whether rows start with a field that the header leaves out, as from R's write.table."""
 
 
 def detect_encoding(head: bytes, options: TableOptions) -> str | None:
@@ -59,13 +61,13 @@ def detect_encoding(head: bytes, options: TableOptions) -> str | None:
 
 def read_delimited(file: TableFile, reading: Reading) -> Iterator[Piece]:
     with file.open() as stream:
-        head = stream.read(_HEAD_BYTES)
+        head = stream.read(HEAD_BYTES)
     encoding = detect_encoding(head, reading.options)
     text = _decode_head(head, encoding, file.name)
     if not text.strip():
         reading.remarks.note(f"{file.name} is empty.")
         return
-    layout = _find_layout(text, len(head) < _HEAD_BYTES, reading)
+    layout = _find_layout(text, len(head) < HEAD_BYTES, reading)
     positions, constants = reading.locate(layout.header, file)
     _remark_on_layout(layout, encoding, reading)
     row = layout.header_row + 1
@@ -93,8 +95,8 @@ def _decode_head(head: bytes, encoding: str | None, name: str) -> str:
         text = head.decode(encoding or "cp1252", errors="replace")
     if "\0" in text[:1024]:
         raise InputError(
-            f"{name} is not a table that dcf reads: CSV, TSV, Parquet, JSON Lines, xlsx or Stata. "
-            "If it is text, give its encoding with --encoding."
+            f"{name} holds zero bytes, so it is damaged or not a table that dcf reads (CSV, TSV, "
+            "Parquet, JSON Lines, xlsx, Stata). If it is text, give its encoding with --encoding."
         )
     return text
 
@@ -127,18 +129,21 @@ def _layout(lines: list[str], separator: str, reading: Reading) -> _Layout:
     if not rows:
         return _Layout(separator, [], 1, 1)
     above = reading.columns.find_header(rows[:HEADER_SEARCH_ROWS])
-    header = [name.strip().removeprefix("#").strip(' "') for name in rows[above]]
+    header = [name.strip(' "') for name in rows[above]]
+    if header and not reading.columns.score(header[:1]):
+        header[0] = header[0].removeprefix("#")  # As NumPy writes a header.
+    row_names = False
     body = [row for row in rows[above + 1 :] if any(field.strip() for field in row)]
     if len(widths := {len(row) for row in body}) == 1:
         width = widths.pop()
         numbered = len({row[0] for row in body}) == len(body) and all(
             re.match(r'"\d+"', line) for line in lines[ends[above] :] if line.strip()
         )
-        if width == len(header) + 1 and numbered:  # R's write.table does not name its row names.
-            header = ["", *header]
-        elif not any(header[width:]) and not any(any(row[len(header) :]) for row in body):
+        if not any(header[width:]) and not any(any(row[len(header) :]) for row in body):
             header = (header + [""] * width)[:width]  # Separators that only end a line.
-    return _Layout(separator, header, above + 1, ends[above])
+        elif width == len(header) + 1 and numbered:
+            header, row_names = ["", *header], True
+    return _Layout(separator, header, above + 1, ends[above], row_names)
 
 
 def _remark_on_layout(layout: _Layout, encoding: str | None, reading: Reading) -> None:
@@ -148,6 +153,10 @@ def _remark_on_layout(layout: _Layout, encoding: str | None, reading: Reading) -
         reading.remarks.note(f"Fields are separated by {name}.")
     if encoding and not encoding.startswith("utf-8"):
         reading.remarks.note(f"Text was read as {encoding}.")
+    if layout.row_names:
+        reading.remarks.warn(
+            "Rows have one field more than the header; the first was taken for a row name."
+        )
     if layout.header_row > 1:
         reading.remarks.note(f"Skipped {counted(layout.header_row - 1, 'row')} above the header.")
 
@@ -155,7 +164,7 @@ def _remark_on_layout(layout: _Layout, encoding: str | None, reading: Reading) -
 def _blocks(stream: IO[bytes], encoding: str | None, skip_lines: int) -> Iterator[bytes]:
     """The bytes below the header, in UTF-8 unless the encoding is still to be found."""
     decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
-    size = max(BLOCK_BYTES, _HEAD_BYTES)
+    size = max(BLOCK_BYTES, HEAD_BYTES)
     while raw := stream.read(size):
         block = decoder.decode(raw).encode() if decoder else raw
         if skip_lines:
@@ -173,11 +182,17 @@ def _whole_rows(data: bytes, separator: str) -> int:
     end = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
     if b'"' not in data:
         return end
-    # As in the parser, a quote opens a field only at the field's start: 5" is plain text.
-    mark = re.escape(separator)
-    field = rf'(?:"(?:[^"]|"")*"(?:[^"{mark}\r\n][^{mark}\r\n]*)?|[^"{mark}\r\n][^{mark}\r\n]*|)'
+    # As in the parser, a quote opens a field only at the field's start: 5" is plain text. Text
+    # after the closing quote is tolerated within a line; across lines it betrays a stray quote.
+    mark = f"\\x{ord(separator):02x}"
+    plain = rf'[^"{mark}\r\n][^{mark}\r\n]*'
+    field = rf'(?:"(?:[^"]|"")*" *|(?:"(?:[^"\r\n]|"")*")?{plain}|)'
     rows = rf"^(?:{field}(?:{mark}{field})*[\r\n])*"
-    rest = pc.replace_substring_regex(pa.array([data[:end]]), rows, "", max_replacements=1)
+    lines = pa.array([data[:end]])
+    # Whether all of it matches is found twenty times as fast as how much of it does.
+    if pc.match_substring_regex(lines, rows + "$")[0].as_py():
+        return end
+    rest = pc.replace_substring_regex(lines, rows, "", max_replacements=1)
     return end - pc.binary_length(rest)[0].as_py()
 
 
@@ -216,7 +231,9 @@ def _parse(data: bytes, layout: _Layout, wanted: list[int], name: str, row: int)
                 use_threads=False,
             ),
             # Empty lines stay, so that rows keep the numbers that an editor shows.
-            pyarrow.csv.ParseOptions(delimiter=layout.separator, ignore_empty_lines=False),
+            pyarrow.csv.ParseOptions(
+                delimiter=layout.separator, ignore_empty_lines=False, newlines_in_values=True
+            ),
             pyarrow.csv.ConvertOptions(
                 include_columns=names, column_types=dict.fromkeys(names, pa.binary())
             ),

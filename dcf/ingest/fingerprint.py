@@ -35,7 +35,7 @@ def table_fingerprint(source: Any) -> str:
                     while block := stream.read(2**22):
                         file_digest.update(block)
                 content = file_digest.hexdigest()
-        digest.update(repr((content, hive_partitions(path))).encode())
+        digest.update(repr((content, hive_partitions(files.name(path)))).encode())
     return digest.hexdigest()
 
 

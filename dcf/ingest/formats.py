@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from dcf.errors import InputError, nearest
-from dcf.ingest.columns import HEADER_SEARCH_ROWS
+from dcf.ingest.columns import HEADER_SEARCH_ROWS, NUMERIC_ROLES
 from dcf.ingest.delimited import detect_encoding
 from dcf.ingest.frames import from_series
 from dcf.ingest.piece import PIECE_ROWS, Piece, Reading, in_groups, repeated
@@ -64,14 +64,12 @@ def _refuse_respelled_key(records: list[dict], key: str, twin: str, name: str, r
 
 
 def _records(lines: io.TextIOWrapper, name: str) -> Iterator[dict[str, Any]]:
-    # Whole numbers stay text, so that no id is too long.
-    decode = json.JSONDecoder(parse_int=str).decode
     for number, line in enumerate(lines, 1):
         try:
             if number == 1 and line.lstrip().startswith("["):
-                records = decode(line + lines.read())
+                records = json.loads(line + lines.read())
             else:
-                records = [decode(line) if line.strip() else {}]
+                records = [json.loads(line) if line.strip() else {}]
         except json.JSONDecodeError as error:
             raise InputError(
                 f"Row {number + error.doc.count(chr(10), 0, error.pos - 1):,} of {name} is not "
@@ -142,7 +140,7 @@ def read_stata(file: TableFile, reading: Reading) -> Iterator[Piece]:
     ):
         header = list(coded.variable_labels())
         positions, constants = reading.locate(header, file)
-        numeric = {"outcome", "propensity", "available"}
+        numeric = {*NUMERIC_ROLES, "available"}
         named = sorted({header[i] for role, i in positions.items() if role not in numeric})
         row = 1
         for numbers in coded:

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
+from dcf.ingest import sources
 from dcf.ingest.piece import PIECE_ROWS, Piece, Reading
 from dcf.ingest.text import from_objects
 
@@ -47,7 +48,8 @@ def from_series(series: pd.Series) -> pa.Array:
     elif isinstance(series.dtype, pd.SparseDtype):
         series = series.sparse.to_dense()
     # Arrow would force mixed objects into the first one's type: a timestamp into a date.
-    if series.dtype.kind in "Oc" and pd.api.types.infer_dtype(series) != "string":
+    untyped = series.dtype.kind in "Oc" and not isinstance(series.dtype, pd.ArrowDtype)
+    if untyped and pd.api.types.infer_dtype(series) != "string":
         return from_objects(series.to_numpy(object))
     array = pa.array(series, from_pandas=True)
     return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
@@ -57,10 +59,12 @@ def read_frame(frame: Any, reading: Reading) -> Iterator[Piece]:
     frame = with_index_columns(frame)
     positions = reading.columns.locate([str(name) for name in frame.columns], "the dataframe")
     wanted = sorted(set(positions.values()))
+    positions = {role: wanted.index(i) for role, i in positions.items()}
     row = 0
     for part in partitions(frame.iloc[:, wanted]):
         for start in range(0, len(part), PIECE_ROWS):
             rows = part.iloc[start : start + PIECE_ROWS]
-            arrays = {r: from_series(rows.iloc[:, wanted.index(i)]) for r, i in positions.items()}
+            with sources.reading("the dataframe"):
+                arrays = {role: from_series(rows.iloc[:, i]) for role, i in positions.items()}
             yield Piece(arrays, _NAME, row + start)
         row += len(part)

@@ -1,6 +1,7 @@
 """What the labels of units, arms, contexts and availability mean."""
 
 import datetime
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,6 +33,10 @@ MAX_SPELLINGS = 1024
 
 _INITIALS = ({"t": 1, "f": 0}, {"y": 1, "n": 0})
 _AVAILABILITY = {**TRUTH, **_INITIALS[0], **_INITIALS[1], "available": 1, "unavailable": 0}
+_TYPED_IDS = {
+    r"0|-?[1-9]\d*": pa.int64(),
+    r"\d{4}-\d\d-\d\d( 00:00:00(\.0{1,6})?)?": pa.timestamp("us"),
+}
 _SUGGESTED_FROM = 20_000
 
 
@@ -96,27 +101,26 @@ def unit_coding(values: Values, remarks: Remarks) -> Coding:
     """Ids are labels: only a blank is no unit, and 007 is not 7."""
     present = ~values.matches("")
     values = values.select(present)
-    integer = values.matches(r"0|-?[1-9]\d*")
-    if integer.all():
-        try:
-            return Coding.of(to_numpy(values.text.cast(pa.int64())), present)
-        except pa.ArrowInvalid:
-            pass  # Too long for int64, so they stay text and keep every digit.
+    for pattern, kind in _TYPED_IDS.items():
+        if values.matches(pattern).all():
+            with suppress(pa.ArrowInvalid):  # Too long for int64, or no real date: they stay text.
+                return Coding.of(to_numpy(values.text.cast(kind)), present)
     ranks = to_numpy(pc.rank(values.text, tiebreaker="dense"))
     labels = pc.unique(values.text).sort()
-    _warn_of_damaged_ids(values, integer, len(labels), remarks)
+    _warn_of_damaged_ids(values, len(labels), remarks)
     return Coding(to_numpy(labels), Coding.of(ranks, present).positions)
 
 
-def _warn_of_damaged_ids(values: Values, integer: np.ndarray, count: int, remarks: Remarks) -> None:
+def _warn_of_damaged_ids(values: Values, count: int, remarks: Remarks) -> None:
     holds = f"Column {values.column!r} holds"
     if (rounded := values.matches(r"\d[.,]\d+[eE]\+\d+")).any():
         remarks.warn(
             f"{holds} {values.show(rounded)}, which looks like a long id that lost digits; "
             "different units may have become one."
         )
-    if integer.any() and not integer.all() and values.among(MISSING)[~integer].all():
-        remarks.warn(f"{holds} {values.show(~integer)}, which was read as the name of a unit.")
+    digits = values.matches(r"-?\d+")
+    if 0.5 <= digits.mean() < 1:
+        remarks.warn(f"{holds} {values.show(~digits)}, which was read as the name of a unit.")
     alike = pc.replace_substring_regex(pc.utf8_lower(values.text), r"^(\d+)\.0+$", r"\1")
     if len(pc.unique(alike)) < count:
         spellings = pd.DataFrame({"id": to_numpy(values.text), "alike": to_numpy(alike)})
@@ -148,12 +152,13 @@ def too_many_levels(column: str, role: str, seen: str) -> InputError:
 def level_coding(values: Values, role: str, options: TableOptions, remarks: Remarks) -> Coding:
     """The arms of a "treatment" column, or the categories of a "context" column."""
     blank = _blank(values, options)
-    if (spelled := blank & ~values.matches("")).any():
-        words = listing(sorted(set(values.text.filter(spelled).to_pylist())))
-        remarks.note(f"In column {values.column!r}, {words} was read as blank.")
+    blanks = sorted(set(values.text.filter(blank).to_pylist()) - {""})
     values = values.select(~blank)
-    words_read = values.text.to_pylist()
     numbers = _level_numbers(values, remarks)
+    if blanks:
+        # Among names, NA may have been meant as one.
+        say = remarks.warn if np.isnan(numbers).any() else remarks.note
+        say(f"In column {values.column!r}, {listing(blanks)} was read as blank.")
     limit = MAX_ARMS if role == "treatment" else MAX_CATEGORIES
     if np.isnan(numbers).any():
         names = _level_names(values, options, remarks)
@@ -165,13 +170,12 @@ def level_coding(values: Values, role: str, options: TableOptions, remarks: Rema
                 f"Column {values.column!r} mixes numbers and words ({listing(order)}), and each "
                 "is a level of its own. List any that means no value in --missing."
             )
-    elif (numbers == np.floor(numbers)).all() and (np.abs(numbers) < 2**53).all():
+    elif (np.abs(numbers) >= 2**53).any():  # Long ids, which a float would round.
+        coding = Coding.of(to_numpy(values.text), ~blank)
+    elif (numbers == np.floor(numbers)).all():
         coding = Coding.of(numbers.astype(np.int64), ~blank)
     else:
-        if (numbers == np.floor(numbers)).all():
-            coding = Coding.of(np.array(words_read, object), ~blank)
-        else:
-            coding, limit = Coding.of(numbers, ~blank), MAX_FRACTIONAL_LEVELS
+        coding, limit = Coding.of(numbers, ~blank), MAX_FRACTIONAL_LEVELS
         coding = Coding(np.array([*map(label_text, coding.labels)], object), coding.positions)
     if len(coding.labels) > limit:
         seen = f"{len(coding.labels)} different values ({listing(coding.labels, 4)})"
@@ -195,14 +199,15 @@ def _level_numbers(values: Values, remarks: Remarks) -> np.ndarray:
 def _level_names(values: Values, options: TableOptions, remarks: Remarks) -> list[str]:
     """Each level's name. Of spellings that are merged, the first in code-point order names it."""
     words = values.text.to_pylist()
-    chosen = {fold(word): word for word in sorted(words, reverse=True)}
-    names = [chosen[fold(word)] for word in words]
+    keys = {word: fold(word).rstrip(".,;") for word in words}
+    chosen = {keys[word]: word for word in sorted(words, reverse=True)}
+    names = [chosen[keys[word]] for word in words]
     for index, (word, name) in enumerate(zip(words, names, strict=True)):
         if word != name and not options.merge_case:
             raise values.fault(
                 index,
-                f"and also {values.show(words.index(name))}. They differ only by case or spaces: "
-                "give --merge-case if they are the same, or rename one.",
+                f"and also {values.show(words.index(name))}. They differ only by case, spaces or "
+                "a final stop: give --merge-case if they are the same, or rename one.",
             )
         if word != name:
             remarks.note(f"In column {values.column!r}, {word!r} was read as {name!r}.")

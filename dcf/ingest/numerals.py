@@ -1,5 +1,7 @@
 """Numbers written as text, with either decimal mark and any thousands separator."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -34,11 +36,12 @@ def are_numbers(values: Values) -> np.ndarray:
     return ~(np.isnan(_reading(values, "point")) & np.isnan(_reading(values, "comma")))
 
 
-def loose_numbers(words: list[str] | tuple[str, ...]) -> np.ndarray:
+def loose_numbers(words: Sequence[str]) -> np.ndarray:
     """The number that each word most likely is, or NaN; for comparing labels, not for outcomes."""
     values = Values("", as_text(pa.array(words, pa.string())), str)
-    point = _reading(values, "point")
-    return np.where(np.isnan(point), _reading(values, "comma"), point)
+    readings = (_reading(values, mark) for mark in _MARKS)
+    best, other = sorted(readings, key=lambda numbers: np.isnan(numbers).sum())
+    return np.where(np.isnan(best), other, best)
 
 
 class DecimalMark:
@@ -112,7 +115,7 @@ class NumberColumn:
 
     def read(self, array: pa.ChunkedArray, place: Place) -> dict[str, np.ndarray]:
         """One batch under each possible decimal mark, or under "any"; NaN where missing."""
-        if pa.types.is_decimal(array.type) or pa.types.is_temporal(array.type):
+        if pa.types.is_temporal(array.type):
             array = array.cast(pa.string())
         if not pa.types.is_string(array.type):
             readings = {"any": to_numpy(array.cast(pa.float64(), safe=False))}
@@ -137,17 +140,17 @@ class NumberColumn:
 
     def _read_plain(self, array: pa.ChunkedArray) -> np.ndarray | None:
         """The fast path: numbers as a program writes them, whose meaning is beyond doubt."""
+        # Arrow's cast is slow to fail, so it is not tried before the blanks are out of its way.
+        if pc.any(missing := pc.is_in(array, _USUAL_MISSING)).as_py():
+            array = pc.if_else(missing, None, array)
+        if self.decimal.mark != "point" and pc.any(pc.match_substring(array, ".")).as_py():
+            return None
+        if self.decimal.mark == "comma":
+            array = pc.replace_substring(array, ",", ".")
         try:
-            numbers = array.cast(pa.float64())
+            return to_numpy(array.cast(pa.float64()))
         except pa.ArrowInvalid:
-            array = pc.if_else(pc.is_in(array, _USUAL_MISSING), None, array)
-            try:
-                numbers = array.cast(pa.float64())
-            except pa.ArrowInvalid:
-                return None
-        if self.decimal.mark == "point" or not pc.any(pc.match_substring(array, ".")).as_py():
-            return to_numpy(numbers)
-        return None
+            return None
 
     def _read_spelled(self, array: pa.ChunkedArray, place: Place) -> dict[str, np.ndarray]:
         if self.decimal.mark is None and len(array) > _GLANCE:

@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from dcf.errors import InputError
 from dcf.ingest.batches import Batches
+from dcf.ingest.columns import NUMERIC_ROLES
 from dcf.ingest.labels import (
     MAX_SPELLINGS,
     Coding,
@@ -25,8 +26,6 @@ from dcf.trial import UNASSIGNED
 
 MAX_UNITS = 20_000_000
 MAX_TIME_LABELS = 5_000_000
-
-_NUMERIC = ("outcome", "propensity")
 
 
 class CodedRows:
@@ -53,7 +52,7 @@ class CodedRows:
 
     def _begin(self) -> None:
         for role, name in self.reading.columns.names.items():
-            if role in _NUMERIC:
+            if role in NUMERIC_ROLES:
                 self.numbers[role] = NumberColumn(name, self.reading.options, self.reading.remarks)
             else:
                 self._vocabularies[role] = Vocabulary()
@@ -108,6 +107,7 @@ class CodedRows:
             as_text(vocabulary.values),
             lambda index: self.batches.place(int(vocabulary.first_rows[index])),
             self.batches.declared_orders.get(role, ()),
+            pa.types.is_floating(vocabulary.values.type),
         )
 
 

@@ -52,6 +52,12 @@ class Listing:
     paths: list[str]
     """In the order in which they are read."""
     ignored: list[str]
+    root: str
+    """The folder that was named, or that holds the file or the glob's first wildcard."""
+
+    def name(self, path: str) -> str:
+        """`path` below the root, without a URL's query, which may be a secret."""
+        return re.sub(r"\?.*=.*", "", path.removeprefix(self.root)).lstrip("/")
 
 
 @contextmanager
@@ -78,12 +84,14 @@ def list_files(source: Location) -> Listing:
     shown = redact(str(source))
     with reading(shown):
         if fs.isfile(path):
-            return Listing(fs, [path], [])
+            return Listing(fs, [path], [], posixpath.dirname(path.split("?")[0]))
         if fs.isdir(path):
             root, found = path, fs.find(path, **({"followlinks": True} if is_local(source) else {}))
         elif glob.has_magic(path):
             root = posixpath.dirname(re.split(r"[*?\[]", path)[0])
             found = [file for match in fs.glob(path) for file in fs.find(match)]
+        elif fs.exists(path):
+            raise InputError(f"{shown} is a pipe or a device. Save the table to a file first.")
         else:
             folder, name = posixpath.split(path)
             beside = fs.ls(folder, detail=False) if is_local(source) and fs.isdir(folder) else []
@@ -92,7 +100,7 @@ def list_files(source: Location) -> Listing:
     paths, ignored = _choose_tables(set(found), root)
     if not paths:
         raise InputError(f"There are no table files in {shown}.")
-    return Listing(fs, paths, ignored)
+    return Listing(fs, paths, ignored, root)
 
 
 def _choose_tables(paths: set[str], root: str) -> tuple[list[str], list[str]]:
@@ -102,9 +110,7 @@ def _choose_tables(paths: set[str], root: str) -> tuple[list[str], list[str]]:
         key=natural_key,
     )
     # Warehouses write their parts without an extension.
-    tables = [path for path in visible if _TABLE_NAME.search(path)] or [
-        path for path in visible if "." not in posixpath.basename(path)
-    ]
+    tables = [path for path in visible if _TABLE_NAME.search(path)] or visible
     return tables, sorted(set(visible) - set(tables))
 
 
@@ -120,14 +126,13 @@ def table_files(source: Location, remarks: Remarks) -> Iterator[tuple[TableFile,
     """Each table in `source` with its format, which its first bytes tell better than its name."""
     files = list_files(source)
     _remark_on_files(files.paths, files.ignored, remarks)
-    root = posixpath.dirname(posixpath.commonprefix(files.paths))
     for path in files.paths:
-        name = redact(path.removeprefix(root).lstrip("/"))
+        name = files.name(path)
         opener: Any = (
             partial(open, path, "rb") if is_local(source) else partial(files.fs.open, path)
         )
         with reading(name):
-            yield from _unpack(TableFile(name, opener, hive_partitions(path)), remarks, 0)
+            yield from _unpack(TableFile(name, opener, hive_partitions(name)), remarks, 0)
 
 
 def _remark_on_files(tables: list[str], ignored: list[str], remarks: Remarks) -> None:
@@ -176,7 +181,7 @@ def _unzip(file: TableFile, remarks: Remarks, depth: int) -> Iterator[tuple[Tabl
         if "xl/workbook.xml" in names:
             yield file, "xlsx"
             return
-        members, ignored = _choose_tables(names, "") if len(names) > 1 else (list(names), [])
+        members, ignored = _choose_tables(names, "")
         if not members or {"content.xml", "xl/workbook.bin"} & names:
             raise InputError(f"There is no CSV, Parquet or xlsx table in {file.name}.")
         _remark_on_files(members, ignored, remarks)

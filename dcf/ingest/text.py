@@ -3,7 +3,9 @@
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import islice
 
 import numpy as np
@@ -36,6 +38,8 @@ class Values:
     place: Place
     declared_order: tuple[str, ...] = ()
     """The categories of an ordered categorical column."""
+    stored_as_floats: bool = False
+    """If so, the text was made here, and its decimal mark is beyond doubt."""
 
     def __len__(self) -> int:
         return len(self.text)
@@ -80,9 +84,10 @@ def tidy(text: str) -> str:
     return unicodedata.normalize("NFC", text.strip(_PADDING))
 
 
+@lru_cache(maxsize=4096)
 def fold(text: str) -> str:
     """What is left of a name when case and spaces do not count."""
-    return "".join(tidy(text).casefold().split())
+    return "".join(unicodedata.normalize("NFKC", text.strip(_PADDING)).casefold().split())
 
 
 def natural_key(text: str) -> tuple[list[str | int], str]:
@@ -108,7 +113,11 @@ def as_text(array: pa.Array) -> pa.Array:
 
 
 def from_objects(objects: Sequence[object] | np.ndarray) -> pa.Array:
-    """Python objects of any mix of types as text, with every digit kept."""
+    """Python objects as numbers if that is what they all are, or else as text with every digit."""
+    kinds = set(map(type, objects)) - {type(None)}
+    if float in kinds and kinds <= {int, float}:
+        with suppress(pa.ArrowInvalid, OverflowError):  # An integer that a float cannot hold.
+            return pa.array(objects, pa.float64(), from_pandas=True)
 
     def spell(value: object) -> str | None:
         if isinstance(value, str):

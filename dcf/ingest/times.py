@@ -90,9 +90,8 @@ def _one_column(
         keys = read_dates(values, options, remarks)
     if keys is not None:
         return Times(**vars(Coding.of(keys, present)))
-    if listed and not values.among(options.time_order).any() and not values.declared_order:
-        listed = set()
-    if order := (options.time_order if listed else values.declared_order):
+    named = values.among(options.time_order).any()
+    if order := (options.time_order if named else values.declared_order):
         return _in_order(values, present, order)
     return _in_guessed_order(values, present, options, remarks)
 
@@ -105,6 +104,8 @@ def _numbers(
             return to_numpy(values.text.cast(pa.int64()))
         except pa.ArrowInvalid:
             raise values.fault(values.matches(r"-?\d{19,}"), "which is too large.") from None
+    if values.stored_as_floats:
+        options = options.model_copy(update={"decimal": "point"})
     decimal = DecimalMark(values.column, options, remarks)
     numbers = decimal.read(values)[decimal.settle(semicolons)]
     if (huge := np.abs(numbers) >= 2**53).any():
@@ -217,7 +218,10 @@ def time_steps(times: Times, options: TableOptions, remarks: Remarks) -> np.ndar
     if options.time_bin:
         steps, scale = _bin_numbers(labels, options.time_bin), f"bins of {options.time_bin}"
     elif labels.dtype.kind == "O":
-        steps, scale = np.arange(len(labels)), "steps along the order of times"
+        # A listed time at which nobody has a row is a step all the same.
+        ranks = {time: rank for rank, time in enumerate(options.time_order)}
+        steps = np.array([ranks.get(time, rank) for rank, time in enumerate(labels)])
+        scale = "steps along the order of times"
     elif labels.dtype.kind != "M":
         steps, scale = labels, "the time column's own units"
     elif (labels == labels.astype("datetime64[M]")).all():

@@ -1,0 +1,27 @@
+import pytest
+
+
+@pytest.fixture
+def save(tmp_path):
+    def save(content, name="log.csv"):
+        path = tmp_path / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
+
+    return save
+
+
+@pytest.fixture
+def tiny_buffers(monkeypatch):
+    """Make a table of a few rows take the path of one that is larger than memory."""
+    for name, size in {
+        "delimited.BLOCK_BYTES": 64,
+        "delimited.HEAD_BYTES": 512,
+        "batches.BATCH_ROWS": 4,
+        "frames.PIECE_ROWS": 5,
+        "grid.BAND_CELLS": 12,
+        "repeats.BAND_CELLS": 3,
+        "scratch.MEMORY_BYTES": 100,
+    }.items():
+        monkeypatch.setattr(f"dcf.ingest.{name}", size)
