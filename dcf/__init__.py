@@ -1,0 +1,50 @@
+"""Counterfactual inference for very large sequential trials.
+
+The names in `__all__` are the public API. They load on first use, so `dcf --help` is instant.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dcf.errors import DcfError, InputError
+from dcf.version import __version__
+
+if TYPE_CHECKING:
+    from dcf.api import (
+        cell_effects,
+        distances,
+        estimate,
+        open_results,
+        population,
+        read_trial,
+        run,
+        simulate,
+        tune,
+    )
+    from dcf.views.results import Results
+
+__all__ = [
+    "DcfError",
+    "InputError",
+    "Results",
+    "__version__",
+    "cell_effects",
+    "distances",
+    "estimate",
+    "open_results",
+    "population",
+    "read_trial",
+    "run",
+    "simulate",
+    "tune",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'dcf' has no attribute {name!r}")
+    return getattr(import_module("dcf.api"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -9,6 +9,8 @@ import numpy as np
 UNASSIGNED = -1
 MAX_ARMS = 64
 MAX_CATEGORIES = 64
+LARGEST_OUTCOME = 1e30
+"""Beyond this a number is some program's code for missing, and it would overflow float32."""
 
 TimeOrder = Literal["natural", "given", "guessed"]
 

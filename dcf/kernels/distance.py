@@ -82,7 +82,9 @@ def pair_distance(left: tuple, i: int, right: tuple, j: int, min_overlap: int, s
 
 
 @compiled
-def _fill_distances(left: tuple, right: tuple, min_overlap: int, span: int, out: np.ndarray) -> None:
+def _fill_distances(
+    left: tuple, right: tuple, min_overlap: int, span: int, out: np.ndarray
+) -> None:
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
             out[i, j] = pair_distance(left, i, right, j, min_overlap, span)

@@ -42,7 +42,10 @@ def _add_picked_rows(bits: np.ndarray, slabs: np.ndarray, out: np.ndarray) -> No
                 if not found:
                     continue
                 for slab in range(first_slab, min(first_slab + _SLABS, len(slabs))):
-                    source, place = slab * slabs.shape[1] * WIDTH, i * moments * width + slab * WIDTH
+                    source, place = (
+                        slab * slabs.shape[1] * WIDTH,
+                        i * moments * width + slab * WIDTH,
+                    )
                     count = total = squares = zero
                     for k in range(found):
                         value = load(slabs, source + picked[k])

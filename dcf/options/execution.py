@@ -7,7 +7,7 @@ from pydantic import Field, field_validator, model_validator
 from dcf.options.base import Options
 
 
-class ExecutionOptions(Options):
+class ClusterOptions(Options):
     """Where it runs"""
 
     workers: int | None = Field(
@@ -21,12 +21,8 @@ class ExecutionOptions(Options):
     timeout: float = Field(
         20, gt=0, description="Seconds to wait for a scheduler, or with no worker, before failing."
     )
-    block_units: int | None = Field(
-        None, ge=1, description="Units per task; by default it follows from the workers' memory."
-    )
-    save_distances: bool = Field(False, description="Also store all pairwise distances.")
-    overwrite: bool = Field(False, description="Replace another analysis in the output folder.")
-    dry_run: bool = Field(False, description="Print the plan and its projected cost, and stop.")
+    overwrite: bool = Field(False, description="Replace what dcf wrote there from other input.")
+    quiet: bool = Field(False, description="Show no progress.")
 
     @field_validator("memory_limit", mode="before")
     @classmethod
@@ -43,3 +39,18 @@ class ExecutionOptions(Options):
                 "start one. Leave one of the two out."
             )
         return self
+
+
+class BlockOptions(Options):
+    """Blocks"""
+
+    block_units: int | None = Field(
+        None, ge=1, description="Units per task; by default it follows from the workers' memory."
+    )
+
+
+class ExecutionOptions(BlockOptions, ClusterOptions):
+    """Where and how it runs"""
+
+    save_distances: bool = Field(False, description="Also store all pairwise distances.")
+    dry_run: bool = Field(False, description="Print the plan and its projected cost, and stop.")

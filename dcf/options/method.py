@@ -101,3 +101,16 @@ POPULATION_ONLY = frozenset({"control", "population_interval", "k_cells"})
 """Options that leave the cells as they are."""
 AFTER_TUNING = POPULATION_ONLY | {"method", "interval"}
 """Options that leave the tuning as it is."""
+DISTANCE_OPTIONS = frozenset(
+    {
+        "donors",
+        "min_overlap",
+        "distance",
+        "neighbors_from",
+        "spillover",
+        "lag",
+        "test_times",
+        "seed",
+    }
+)
+"""The options that the stored distances depend on."""

@@ -1,7 +1,12 @@
 """Paths and URLs, local or remote."""
 
+import json
 import os
 import re
+import shutil
+import uuid
+from pathlib import Path
+from typing import Any
 
 import fsspec
 from fsspec import AbstractFileSystem
@@ -47,3 +52,77 @@ def filesystem(location: Location) -> tuple[AbstractFileSystem, str]:
         extra = _EXTRA_FOR_PROTOCOL.get(url.split("://")[0])
         fix = f" Install dcf with its {extra!r} extra." if extra else ""
         raise InputError(redact(f"Cannot open {url}: {error}.{fix}")) from None
+
+
+def exists(url: str) -> bool:
+    fs, path = filesystem(url)
+    return bool(fs.exists(path))
+
+
+def is_file(url: str) -> bool:
+    fs, path = filesystem(url)
+    return bool(fs.isfile(path))
+
+
+def children(url: str) -> list[str]:
+    """The names in a folder; none if there is no such folder."""
+    fs, path = filesystem(url)
+    if not fs.isdir(path):
+        return []
+    return sorted(name.rstrip("/").rsplit("/", 1)[-1] for name in fs.ls(path, detail=False))
+
+
+def read_file(url: str) -> bytes | None:
+    fs, path = filesystem(url)
+    try:
+        return bytes(fs.cat_file(path))
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+        return None
+
+
+def read_json(url: str) -> dict[str, Any] | None:
+    """The object in a JSON file; None if the file is absent or holds anything else."""
+    try:
+        content = json.loads(read_file(url) or b"null")
+    except ValueError:
+        return None
+    return content if isinstance(content, dict) else None
+
+
+def write_file(url: str, content: bytes) -> None:
+    """Replace a file at once, so that a reader sees the old content or the new."""
+    fs, path = filesystem(url)
+    if not is_local(url):
+        fs.pipe_file(path, content)
+        return
+    partial = Path(f"{path}.{uuid.uuid4().hex[:8]}.partial")
+    partial.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        partial.write_bytes(content)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def remove(url: str) -> None:
+    """Delete a file or folder if it is there."""
+    fs, path = filesystem(url)
+    if not fs.exists(path):
+        return
+    if is_local(url) and Path(path).is_symlink():
+        Path(path).unlink()
+    else:
+        fs.rm(path, recursive=True)
+
+
+def move(url: str, destination: str) -> None:
+    fs, path = filesystem(url)
+    fs.mv(path, filesystem(destination)[1], recursive=True)
+
+
+def free_bytes(url: str) -> int | None:
+    """Free space where `url` is or would be; None for an object store."""
+    if not is_local(url):
+        return None
+    path = Path(absolute(url))
+    return shutil.disk_usage(next(p for p in (path, *path.parents) if p.exists())).free

@@ -1,0 +1,197 @@
+"""The pipeline and its stages, as users call them."""
+
+import os
+from contextlib import ExitStack
+from typing import Any
+
+import xarray as xr
+
+from dcf import schema
+from dcf.errors import InputError
+from dcf.options.base import flag
+from dcf.options.execution import BlockOptions, ClusterOptions
+from dcf.options.method import AFTER_TUNING, POPULATION_ONLY, MethodOptions
+from dcf.options.settings import Settings, read_pipeline, sort_options
+from dcf.options.simulation import SimulationOptions
+from dcf.options.table import TableOptions
+from dcf.pipeline import run as pipeline
+from dcf.pipeline.cluster import ambient_resources
+from dcf.pipeline.inputs import DatasetInput, StoreInput, TableInput, classify
+from dcf.pipeline.progress import Progress
+from dcf.pipeline.trial_store import write_trial
+from dcf.stages import distances as distance_stage
+from dcf.stages import effects as effect_stage
+from dcf.stages import estimate as estimate_stage
+from dcf.stages import population as population_stage
+from dcf.stages import simulate as simulate_stage
+from dcf.stages import tune as tune_stage
+from dcf.stages.adopt import is_trial
+from dcf.stages.analysis import Analysis, Design, options_of
+from dcf.stages.tasks import Runner
+from dcf.store.files import Location
+from dcf.views.results import Results
+
+
+def run(trial: Any, out: Location | None = None, **options: Any) -> Results | None:
+    """Run the whole analysis into the folder `out`, or resume it there.
+
+    Parameters
+    ----------
+    trial
+        A path or URL of a table, a trial store, a zarr dataset or a pipeline's TOML file; a pandas
+        or Dask dataframe; or an xarray Dataset with `outcome` and `treatment` over (unit, time).
+    out
+        The output folder, local or an fsspec URL. `{date}` in it stands for today's date.
+    **options
+        The flags of `dcf run`, with underscores. The active Dask client is used if there is one.
+
+    Returns
+    -------
+    Results
+        Or None with `dry_run`, which prints the plan.
+    """
+    if isinstance(trial, str | os.PathLike) and str(trial).endswith(".toml"):
+        options = {**read_pipeline(str(trial)), **_cluster_override(options)}
+        trial, named = options.pop("input"), options.pop("out", None)
+        out = out or named
+    settings = Settings.parse(options)
+    if settings.execution.dry_run:
+        print("\n".join(pipeline.dry_run(trial, out, settings)))
+        return None
+    if not out:
+        raise InputError("Say where the results go, with --out.")
+    return pipeline.run(trial, out, settings)
+
+
+def _cluster_override(options: dict[str, Any]) -> dict[str, Any]:
+    """A cluster named beside a pipeline file replaces the one in it, of whatever kind."""
+    if options.get("scheduler"):
+        return {"workers": None, "slurm": None, **options}
+    return {"scheduler": None, **options} if options.get("workers") else options
+
+
+def open_results(path: Location) -> Results:
+    """Open the finished analysis in the folder `path`. An unfinished one is an InputError."""
+    return Results(path)
+
+
+def read_trial(source: Any, out: Location | None = None, **options: Any) -> xr.Dataset:
+    """A trial from a table, a dataframe, a store or a dataset.
+
+    Parameters
+    ----------
+    source
+        Anything that `run` takes, but a pipeline file.
+    out
+        Where to store the trial. Without it, a table is read into memory.
+    **options
+        The flags of `dcf ingest`, with underscores.
+
+    Returns
+    -------
+    xarray.Dataset
+        Chunked `outcome` and `treatment` over (unit, time), and `propensity` and `context` if
+        given. `treatment` holds positions in the `arm` coordinate, and -1 for none.
+    """
+    table, cluster = sort_options(options, TableOptions, ClusterOptions)
+    if out is not None:
+        return write_trial(source, out, table, cluster)
+    found = classify(source, table)
+    if isinstance(found, StoreInput):
+        return found.trial
+    if isinstance(found, DatasetInput):
+        return found.blockwise().lazy()
+    assert isinstance(found, TableInput)
+    with ExitStack() as stack:
+        progress = Progress()
+        axes = found.check(stack, progress)
+        for warning in found.table.account["warnings"]:
+            progress.say(f"Warning: {warning}")
+        cells = found.table.read(0, len(axes.units)).arrays()
+        return schema.dataset("trial", cells, schema.trial_frame(axes)).chunk(unit=found.rows)
+
+
+def simulate(out: Location | None = None, **options: Any) -> xr.Dataset:
+    """A simulated trial, lazily, or stored at `out`.
+
+    `options` are the flags of `dcf simulate`, with underscores. Beside the trial's variables
+    stands `truth` over (arm, unit, time): by default θ = ⟨u[i], v[t]⟩ + ate·arm.
+    """
+    simulation, cluster = sort_options(options, SimulationOptions, ClusterOptions)
+    if out is not None:
+        return write_trial(simulation, out, TableOptions.parse({}), cluster)
+    return simulate_stage.simulate(simulation).lazy()
+
+
+def _analysis(trial: Any, options: dict[str, Any]) -> Analysis:
+    method, blocks = sort_options(options, MethodOptions, BlockOptions)
+    if not is_trial(trial):
+        trial = read_trial(trial)
+    workload, resources = Design(schema.axes_of(trial), method).workload, ambient_resources()
+    rows = blocks.block_units or workload.rows(resources)
+    return Analysis(trial, method, rows, blocks.block_units or workload.largest_rows(resources))
+
+
+def _continued(
+    trial: Any, result: xr.Dataset, free: frozenset[str], options: dict[str, Any]
+) -> Analysis:
+    """An analysis with the options that `result` was made with, of which `free` may change."""
+    before = options_of(result)
+    analysis = _analysis(trial, {**before.changed(), **options})
+    for name in MethodOptions.model_fields.keys() - free - {"alpha"}:
+        if getattr(before, name) != getattr(analysis.options, name):
+            raise InputError(f"An earlier stage settled {flag(name)}. Give it to `tune` instead.")
+    return analysis
+
+
+def distances(trial: Any, **options: Any) -> xr.Dataset:
+    """Lazy pairwise distances: `distance` over (arm, unit, other).
+
+    ρ[i, j] is the mean of (Y[i, s] − Y[j, s])² over the times s at which both units are seen under
+    the arm, and NaN if there are fewer than `min_overlap`. `options` are those of `tune`.
+    """
+    return distance_stage.distances(_analysis(trial, options)).lazy()
+
+
+def tune(trial: Any, **options: Any) -> xr.Dataset:
+    """Choose `eta` and `sigma` over (arm), and score every method on held-out cells.
+
+    `options` are the method's flags of `dcf run`, with underscores, and `block_units`. The result
+    is small and computed at once. It remembers the options for `estimate`.
+    """
+    return tune_stage.tune(_analysis(trial, options), Runner())
+
+
+def estimate(trial: Any, tuning: xr.Dataset | None = None, **options: Any) -> xr.Dataset:
+    """Lazy `estimate`, `lower`, `upper`, `neighbors` and `source` over (arm, unit, time).
+
+    By default the estimate is the mean outcome at time t of the units j ≠ i with ρ[i, j] ≤ η that
+    are seen under the arm then. Without `tuning`, `tune` is run first with the `options`; with it,
+    they may still change `method`, `interval`, `alpha` and `block_units`.
+    """
+    if tuning is None:
+        analysis = _analysis(trial, options)
+        tuning = tune_stage.tune(analysis, Runner())
+    else:
+        analysis = _continued(trial, tuning, AFTER_TUNING, options)
+    return estimate_stage.estimate(analysis, tuning).lazy()
+
+
+def population(trial: Any, cells: xr.Dataset, **options: Any) -> xr.Dataset:
+    """`average` and `effect` with intervals over (arm), and the same by unit and by time.
+
+    An average takes the outcome where it was seen and the estimate elsewhere, over the available
+    cells. `options` may set `control`, `alpha`, `population_interval` and `k_cells`.
+    """
+    analysis = _continued(trial, cells, POPULATION_ONLY, options)
+    return population_stage.population(analysis, cells, Runner())
+
+
+def cell_effects(cells: xr.Dataset, control: object = None) -> xr.Dataset:
+    """Lazy `effect`, `lower` and `upper` over (arm, unit, time), against the `control` arm."""
+    if control is None and "settings" in cells.attrs:
+        options = options_of(cells)
+        control = options.control
+        if control is not None and options.spillover > 1 and ">" not in control:
+            control = ">".join([control] * options.spillover)
+    return effect_stage.cell_effects(cells, control)

@@ -1,0 +1,46 @@
+"""The command line. Exit codes: 0 done, 2 bad input or usage, 1 anything else."""
+
+import signal
+import sys
+from typing import NoReturn
+
+import click
+
+from dcf.cli import pipeline
+from dcf.errors import DcfError
+from dcf.version import __version__
+
+
+@click.group(
+    commands=[*pipeline.COMMANDS],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, prog_name="dcf")
+def commands() -> None:
+    """Counterfactual inference for very large sequential trials."""
+
+
+def _fail(message: str, code: int) -> NoReturn:
+    from dcf.store.files import redact
+
+    click.echo(f"dcf: {redact(message)}", err=True)
+    sys.exit(code)
+
+
+def main() -> None:
+    # By default SIGTERM would skip every `finally`, and leave workers and a lease behind.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        if reconfigure := getattr(stream, "reconfigure", None):
+            reconfigure(errors="replace")
+    try:
+        sys.exit(commands(prog_name="dcf", standalone_mode=False))
+    except click.ClickException as error:
+        error.show()
+        sys.exit(error.exit_code)
+    except click.Abort:
+        _fail("Stopped. Finished blocks are kept: repeat the command to resume.", 1)
+    except DcfError as error:
+        _fail(str(error), error.exit_code)
+    except OSError as error:
+        _fail(f"{error}. Finished blocks are kept: mend that, and repeat the command.", 1)

@@ -1,0 +1,84 @@
+"""Flags, made from the declarations of the options."""
+
+import typing
+from collections.abc import Callable, Iterator
+from typing import Any, Literal
+
+import click
+from pydantic.fields import FieldInfo
+
+from dcf.options.base import Options, flag
+
+_PLACEHOLDERS = {int: "N", float: "X", tuple: "A,B,..."}
+
+
+def _kinds(annotation: Any) -> Iterator[Any]:
+    """An annotation and everything nested in it."""
+    yield annotation
+    if typing.get_origin(annotation) is not Literal:
+        for argument in typing.get_args(annotation):
+            yield from _kinds(argument)
+
+
+def placeholder(name: str, field: FieldInfo) -> str | None:
+    """What stands for an option's value in help; empty for a switch, None if it is no flag."""
+    if name == "memory_limit":
+        return "SIZE"
+    for kind in _kinds(field.annotation):
+        origin = typing.get_origin(kind) or kind
+        if origin is Literal:
+            return "|".join(typing.get_args(kind))
+        if origin is bool or origin is dict:
+            return "" if origin is bool else None
+        if origin in (int, float, tuple):
+            return _PLACEHOLDERS[origin]
+    return "TEXT"
+
+
+def default_text(field: FieldInfo) -> str:
+    if isinstance(field.default, tuple):
+        return ",".join(map(str, field.default))
+    return "" if field.default is None or field.default is False else str(field.default)
+
+
+class GroupedOption(click.Option):
+    heading = "Options"
+
+
+class GroupedCommand(click.Command):
+    """Lists the flags under the headings of their groups."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {"Options": []}
+        for parameter in self.get_params(ctx):
+            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
+                sections.setdefault(getattr(parameter, "heading", "Options"), []).append(record)
+        for heading, records in sections.items():
+            with formatter.section(heading):
+                formatter.write_dl(records)
+
+
+def with_flags(*groups: type[Options]) -> Callable[[click.Command], click.Command]:
+    """Give a command a flag for each option. Values arrive as text, or None when not given."""
+
+    def decorate(command: click.Command) -> click.Command:
+        for group in groups:
+            for name, field in group.model_fields.items():
+                if (value := placeholder(name, field)) is None:
+                    continue
+                default = default_text(field)
+                option = GroupedOption(
+                    [flag(name) if value else f"{flag(name)}/{flag('no_' + name)}", name],
+                    metavar=value or None,
+                    default=None,
+                    help=f"{field.description}{f' [{default}]' if default else ''}",
+                )
+                option.heading = str(group.__doc__)
+                command.params.append(option)
+        return command
+
+    return decorate
+
+
+def given(flags: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in flags.items() if value is not None}

@@ -1,0 +1,68 @@
+"""Running a stage so that every finished block survives the run."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+from dask.delayed import Delayed
+
+from dcf.pipeline.executors import Executor
+from dcf.stages.tasks import Arrays, Blockwise, Runner, Task
+from dcf.store import datasets
+from dcf.store.files import children
+from dcf.store.receipts import load_receipt, save_receipt
+
+Report = Callable[[str, int, int, int], None]
+"""Takes a step's name, and its blocks done, in all, and found finished."""
+
+
+def _run_missing(
+    executor: Executor, report: Report, step: str, tasks: Mapping[int, Task], total: int
+) -> dict[int, Arrays]:
+    done = reused = total - len(tasks)
+
+    def on_done() -> None:
+        nonlocal done
+        done += 1
+        report(step, done, total, reused)
+
+    report(step, done, total, reused)
+    delayed = [task.delayed(step) for task in tasks.values()]
+    return dict(zip(tasks, executor.compute(delayed, on_done) if tasks else [], strict=True))
+
+
+class DurableRunner(Runner):
+    """Keeps each task's result in `folder`, and does not run a task whose result is there."""
+
+    def __init__(self, executor: Executor, report: Report, folder: str) -> None:
+        self.executor, self.report, self.folder = executor, report, folder
+
+    def keep(self, value: Delayed) -> Delayed:
+        return self.executor.keep(value)
+
+    def results(self, step: str, tasks: Sequence[Task]) -> list[Arrays]:
+        names = [f"{step.replace(' ', '-')}-{i}-of-{len(tasks)}.npz" for i in range(len(tasks))]
+        saved = set(children(self.folder))
+        found = [load_receipt(f"{self.folder}/{n}") if n in saved else None for n in names]
+        missing = {
+            index: task.then(save_receipt, f"{self.folder}/{names[index]}")
+            for index, task in enumerate(tasks)
+            if found[index] is None
+        }
+        computed = _run_missing(self.executor, self.report, step, missing, len(tasks))
+        return [computed[i] if arrays is None else arrays for i, arrays in enumerate(found)]
+
+
+def fill_store(
+    blockwise: Blockwise, url: str, owner: str, executor: Executor, report: Report
+) -> None:
+    """Write the blocks that the store lacks, and then mark it as finished."""
+    datasets.unseal(url)
+    lacking = datasets.prepare_blocks(url, blockwise.templates(), blockwise.rows, owner)
+    spans = blockwise.spans
+    tasks = {
+        index: blockwise.tasks[index].then(datasets.write_block, url, *spans[index], owner)
+        for index in sorted(lacking)
+    }
+    _run_missing(executor, report, "blocks", tasks, len(spans))
+    datasets.write_whole(url, blockwise.frame)
+    names = [*blockwise.frame.variables, *blockwise.declared]
+    datasets.seal(url, blockwise.kind, names, {**blockwise.frame.attrs, "dcf_key": owner})

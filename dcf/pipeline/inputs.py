@@ -1,0 +1,185 @@
+"""The kinds of input, behind one face: identify it cheaply, check it, and make a trial of it."""
+
+import hashlib
+import json
+import os
+from abc import ABC, abstractmethod
+from contextlib import ExitStack
+from functools import cached_property
+from typing import Any
+
+import xarray as xr
+
+from dcf import schema
+from dcf.errors import InputError
+from dcf.ingest.account import describe_account
+from dcf.ingest.fingerprint import table_fingerprint
+from dcf.ingest.frames import is_frame
+from dcf.ingest.table import scan_table
+from dcf.options.base import flag
+from dcf.options.simulation import SimulationOptions
+from dcf.options.table import TableOptions
+from dcf.pipeline.progress import Progress
+from dcf.stages.adopt import Adopted
+from dcf.stages.simulate import simulate, simulated_axes
+from dcf.stages.sizing import store_rows
+from dcf.stages.tasks import Blockwise, Runner, Task, spans
+from dcf.store import datasets
+from dcf.store.files import absolute, redact
+from dcf.trial import Axes
+
+
+def digest(*parts: Any) -> str:
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:32]
+
+
+class Input(ABC):
+    name: str
+    account: dict[str, Any] | None = None
+    needs_this_process = False
+    """Whether workers cannot make its blocks."""
+    readable: str | None = None
+    """A store that workers must be able to read."""
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Changes when the content does, and not when it is only moved or touched."""
+        return self._fingerprint()
+
+    @abstractmethod
+    def _fingerprint(self) -> str: ...
+
+    @abstractmethod
+    def check(self, stack: ExitStack, progress: Progress) -> Axes:
+        """Validate all of the input. What `blockwise` needs stays open until `stack` closes."""
+
+
+class CopiedInput(Input):
+    """An input that is not yet a trial store."""
+
+    @abstractmethod
+    def blockwise(self) -> Blockwise: ...
+
+
+class TableInput(CopiedInput):
+    needs_this_process = True
+
+    def __init__(self, source: Any, options: TableOptions) -> None:
+        self.source, self.options = source, options
+        self.name = "a dataframe" if is_frame(source) else redact(absolute(source))
+
+    def _fingerprint(self) -> str:
+        return table_fingerprint(self.source)
+
+    def check(self, stack: ExitStack, progress: Progress) -> Axes:
+        def show(rows: int) -> None:
+            progress.update("ingest", "read", rows, None)
+
+        self.table = stack.enter_context(scan_table(self.source, self.options, show))
+        self.account = self.table.account
+        for line in describe_account(self.account):
+            progress.note(line)
+        return self.table.axes
+
+    @property
+    def rows(self) -> int:
+        return store_rows(len(self.table.axes.times))
+
+    def blockwise(self) -> Blockwise:
+        units, rows, names = len(self.table.axes.units), self.rows, self.table.read(0, 1).arrays()
+        tasks = [Task(lambda s: self.table.read(*s).arrays(), span) for span in spans(units, rows)]
+        declared = {name: schema.TRIAL[name] for name in names}
+        return Blockwise("trial", schema.trial_frame(self.table.axes), declared, rows, tasks)
+
+
+class DatasetInput(CopiedInput):
+    def __init__(self, dataset: xr.Dataset, options: TableOptions, url: str | None = None) -> None:
+        self.dataset, self.options, self.readable = dataset, options, url
+        self.name = redact(url or "a dataset")
+        self.needs_this_process = not any(array.chunks for array in dataset.data_vars.values())
+
+    @cached_property
+    def adopted(self) -> Adopted:
+        return Adopted(self.dataset, self.options, Runner())
+
+    def _fingerprint(self) -> str:
+        return self.adopted.fingerprint
+
+    def check(self, stack: ExitStack, progress: Progress) -> Axes:
+        return self.adopted.axes
+
+    def blockwise(self) -> Blockwise:
+        return self.adopted.blockwise()
+
+
+class SimulatedInput(CopiedInput):
+    name = "a simulation"
+
+    def __init__(self, options: SimulationOptions) -> None:
+        self.options = options
+
+    def _fingerprint(self) -> str:
+        return digest(self.options.changed())
+
+    def check(self, stack: ExitStack, progress: Progress) -> Axes:
+        return simulated_axes(self.options)
+
+    def blockwise(self) -> Blockwise:
+        return simulate(self.options)
+
+
+class StoreInput(Input):
+    """A trial store, which is used where it is."""
+
+    def __init__(self, url: str) -> None:
+        self.url = self.readable = url
+        self.name, self.trial = redact(url), datasets.open_store(url, "trial")
+
+    def _fingerprint(self) -> str:
+        return datasets.store_fingerprint(self.url)
+
+    def check(self, stack: ExitStack, progress: Progress) -> Axes:
+        if not datasets.is_whole(self.url):
+            raise InputError(
+                f"{self.name} has a missing or corrupt chunk. Repeat the command that wrote it."
+            )
+        return schema.axes_of(self.trial)
+
+
+def _refuse_table_options(options: TableOptions, what: str) -> None:
+    given = {name: value for name, value in options.changed().items() if value != name}
+    if given:
+        raise InputError(
+            f"{flag(next(iter(given)))} is for reading tables, and the input is {what}."
+        )
+
+
+def classify(source: Any, options: TableOptions) -> Input:
+    if isinstance(source, SimulationOptions):
+        _refuse_table_options(options, "a simulation")
+        return SimulatedInput(source)
+    if isinstance(source, xr.Dataset):
+        url = datasets.origin(source, map(str, source.data_vars))
+        if url and not options.changed() and _is_unchanged_store(source, url):
+            return StoreInput(url)
+        return DatasetInput(source, options)
+    if is_frame(source):
+        return TableInput(source, options)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"A trial is a path, a dataframe or an xarray Dataset, not {type(source).__name__}."
+        )
+    url = absolute(source)
+    if not datasets.is_zarr(url):
+        return TableInput(source, options)
+    if datasets.store_kind(url) == "trial":
+        _refuse_table_options(options, "a trial store")
+        return StoreInput(url)
+    return DatasetInput(datasets.open_any_zarr(url), options, url)
+
+
+def _is_unchanged_store(trial: xr.Dataset, url: str) -> bool:
+    if datasets.store_kind(url) != "trial":
+        return False
+    stored = datasets.open_store(url, "trial")
+    return set(stored.variables) == set(trial.variables) and stored.coords.equals(trial.coords)

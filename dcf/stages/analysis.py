@@ -1,0 +1,174 @@
+"""A trial and the options of the method, checked against each other and cut into blocks."""
+
+import itertools
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed, delayed
+
+from dcf import schema
+from dcf.errors import InputError
+from dcf.ingest.labels import find_label, label_text
+from dcf.kernels.draws import generator
+from dcf.kernels.layers import Rule
+from dcf.kernels.variants import Variant
+from dcf.options.method import MethodOptions
+from dcf.stages.blocks import Loader, Pool, Stream, join, parts
+from dcf.stages.sizing import Workload
+from dcf.stages.tasks import shared, spans
+from dcf.store.datasets import StoredRows
+from dcf.trial import MAX_ARMS, Axes
+
+
+def sequence_labels(arms: np.ndarray, length: int) -> np.ndarray:
+    """The names of all sequences of arms, oldest first, such as `0>1`."""
+    sequences = itertools.product(map(label_text, arms), repeat=length)
+    return np.array([">".join(sequence) for sequence in sequences], object)
+
+
+class Design:
+    """What the options mean for a trial with these labels. Refuses what does not fit it."""
+
+    def __init__(self, axes: Axes, options: MethodOptions) -> None:
+        self.axes, self.options = axes, options
+        self._refuse_misfits()
+        given, length = axes.arms, options.spillover
+        self.arms = sequence_labels(given, length) if length > 1 else given
+        self.control = 0 if options.control is None else self._arm(options.control, "--control")
+        lag = options.lag and options.lag * (len(given) // len(options.lag))
+        self.variant = Variant(len(given), length, lag)
+        times = np.arange(len(axes.times))
+        tested = generator(options.seed, "test").permutation(times)[: options.test_times]
+        lender = options.neighbors_from
+        self.rule = Rule(
+            arms=len(self.arms),
+            strata=1 if axes.categories is None else len(axes.categories),
+            test_times=np.isin(times, tested),
+            weighted=options.distance == "ipw",
+            min_overlap=options.min_overlap,
+            shared_arm=None if lender is None else self._arm(lender, "--neighbors-from"),
+            max_neighbors=options.max_neighbors,
+            seed=options.seed,
+        )
+
+    def _arm(self, label: str, option: str) -> int:
+        try:
+            if self.options.spillover > 1 and ">" not in label:
+                arm = label_text(self.axes.arms[find_label(self.axes.arms, label, "arm")])
+                label = ">".join([arm] * self.options.spillover)
+            return find_label(self.arms, label, "arm")
+        except InputError as error:
+            raise InputError(f"{option}: {error}") from None
+
+    def _refuse_misfits(self) -> None:
+        axes, options = self.axes, self.options
+        arms, times = len(axes.arms), len(axes.times)
+        ordered = {
+            "--spillover": options.spillover > 1,
+            "--lag": options.lag is not None,
+            "--split chronological": options.split == "chronological",
+        }
+        if axes.time_order == "guessed" and any(ordered.values()):
+            shown = ", ".join(map(label_text, axes.times[:6]))
+            raise InputError(
+                f"{max(ordered, key=ordered.__getitem__)} depends on the order of the times, and "
+                f"that is a guess ({shown}). List them with --time-order, or sort a dataset by time."
+            )
+        if options.spillover > times:
+            raise InputError(f"--spillover {options.spillover} is more than the {times} times.")
+        if arms**options.spillover > MAX_ARMS:
+            raise InputError(
+                f"--spillover {options.spillover} makes more than {MAX_ARMS} sequences of the "
+                f"{arms} arms. Use a shorter one."
+            )
+        if options.lag is not None and len(options.lag) not in (1, arms):
+            raise InputError(f"--lag needs one slope, or one for each of the {arms} arms.")
+        if options.distance == "ipw" and not axes.has_propensity:
+            raise InputError("--distance ipw needs propensities. Name them with --propensity.")
+        if options.test_times >= times:
+            raise InputError(f"--test-times must leave some of the {times} times to train on.")
+
+    @cached_property
+    def by_label(self) -> np.ndarray:
+        """The units' positions in the order of their labels."""
+        return np.argsort(self.axes.units, kind="stable")
+
+    @cached_property
+    def ids(self) -> np.ndarray:
+        return np.argsort(self.by_label)
+
+    def shuffled(self, purpose: str) -> np.ndarray:
+        """The units' positions in a seeded random order that follows their labels."""
+        return generator(self.options.seed, purpose).permutation(self.by_label)
+
+    @cached_property
+    def pool(self) -> np.ndarray | None:
+        """Positions of the donors, by label, if workers hold them; None if all units stream past."""
+        count = self.options.donors
+        if count is not None and count < len(self.ids):
+            return self.by_label[np.sort(self.ids[self.shuffled("donors")[:count]])]
+        # The cap draws as donors pass, so they must pass in an order that row order cannot change.
+        unsorted = self.options.max_neighbors is not None and (np.diff(self.ids) < 0).any()
+        return self.by_label if unsorted else None
+
+    @property
+    def donor_count(self) -> int:
+        return len(self.ids if self.pool is None else self.pool)
+
+    @property
+    def workload(self) -> Workload:
+        return Workload(
+            *self.axes.shape, len(self.arms), 0 if self.pool is None else len(self.pool)
+        )
+
+    def frame(self, *dims: str) -> xr.Dataset:
+        """The coordinates and attributes that the results share."""
+        coords = {"arm": self.arms, "unit": self.axes.units, "time": self.axes.times}
+        attrs = {"settings": self.options.model_dump_json()}
+        return xr.Dataset(coords={dim: coords[dim] for dim in dims}, attrs=attrs)
+
+
+class Analysis(Design):
+    """A design with its trial's cells, as arguments for tasks."""
+
+    def __init__(
+        self, trial: xr.Dataset, options: MethodOptions, rows: int, donor_rows: int
+    ) -> None:
+        super().__init__(schema.axes_of(trial), options)
+        self.trial, self.rows, self.donor_rows = trial, rows, donor_rows
+        self._names = ["outcome", "treatment"]
+        self._names += ["context"] * ("context" in trial) + ["propensity"] * self.rule.weighted
+        self._blocks: dict[int, list[tuple[Loader, StoredRows | Delayed]]] = {}
+
+    def blocks(self, rows: int) -> list[tuple[Loader, StoredRows | Delayed]]:
+        """For each block of `rows` units, the two arguments of `Loader.load`."""
+        if rows not in self._blocks:
+            loaders = [Loader(self.ids[a:b], self.variant) for a, b in spans(len(self.ids), rows)]
+            self._blocks[rows] = [*zip(loaders, parts(self.trial, self._names, rows), strict=True)]
+        return self._blocks[rows]
+
+    def gather(self, positions: np.ndarray) -> Delayed:
+        """The units at `positions`, in that order, as one `Units`."""
+        rising = np.sort(positions)
+        picked = []
+        for index, (loader, part) in enumerate(self.blocks(self.donor_rows)):
+            rows = rising[rising // self.donor_rows == index] - index * self.donor_rows
+            if len(rows):
+                picked.append(delayed(Loader.pick)(loader, part, rows))
+        return delayed(join)(np.searchsorted(rising, positions), *picked)
+
+    @cached_property
+    def donors(self) -> Delayed:
+        """One node of the graph that gives every task its stream of donors."""
+        if self.pool is not None:
+            return delayed(Pool)(self.gather(self.pool), self.donor_rows)
+        loaders, blocks = zip(*self.blocks(self.donor_rows), strict=True)
+        return delayed(Stream)(shared(list(loaders)), *blocks)
+
+
+def options_of(result: xr.Dataset) -> MethodOptions:
+    """The options that a stage's result was made with."""
+    if "settings" not in result.attrs:
+        raise InputError("This dataset is not a result of dcf: it has no `settings` attribute.")
+    return MethodOptions.model_validate_json(result.attrs["settings"])

@@ -1,0 +1,81 @@
+"""How tasks get at blocks of units, whether these are in a store or in a Dask graph."""
+
+from collections.abc import Iterator, Sequence
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed, delayed
+
+from dcf.kernels.layers import Units
+from dcf.kernels.variants import Variant
+from dcf.stages.tasks import Arrays, spans
+from dcf.store.datasets import StoredRows, origin
+from dcf.trial import Block
+
+Part = StoredRows | Arrays
+
+
+def parts(dataset: xr.Dataset, names: Sequence[str], rows: int) -> list[StoredRows | Delayed]:
+    """For each block of units, a task argument from which `read` gives the named arrays.
+
+    A task reads a store for itself. That keeps the graph at one task a block, and a worker's
+    memory at the blocks in use.
+    """
+    if url := origin(dataset, names):
+        return [StoredRows(url, tuple(names), *span) for span in spans(dataset.sizes["unit"], rows)]
+    chunks = []
+    for name in names:
+        sizes = tuple(rows if dim == "unit" else -1 for dim in dataset[name].dims)
+        data = dataset[name].data
+        data = (
+            data.rechunk(sizes) if isinstance(data, da.Array) else da.from_array(data, sizes, False)
+        )
+        chunks.append(data.to_delayed(optimize_graph=False).ravel())
+    return [delayed(_named)(tuple(names), *block) for block in zip(*chunks, strict=True)]
+
+
+def _named(names: Sequence[str], *arrays: np.ndarray) -> Arrays:
+    return {name: np.array(a, order="C") for name, a in zip(names, arrays, strict=True)}
+
+
+def read(part: Part) -> Arrays:
+    return part.read() if isinstance(part, StoredRows) else part
+
+
+class Loader:
+    """Makes a part of a trial into the units that the method sees."""
+
+    def __init__(self, ids: np.ndarray, variant: Variant) -> None:
+        self.ids, self.variant = ids, variant
+
+    def load(self, part: Part) -> Units:
+        return Units(self.ids, self.variant.apply(Block(**read(part))))
+
+    def pick(self, part: Part, rows: np.ndarray) -> Units:
+        return Units(self.ids[rows], self.variant.apply(Block(**read(part)).take(rows)))
+
+
+class Stream:
+    """Donor blocks that can be passed over again and again, one in memory at a time."""
+
+    def __init__(self, loaders: Sequence[Loader], *blocks: Part) -> None:
+        self.loaders, self.blocks = loaders, blocks
+
+    def __call__(self) -> Iterator[Units]:
+        return (loader.load(part) for loader, part in zip(self.loaders, self.blocks, strict=True))
+
+
+class Pool:
+    """Donors held in memory, served in blocks of `rows`."""
+
+    def __init__(self, units: Units, rows: int) -> None:
+        self.units, self.rows = units, rows
+
+    def __call__(self) -> Iterator[Units]:
+        return (self.units.take(slice(*span)) for span in spans(len(self.units.ids), self.rows))
+
+
+def join(order: np.ndarray, *picked: Units) -> Units:
+    ids = np.concatenate([units.ids for units in picked])
+    return Units(ids, Block.concatenate([units.block for units in picked])).take(order)

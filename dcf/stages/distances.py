@@ -1,0 +1,43 @@
+"""The pairwise distances themselves. No other stage holds units × units."""
+
+import numpy as np
+
+from dcf import schema
+from dcf.kernels.distance import pairwise_distances
+from dcf.kernels.layers import Donors, Rule, Units
+from dcf.stages.analysis import Analysis
+from dcf.stages.blocks import Loader
+from dcf.stages.tasks import Arrays, Blockwise, Task
+
+_BLOCK_PAIRS = 2**23
+
+
+def _distances_of(targets: Units, donors: Donors, rule: Rule, has_context: bool) -> Arrays:
+    own = [rule.histories(layer, targets.block) for layer in rule.layers]
+    columns = [
+        [
+            pairwise_distances(histories, rule.histories(layer, others.block), rule.metric())
+            for layer, histories in zip(rule.layers, own, strict=True)
+        ]
+        for others in donors()
+    ]
+    found = np.concatenate(columns, axis=2)
+    return {"distance": found.reshape(rule.arms, -1, *found.shape[1:]) if has_context else found}
+
+
+def distances(analysis: Analysis) -> Blockwise:
+    axes, rule = analysis.axes, analysis.rule
+    others = axes.units if analysis.pool is None else axes.units[analysis.pool]
+    frame = analysis.frame("arm", "unit").assign_coords(other=others)
+    declared = schema.DISTANCES["distance"]
+    if axes.categories is not None:
+        frame = frame.assign_coords(category=axes.categories)
+        declared = declared._replace(dims=("arm", "category", "unit", "other"))
+    rows = min(analysis.rows, max(1, _BLOCK_PAIRS // (len(others) * len(rule.layers))))
+    tasks = [
+        Task(Loader.load, *block).then(
+            _distances_of, analysis.donors, rule, "category" in frame.dims
+        )
+        for block in analysis.blocks(rows)
+    ]
+    return Blockwise("distances", frame, {"distance": declared}, rows, tasks)

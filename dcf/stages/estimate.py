@@ -1,0 +1,58 @@
+"""The estimation stage: every cell under every arm, a block of units at a time."""
+
+import numpy as np
+import xarray as xr
+
+from dcf import schema
+from dcf.errors import InputError
+from dcf.kernels.cells import Estimator, Finder
+from dcf.kernels.layers import Donors, Units
+from dcf.stages.analysis import Analysis, Design
+from dcf.stages.blocks import Loader
+from dcf.stages.heldout import stored_model
+from dcf.stages.tasks import Arrays, Blockwise, Task, shared
+
+
+def refuse_other_trial(design: Design, result: xr.Dataset, what: str) -> None:
+    expected = design.frame("arm", "unit", "time")
+    for dim in ("arm", "unit", "time"):
+        if dim in result.sizes and not np.array_equal(result[dim].values, expected[dim].values):
+            raise InputError(f"The {what} and the trial have different {dim}s.")
+
+
+def finder_of(design: Design, tuning: xr.Dataset) -> Finder:
+    refuse_other_trial(design, tuning, "tuning")
+    spread = tuning.attrs["outcome_spread"]
+    return Finder(design.rule, tuning.eta.values, tuning.time_mean.values, spread)
+
+
+def _estimate_units(targets: Units, estimator: Estimator, donors: Donors) -> Arrays:
+    return estimator.estimate(targets, donors)
+
+
+def estimate(analysis: Analysis, tuning: xr.Dataset) -> Blockwise:
+    options, tuning = analysis.options, tuning.compute()
+    precision = tuning.attrs["precision"]
+    estimator = shared(
+        Estimator(
+            finder_of(analysis, tuning),
+            tuning.sigma.values,
+            {layer: stored_model(tuning, layer) for layer in analysis.rule.layers},
+            options.method,
+            options.interval,
+            options.alpha,
+            precision,
+        )
+    )
+    donors = tuple if options.method == "factor" else analysis.donors
+    tasks = [
+        Task(Loader.load, *block).then(_estimate_units, estimator, donors)
+        for block in analysis.blocks(analysis.rows)
+    ]
+    declared = {
+        name: variable._replace(dtype=precision) if variable.dtype == "float32" else variable
+        for name, variable in schema.CELLS.items()
+    }
+    frame = analysis.frame("arm", "unit", "time")
+    frame.attrs["outcome_centre"] = float(np.nanmedian(tuning.time_mean.values))
+    return Blockwise("cells", frame, declared, analysis.rows, tasks)

@@ -1,0 +1,36 @@
+"""A simulated trial, with its truth beside it."""
+
+import numpy as np
+
+from dcf import schema
+from dcf.kernels.simulate import Design, prepare, simulate_rows
+from dcf.options.simulation import SimulationOptions
+from dcf.stages.analysis import sequence_labels
+from dcf.stages.sizing import store_rows
+from dcf.stages.tasks import Arrays, Blockwise, Task, shared, spans
+from dcf.trial import Axes
+
+
+def simulated_axes(options: SimulationOptions) -> Axes:
+    units, times, arms = (np.arange(n) for n in (options.units, options.times, options.arms))
+    return Axes(units, times, arms, has_propensity=True)
+
+
+def _simulate_block(design: Design, start: int, stop: int, truth_name: str) -> Arrays:
+    block, truth = simulate_rows(design, start, stop)
+    return {**block.arrays(), truth_name: truth.astype(np.float64)}
+
+
+def simulate(options: SimulationOptions) -> Blockwise:
+    design, axes = prepare(options), simulated_axes(options)
+    frame = schema.trial_frame(axes).assign_attrs(simulation=options.model_dump_json())
+    truth = "truth"
+    if design.memory > 1:
+        frame, truth = (
+            frame.assign_coords(sequence=sequence_labels(axes.arms, design.memory)),
+            "sequence_truth",
+        )
+    declared = {name: schema.TRIAL[name] for name in ("outcome", "treatment", "propensity", truth)}
+    rows, node = store_rows(options.times), shared(design)
+    tasks = [Task(_simulate_block, node, *span, truth) for span in spans(options.units, rows)]
+    return Blockwise("trial", frame, declared, rows, tasks)

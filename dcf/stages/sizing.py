@@ -1,0 +1,79 @@
+"""How many units go in a block, and how much memory a task on such a block needs."""
+
+from dataclasses import dataclass
+
+from dcf.kernels.lanes import WIDTH
+
+PROCESS_BYTES = 420 * 10**6
+"""A worker with its libraries loaded and its kernels compiled."""
+USABLE_SHARE = 0.7
+"""Dask pauses a worker at 80% of its limit."""
+BLOCK_CELLS = 2**20
+"""Larger blocks are no faster, and lose more work when a run is cut short."""
+STORE_CELLS = 2**18
+MAX_BLOCK_UNITS = 8192
+"""Two blocks' neighbour bits grow with the square of this."""
+SAMPLE_CELLS = 2**21
+_MIN_SHARED_UNITS = 512
+_WORKING_BYTES = 190
+_RESULT_BYTES = 34
+_TRIAL_BYTES = 18
+
+
+@dataclass(frozen=True)
+class Resources:
+    workers: int = 1
+    threads: int = 1
+    """Per worker."""
+    memory: int | None = None
+    """Bytes per worker."""
+
+
+def sample_units(units: int, times: int) -> int:
+    """Units on which η is tuned and the model is fitted. It follows from the trial alone."""
+    return min(units, 4096, max(64, SAMPLE_CELLS // times))
+
+
+def store_rows(times: int) -> int:
+    """Units in a chunk of a trial store."""
+    return _power_of_two(min(MAX_BLOCK_UNITS, STORE_CELLS // times))
+
+
+def _power_of_two(most: int) -> int:
+    """Blocks of these sizes never straddle a chunk."""
+    return 1 << (max(1, most).bit_length() - 1)
+
+
+@dataclass(frozen=True)
+class Workload:
+    units: int
+    times: int
+    arms: int
+    held_units: int = 0
+    """Donors that every worker keeps in memory."""
+
+    @property
+    def _unit_bytes(self) -> int:
+        return max(self.times, WIDTH) * _WORKING_BYTES + self.times * _RESULT_BYTES * self.arms
+
+    @property
+    def _fixed_bytes(self) -> int:
+        held = 2 * self.held_units + self.arms * sample_units(self.units, self.times)
+        return PROCESS_BYTES + held * self.times * _TRIAL_BYTES
+
+    def worker_bytes(self, rows: int, threads: int) -> int:
+        """Projected peak memory of a worker: the larger of a block's task and the model's fit."""
+        fit = sample_units(self.units, self.times) * self.times * _WORKING_BYTES
+        return self._fixed_bytes + threads * max(min(rows, self.units) * self._unit_bytes, fit)
+
+    def largest_rows(self, resources: Resources) -> int:
+        rows = min(MAX_BLOCK_UNITS, BLOCK_CELLS // self.times)
+        if resources.memory is not None:
+            free = USABLE_SHARE * resources.memory - self._fixed_bytes
+            rows = min(rows, int(free / resources.threads / self._unit_bytes))
+        return _power_of_two(rows)
+
+    def rows(self, resources: Resources) -> int:
+        """The largest block that fits, or a smaller one if that gives every thread its share."""
+        share = self.units // (4 * resources.workers * resources.threads)
+        return min(self.largest_rows(resources), _power_of_two(max(share, _MIN_SHARED_UNITS)))

@@ -1,0 +1,174 @@
+"""One run at a time in an output folder, with no lock left behind by a run that died."""
+
+import errno
+import json
+import os
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from dcf.errors import InputError, StoreError
+from dcf.store.files import children, filesystem, is_local, read_json, redact, remove, write_file
+from dcf.store.record import WORK_FOLDER
+
+BEAT_SECONDS = 2.0
+LEASE_SECONDS = 20.0
+_PROBE_SECONDS = 0.3
+"""Long enough to outlast `is_locked`, which takes the lock for an instant to test it."""
+
+
+def _busy(folder: str) -> InputError:
+    return InputError(
+        f"Another run is working in {redact(folder)} and holds its lock. Wait for it to end "
+        "(`dcf status` shows how far it is), or use another --out."
+    )
+
+
+def _try_file_lock(descriptor: int) -> bool | None:
+    """Whether the kernel gave us the lock; None if this file system has no such locks."""
+    try:
+        import fcntl
+
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except ImportError:
+        return None
+    except OSError as error:
+        return False if error.errno in (errno.EAGAIN, errno.EACCES) else None
+    return True
+
+
+class Lease:
+    """A lock for object stores: numbered files, of which the highest rules while it is renewed.
+
+    Taking over from a dead run means creating the next number, which only one rival can do.
+    Death is seen from the file standing still, so the machines' clocks need not agree.
+    """
+
+    def __init__(self, folder: str) -> None:
+        self.folder, self.home = folder, f"{folder}/{WORK_FOLDER}"
+        self.number, self.lost = 0, False
+
+    def _url(self, number: int) -> str:
+        return f"{self.home}/lease-{number}"
+
+    def latest(self) -> tuple[int, dict[str, Any] | None]:
+        numbers = [name.removeprefix("lease-") for name in children(self.home)]
+        number = max((int(text) for text in numbers if text.isdigit()), default=0)
+        return number, read_json(self._url(number)) if number else None
+
+    @staticmethod
+    def _identity() -> dict[str, Any]:
+        return {"host": socket.gethostname(), "pid": os.getpid(), "beat": time.time()}
+
+    @staticmethod
+    def is_known_dead(holder: dict[str, Any] | None) -> bool:
+        if not holder or holder.get("host") != socket.gethostname():
+            return False
+        try:
+            return bool(psutil.Process(holder["pid"]).status() == psutil.STATUS_ZOMBIE)
+        except psutil.NoSuchProcess:
+            return True
+
+    def acquire(self) -> None:
+        number, holder = first = self.latest()
+        # Containers share host names but not process ids, so even a "dead" holder gets two beats.
+        wait = 2 * BEAT_SECONDS if self.is_known_dead(holder) else LEASE_SECONDS
+        deadline = time.monotonic() + wait
+        while number and time.monotonic() < deadline:
+            time.sleep(BEAT_SECONDS / 4)
+            if (current := self.latest()) != first:
+                if current[0]:
+                    raise _busy(self.folder)
+                number = 0
+        self.number = number + 1
+        fs, path = filesystem(self._url(self.number))
+        try:
+            fs.pipe_file(path, json.dumps(self._identity()).encode(), mode="create")
+        except FileExistsError:
+            raise _busy(self.folder) from None
+        except OSError as error:
+            if "conflict" in str(error).lower():  # S3's answer to two creations at once.
+                raise _busy(self.folder) from None
+            raise
+        if number:
+            remove(self._url(number))
+
+    def _renew(self, stop: threading.Event) -> None:
+        while not self.lost and not stop.wait(BEAT_SECONDS):
+            with suppress(OSError):
+                self.lost = self.latest()[0] != self.number
+                if not self.lost:
+                    write_file(self._url(self.number), json.dumps(self._identity()).encode())
+
+    def check(self) -> None:
+        if self.lost:
+            raise StoreError(f"Another run took over {redact(self.folder)} while this one stalled.")
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        self.acquire()
+        stop = threading.Event()
+        renewer = threading.Thread(target=self._renew, args=(stop,), daemon=True)
+        renewer.start()
+        try:
+            yield
+        finally:
+            stop.set()
+            renewer.join()
+            with suppress(OSError):
+                remove(self._url(self.number))
+
+
+@contextmanager
+def _lock_file(folder: str) -> Iterator[int]:
+    """The lock file's descriptor. If the run writes nothing else, no trace of it stays."""
+    home = Path(folder, WORK_FOLDER)
+    made = [path for path in (home, *home.parents) if not path.exists()]
+    try:
+        home.mkdir(parents=True, exist_ok=True)
+        descriptor = os.open(home / "lock", os.O_RDWR | os.O_CREAT, 0o666)
+    except (FileExistsError, NotADirectoryError, PermissionError) as error:
+        raise InputError(f"Cannot write to --out {folder}: {error.strerror}.") from None
+    try:
+        yield descriptor
+    finally:
+        if made and not Path(folder, "run.json").exists() and _try_file_lock(descriptor):
+            with suppress(OSError):
+                (home / "lock").unlink()
+                for path in made:
+                    path.rmdir()
+        os.close(descriptor)
+
+
+@contextmanager
+def locked(folder: str) -> Iterator[Callable[[], None]]:
+    """Hold the folder. The value is a check that raises if the hold has been lost."""
+    if is_local(folder):
+        with _lock_file(folder) as descriptor:
+            if (taken := _try_file_lock(descriptor)) is False:
+                time.sleep(_PROBE_SECONDS)
+                if not (taken := _try_file_lock(descriptor)):
+                    raise _busy(folder)
+            if taken:
+                yield lambda: None
+                return
+    lease = Lease(folder)
+    with lease.held():
+        yield lease.check
+
+
+def is_locked(folder: str) -> bool:
+    """Whether a live run holds the folder."""
+    if is_local(folder):
+        with suppress(OSError), open(Path(folder, WORK_FOLDER, "lock"), "r+b") as file:
+            if (taken := _try_file_lock(file.fileno())) is not None:
+                return not taken
+    _, holder = Lease(folder).latest()
+    fresh = holder is not None and time.time() - holder["beat"] < LEASE_SECONDS
+    return fresh and not Lease.is_known_dead(holder)

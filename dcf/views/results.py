@@ -1,0 +1,107 @@
+"""A finished analysis, opened from its folder."""
+
+from functools import cached_property
+
+import xarray as xr
+
+from dcf.errors import InputError
+from dcf.options.method import MethodOptions
+from dcf.stages.analysis import options_of
+from dcf.stages.effects import cell_effects
+from dcf.store import datasets
+from dcf.store.files import Location, absolute, redact
+from dcf.store.record import OUTPUTS, Record
+from dcf.views.cautions import cautions
+from dcf.views.summary import summary
+
+
+class Results:
+    """The stores of a finished analysis. Large ones are lazy.
+
+    Attributes
+    ----------
+    path : str
+        The output folder.
+    trial, tuning, cells, population : xarray.Dataset
+        The stores of those names.
+    effects : xarray.Dataset
+        `effect`, `lower` and `upper` over (arm, unit, time), against the control arm.
+    distances : xarray.Dataset
+        Only after a run with `save_distances`.
+    warnings : list of str
+        What to know before trusting the numbers.
+    """
+
+    def __init__(self, path: Location) -> None:
+        self.path = absolute(path)
+        self._record = Record.require(self.path)
+        if lacking := [s for s in self._record.unfinished() if s not in ("distances", "report")]:
+            raise InputError(
+                f"The analysis in {redact(self.path)} is not finished: its {lacking[0]} stage is "
+                "still to do. Repeat the command that started it; `dcf status` shows how far it is."
+            )
+        for stage in ("tune", "estimate", "population"):
+            if datasets.store_kind(self._url(stage)) is None:
+                raise InputError(
+                    f"{redact(self._url(stage))} is missing or not finished. Repeat the command "
+                    "that wrote it."
+                )
+
+    def _url(self, stage: str) -> str:
+        return f"{self.path}/{OUTPUTS[stage]}"
+
+    @cached_property
+    def trial(self) -> xr.Dataset:
+        recorded = self._record.input
+        if recorded.store is None:
+            return datasets.open_store(self._url("ingest"), "trial")
+        # The folder may have been moved with its trial in it, or beside it.
+        name = recorded.store.rsplit("/", 1)[-1]
+        for url in (recorded.store, f"{self.path}/{name}", f"{self.path.rsplit('/', 1)[0]}/{name}"):
+            if datasets.store_kind(url) and datasets.store_fingerprint(url) == recorded.fingerprint:
+                return datasets.open_store(url, "trial")
+        raise InputError(
+            f"These results came from the trial {recorded.store}, which has changed or is gone. "
+            f"Put it back, or in {redact(self.path)}."
+        )
+
+    @cached_property
+    def tuning(self) -> xr.Dataset:
+        return datasets.open_store(self._url("tune"), "tuning", lazy=False)
+
+    @cached_property
+    def cells(self) -> xr.Dataset:
+        return datasets.open_store(self._url("estimate"), "cells")
+
+    @cached_property
+    def population(self) -> xr.Dataset:
+        return datasets.open_store(self._url("population"), "population", lazy=False)
+
+    @cached_property
+    def distances(self) -> xr.Dataset:
+        if "distances" not in self._record.stages:
+            raise InputError("No distances were stored. Run again with --save-distances.")
+        return datasets.open_store(self._url("distances"), "distances")
+
+    @cached_property
+    def effects(self) -> xr.Dataset:
+        return cell_effects(self.cells, self.population.attrs["control"])
+
+    @cached_property
+    def _options(self) -> MethodOptions:
+        return options_of(self.population)
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        read = (self._record.input.account or {}).get("warnings", [])
+        return [*read, *cautions(self.tuning, self.population, self._options)]
+
+    def summary(self) -> str:
+        """The text that `dcf run` prints."""
+        parts = self.tuning, self.population, self._options, self.warnings
+        return "\n".join(
+            [*summary(*parts), "", f"Results are in {redact(self.path)}; start with report.html."]
+        )
+
+    def __repr__(self) -> str:
+        return self.summary()

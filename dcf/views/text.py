@@ -1,0 +1,42 @@
+"""Numbers and tables as plain text."""
+
+import math
+from collections.abc import Sequence
+
+from dcf.ingest.labels import label_text
+
+NOTHING = "–"
+
+
+def printable(label: object) -> str:
+    """A user's label with any control character spelled out, so that a terminal shows it."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in label_text(label))
+
+
+def number(value: float, resolution: float = math.nan) -> str:
+    """Four significant digits, or as many more as it takes to show two of `resolution`."""
+    if math.isnan(value):
+        return NOTHING
+    digits = 4
+    if math.isfinite(value) and value and 0 < resolution < math.inf:
+        needed = math.floor(math.log10(abs(value))) - math.floor(math.log10(resolution)) + 2
+        digits = min(12, max(digits, needed))
+    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e15 else f"{value + 0.0:.{digits}g}"
+
+
+def share(value: float) -> str:
+    """A percentage that says 0% and 100% only when it is so."""
+    if math.isnan(value):
+        return NOTHING
+    return "<0.1%" if 0 < value < 0.001 else ">99.9%" if 0.999 < value < 1 else f"{value:.1%}"
+
+
+def with_interval(value: float, lower: float, upper: float) -> str:
+    width = upper - lower
+    ends = f" [{number(lower, width)}, {number(upper, width)}]" if width >= 0 else ""
+    return number(value, width) + ends
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in (header, *rows)]
