@@ -202,7 +202,7 @@ def _rounding_band(targets: Narrowed, donors: Narrowed, etas: np.ndarray) -> np.
 def pairs_within(
     targets: Narrowed, donors: Narrowed, etas: np.ndarray, metric: Metric
 ) -> np.ndarray:
-    """(etas, targets, words) uint64: bit j says that ρ[i, j] ≤ η, just as `pair_distance` has it."""
+    """(etas, targets, words) uint64: bit j says that ρ[i, j] ≤ η, as `pair_distance` has it."""
     weight = donors.histories.weight
     panels = (
         _as_panels(donors.values, np.float32),

@@ -55,7 +55,9 @@ def ambient_resources() -> Resources:
 def _main_module_hidden() -> Iterator[None]:
     """Keep new worker processes from running the user's script again, guarded or not."""
     main = vars(sys.modules["__main__"])
-    saved = {name: main.pop(name) for name in ("__file__", "__spec__") if name in main}
+    saved: dict[str, Any] = {
+        name: main.pop(name) for name in ("__file__", "__spec__") if name in main
+    }
     main["__spec__"] = None
     try:
         yield

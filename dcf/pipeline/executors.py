@@ -63,7 +63,7 @@ class ClientExecutor(Executor):
         ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
         for future in futures:
             future.add_done_callback(ended.put)
-        results = {}
+        results: dict[Any, Any] = {}
         try:
             while len(results) < len(futures):
                 future = self._next(ended)

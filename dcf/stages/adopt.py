@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -112,7 +113,7 @@ Coding = tuple[np.ndarray, np.ndarray]
 
 def _canonical(codings: dict[str, Coding], part: Part, *cells: np.ndarray) -> Arrays:
     arrays = read(part)
-    out = {
+    out: Arrays = {
         name: arrays[name].astype(np.float64)
         for name in ("outcome", "propensity")
         if name in arrays
@@ -156,7 +157,7 @@ class Adopted:
         if not (self._codings["treatment"][1] >= 0).any():
             raise InputError("No cell of the dataset has a treatment.")
         rising = times.dtype == object or (times[1:] > times[:-1]).all()
-        order = selected.attrs.get("time_order", "natural") if rising else "guessed"
+        order: Any = selected.attrs.get("time_order", "natural") if rising else "guessed"
         self.axes = Axes(
             units,
             times,
@@ -168,7 +169,10 @@ class Adopted:
         if "propensity" in selected or "available" in selected:
             runner.results("check", [task.then(_nothing) for task in self._tasks()])
         labelled = repr(
-            [[*map(label_text, a)] for a in (units, times, *map(levels.get, sorted(levels)))]
+            [
+                [*map(label_text, a)]
+                for a in (units, times, *map(levels.__getitem__, sorted(levels)))
+            ]
         )
         digests = b"".join(block["digest"].tobytes() for block in seen)
         self.fingerprint = hashlib.sha256(digests + labelled.encode()).hexdigest()

@@ -73,7 +73,7 @@ class Design:
             shown = ", ".join(map(label_text, axes.times[:6]))
             raise InputError(
                 f"{max(ordered, key=ordered.__getitem__)} depends on the order of the times, and "
-                f"that is a guess ({shown}). List them with --time-order, or sort a dataset by time."
+                f"that is a guess ({shown}). List them with --time-order, or sort the dataset."
             )
         if options.spillover > times:
             raise InputError(f"--spillover {options.spillover} is more than the {times} times.")
@@ -104,7 +104,7 @@ class Design:
 
     @cached_property
     def pool(self) -> np.ndarray | None:
-        """Positions of the donors, by label, if workers hold them; None if all units stream past."""
+        """Positions of the donors, by label, if workers hold them; None if all stream past."""
         count = self.options.donors
         if count is not None and count < len(self.ids):
             return self.by_label[np.sort(self.ids[self.shuffled("donors")[:count]])]

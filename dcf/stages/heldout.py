@@ -64,7 +64,7 @@ def _stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:
     shape = np.max([array.shape for array in arrays], axis=0).astype(int)
     out = np.zeros((len(arrays), *shape))
     for index, array in enumerate(arrays):
-        out[(index, *map(slice, array.shape))] = array
+        out[index, ...][tuple(slice(size) for size in array.shape)] = array
     return out
 
 

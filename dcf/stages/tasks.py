@@ -128,7 +128,7 @@ class Blockwise:
         }
 
     def lazy(self) -> xr.Dataset:
-        blocks = [task.delayed(self.kind) for task in self.tasks]
+        blocks: list[Any] = [task.delayed(self.kind) for task in self.tasks]
         variables = {}
         for name, declared in self.declared.items():
             parts = [

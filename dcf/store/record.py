@@ -76,7 +76,7 @@ class Record(BaseModel):
             return Record.model_validate(content)
         except ValidationError:
             raise InputError(
-                f"{redact(url)} is damaged, or dcf did not write it. Move it, or use another folder."
+                f"{redact(url)} is damaged, or is not from dcf. Move it, or use another folder."
             ) from None
 
     @staticmethod

@@ -70,8 +70,8 @@ def _design(arm: _Arm) -> Iterator[str]:
     available = arm.averaged + arm.left_out
     if arm.left_out:
         yield (
-            f"{counted(arm.left_out, 'available cell')} ({share(arm.left_out / available)}) have no "
-            "estimate, as nobody was seen in this arm at those times. The mean leaves them out."
+            f"{counted(arm.left_out, 'available cell')} ({share(arm.left_out / available)}) are "
+            "left out of the mean, as nobody was seen in this arm at those times."
         )
     if not arm.is_control and 0 < arm["effect_cells"] < available:
         yield (
@@ -97,7 +97,7 @@ def _held_out(arm: _Arm) -> Iterator[str]:
     if cells < _FEW_HELD_OUT:
         what = "rough" if cells else "not available"
         few = f"only {cells}" if cells else "no"
-        yield f"{few} cells could be held out, so calibration and the comparison of methods are {what}."
+        yield f"{few} cells could be held out, so calibration and the comparison are {what}."
     if not cells:
         return
     lead, error, ours = arm["heldout_lead"], arm["heldout_rmse"], len(METHODS)

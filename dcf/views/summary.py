@@ -85,7 +85,7 @@ def summary(
         "",
         *table(*arm_table(tuning, population, options)),
         "",
-        f"Held-out outcomes: root mean squared error (share inside the {level(options)} prediction interval)",
+        f"Held-out outcomes: root mean squared error (coverage of {level(options)} predictions)",
         *table(*heldout_table(tuning)),
     ]
     return [*lines, "", "Warnings", *warning_lines(warnings)] if warnings else lines
