@@ -46,6 +46,8 @@ class Model(Latent):
     nn_excess: float
     nn_weight: float
     blend_excess: float
+    nn_gap: np.ndarray
+    blend_gap: np.ndarray
 
 
 MODEL_FIELDS = LATENT_FIELDS | {
@@ -54,6 +56,8 @@ MODEL_FIELDS = LATENT_FIELDS | {
     "nn_excess": ((), "Held-out squared error of the neighbours beyond pure noise."),
     "nn_weight": ((), "Largest weight of the neighbours in the blend."),
     "blend_excess": ((), "Variance added to the blend per unit of the neighbours' weight."),
+    "nn_gap": (("time",), "Mean of nn less the low-rank estimate over unseen cells."),
+    "blend_gap": (("time",), "Mean of blend less the low-rank estimate over unseen cells."),
 }
 
 
@@ -99,11 +103,14 @@ def fit(
         return _no_model(y.shape[1]), _score(np.zeros((len(SCORED), 0)), np.zeros((3, 0)))
     rows = seen.any(axis=1)
     y, hidden = y[rows], hidden[rows]
-    neighbours = Neighbours(neighbours.count[rows], neighbours.mean[rows])
     training, held_out = np.where(hidden, np.nan, y), y[hidden]
     time_mean, unit_mean = _baselines(y, hidden)
-    nn = np.where(neighbours.count[hidden] > 0, neighbours.mean[hidden], time_mean)
-    neighbours.mean[hidden] = nn
+    # Without a neighbour nn falls back on the time's mean, which must not hold a hidden outcome.
+    fallback = np.full(y.shape, neighbours.time_mean, np.float64)
+    fallback[hidden] = time_mean
+    count = neighbours.count[rows]
+    neighbours = Neighbours(count, np.where(count > 0, neighbours.mean[rows], fallback))
+    nn = neighbours.mean[hidden]
 
     centre, scale = np.nanmean(y), np.nanstd(y)
     nn_error = np.mean((held_out - nn) ** 2) / scale**2
@@ -123,12 +130,20 @@ def fit(
         choice.unresolved * scale**2,
     )
 
-    model = Model(**vars(trained), **calibration)
+    no_gap = np.zeros(y.shape[1])
+    model = Model(**vars(trained), **calibration, nn_gap=no_gap, blend_gap=no_gap)
     noise = (model.pure_noise * belief.noise_ratio)[np.nonzero(hidden)[0]]
     answers = [_estimate(model, belief, neighbours, method) for method in METHODS]
     estimates = np.array([*(estimate[hidden] for estimate, _ in answers), time_mean, unit_mean])
     reach = _z(alpha) * np.sqrt([variance[hidden] + noise for _, variance in answers])
-    return replace(model, **vars(final)), _score(held_out - estimates, reach)
+    unseen = np.isnan(y) & ~np.isnan(belief.estimate)
+    nn_gap, _, blend_gap = (
+        np.where(unseen, estimate - belief.estimate, 0).sum(axis=0)
+        / np.maximum(unseen.sum(axis=0), 1)
+        for estimate, _ in answers
+    )
+    model = replace(model, **vars(final), nn_gap=nn_gap, blend_gap=blend_gap)
+    return model, _score(held_out - estimates, reach)
 
 
 def predict(

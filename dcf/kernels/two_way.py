@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
 Interval = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -17,7 +18,7 @@ class _Lines(NamedTuple):
     bias: np.ndarray
     """What the residuals say that the line's mean is short by."""
     variance: np.ndarray
-    """Squared standard error of the line's mean."""
+    """Variance of the line's mean, were its cells independent."""
     support: np.ndarray
     """Observed outcomes in the line, in the arm that has fewest."""
 
@@ -51,19 +52,39 @@ def block_sums(
     }
 
 
-def finish(sums: Mapping[str, np.ndarray], alpha: float) -> dict[str, Interval]:
+def finish(
+    sums: Mapping[str, np.ndarray], alpha: float, gaps: Sequence[np.ndarray] = ()
+) -> dict[str, Interval]:
     """(mean, lower, upper) "overall", per "unit" and per "time", from the combined `block_sums`.
 
-    Overall, se² = V(units) + V(times) − V(cells), where V is the variance of the mean when cells
-    are clustered that way. An interval is NaN where fewer than two observations support it.
+    Overall, se² = V(units) + V(times) − V(cells) + gap², where V is the variance of the mean when
+    cells are clustered that way. An interval is NaN where fewer than two outcomes support it.
+
+    `gaps` holds, for each arm and with the sign of its residuals, the (times,) `Model.nn_gap` or
+    `Model.blend_gap` of the method in use, and nothing for `factor`. Under a per-unit policy the
+    neighbours have a bias that more units do not shrink and that their residuals do not show.
     """
+    moments = sums["time_moments"]
     units = _Lines(*(sums[f"unit_{name}"] for name in _Lines._fields))
-    times = _lines(sums["time_moments"], sums["time_seen"])
+    times = _lines(moments, sums["time_seen"])
+    gap_totals = np.zeros(len(times.count))
+    for gap, observed in zip(gaps, moments[1:, 0], strict=False):
+        gap_totals += np.nan_to_num(gap) * (times.count - observed)
     with np.errstate(divide="ignore", invalid="ignore"):
+        n = times.count.sum()
+        # Taken as one line, the cells have the variance that they would have if independent.
+        by_cell = _lines(moments.sum(axis=2, keepdims=True), n).variance[0]
+        by_unit, by_time = _clustered(units), _clustered(times)
+        variance = np.max([by_unit + by_time - by_cell, by_unit, by_time, by_cell])
+        variance += (gap_totals.sum() / n) ** 2
+        clusters = np.min([np.count_nonzero(lines.count) for lines in (units, times)])
+        time_variance = times.variance + times.bias**2 + (gap_totals / times.count) ** 2
         return {
-            "overall": _overall(units, times, sums["time_moments"][0, 2].sum(), alpha),
-            "unit": _interval(units.total / units.count, units.variance, units.support - 1, alpha),
-            "time": _interval(times.total / times.count, times.variance, times.support - 1, alpha),
+            "overall": _interval(times.total.sum() / n, variance, clusters, alpha),
+            "unit": _interval(
+                units.total / units.count, units.variance + units.bias**2, units.support, alpha
+            ),
+            "time": _interval(times.total / times.count, time_variance, times.support, alpha),
         }
 
 
@@ -79,7 +100,7 @@ def _lines(moments: np.ndarray, seen: np.ndarray) -> _Lines:
     """Summarise (1 + arms, 3, lines) moments of the values and of each arm's residuals.
 
     With n cells of which nₐ = pₐ·n are seen in arm a, and residuals rₐ:
-    bias = Σₐ (1 − pₐ)·mean(rₐ) and se² = var(z)/n + Σₐ (1 − pₐ²)·mean(rₐ²)/nₐ + bias².
+    bias = Σₐ (1 − pₐ)·mean(rₐ) and variance = var(z)/n + Σₐ (1 − pₐ²)·mean(rₐ²)/nₐ.
     """
     count, total, squares = moments[0]
     n = np.maximum(count, 1)
@@ -90,30 +111,21 @@ def _lines(moments: np.ndarray, seen: np.ndarray) -> _Lines:
         bias += (1 - share) * residual_total / n_arm
         variance += (1 - share**2) * residual_squares / n_arm**2
         support = np.minimum(support, observed)
-    return _Lines(count, total, bias, variance + bias**2, support)
+    return _Lines(count, total, bias, variance, support)
 
 
-def _overall(units: _Lines, times: _Lines, squares: float, alpha: float) -> Interval:
-    n = times.count.sum()
-    mean = times.total.sum() / n
-    by_cell = (squares - n * mean**2) / (n * (n - 1))
-    variances, dofs = np.array([_clustered(units), _clustered(times)]).T
-    variance = np.maximum(variances.sum() - by_cell, variances.max())
-    # Satterthwaite's rule: the side with few clusters matters as far as it carries the variance.
-    dof = variances.sum() ** 2 / (variances**2 / dofs).sum() if variance > 0 else dofs.min()
-    return _interval(mean, variance, dof, alpha)
-
-
-def _clustered(lines: _Lines) -> tuple[float, float]:
-    """The variance of the overall mean if the lines are independent, and its degrees of freedom."""
+def _clustered(lines: _Lines) -> float:
+    """The variance of the overall mean, were the lines independent."""
     n, clusters = lines.count.sum(), np.float64(np.count_nonzero(lines.count))
     # Estimates are shrunk, so the lines' totals vary less than the noise behind them does.
     totals = lines.total + lines.count * lines.bias
     deviations = totals - lines.count * totals.sum() / n
-    return (deviations**2).sum() / n**2 * clusters / (clusters - 1), clusters - 1
+    return (deviations**2).sum() / n**2 * clusters / (clusters - 1)
 
 
-def _interval(mean: np.ndarray, variance: np.ndarray, dof: np.ndarray, alpha: float) -> Interval:
-    distinct, position = np.unique(np.where(dof >= 1, dof, np.nan), return_inverse=True)
-    half_width = stdtrit(distinct, 1 - alpha / 2)[position] * np.sqrt(variance)
+def _interval(mean: np.ndarray, variance: np.ndarray, size: ArrayLike, alpha: float) -> Interval:
+    """Student's interval for a mean that rests on `size` independent things."""
+    sizes, position = np.unique(size, return_inverse=True)
+    quantiles = stdtrit(np.where(sizes > 1, sizes - 1, np.nan), 1 - alpha / 2)
+    half_width = quantiles[position] * np.sqrt(variance)
     return mean, mean - half_width, mean + half_width
