@@ -69,7 +69,7 @@ class Spectrum:
         q = max((observed - expected) / self._x.size, 0.0)
 
         decay, belief = 0.0, 1.0
-        if fitted.size:
+        if fitted.any():
             decay = len(fitted) - fitted.sum() ** 2 / (fitted**2).sum()
             belief = 1 / (1 + fitted.min() / (CLEAR_GAP * self._threshold))
         if q > CHANCE_Q:

@@ -74,7 +74,7 @@ class Sampler:
     ) -> None:
         """`noise` is a first guess of the noise variance; too high a guess does little harm."""
         self._rng, self._weighted = rng, weighted
-        self._noise, self._noise_dof = noise, COMMON_NOISE
+        self._noise, self._noise_dof = max(noise, NOISE_FLOOR), COMMON_NOISE
         units = len(cells.mask)
         self._types = np.full(units, UNTYPED)
         self._offsets, self._weights = np.zeros(units), np.ones(units)
@@ -100,7 +100,7 @@ class Sampler:
     def _load(self, cells: Cells) -> None:
         self._mean = cells.values.sum(axis=0) / np.maximum(cells.mask.sum(axis=0), 1)
         self._cells = Cells(cells.values - cells.mask * self._mean, cells.mask)
-        self._variance = float((self._cells.values**2).sum() / cells.mask.sum())
+        self._variance = max(float((self._cells.values**2).sum() / cells.mask.sum()), NOISE_FLOOR)
         self._sizes = np.zeros(MAX_TYPES)
         self._counts, self._totals = np.zeros((2, MAX_TYPES, len(self._mean)))
         self._tally(np.arange(len(self._types)), +1)
