@@ -71,21 +71,15 @@ def read_delimited(file: TableFile, reading: Reading) -> Iterator[Piece]:
     positions, constants = reading.locate(layout.header, file)
     _remark_on_layout(layout, encoding, reading)
     row = layout.header_row + 1
-    try:
-        with file.open() as stream:
-            blocks = _blocks(stream, encoding, layout.header_lines)
-            for table in _tables(blocks, layout, sorted(set(positions.values())), file.name):
-                arrays = {
-                    role: _decode(table[str(i)].combine_chunks(), reading)
-                    for role, i in positions.items()
-                }
-                yield Piece(arrays | repeated(constants, len(table)), file.name, row)
-                row += len(table)
-    except UnicodeError:
-        raise InputError(
-            f"{file.name} is not {encoding or 'UTF-8 or Windows-1252'} text at or after row "
-            f"{row:,}. Give its encoding with --encoding."
-        ) from None
+    with file.open() as stream:
+        blocks = _blocks(stream, encoding, layout.header_lines)
+        for table in _tables(blocks, layout, sorted(set(positions.values())), file.name):
+            arrays = {
+                role: _decode(table[str(i)].combine_chunks(), reading)
+                for role, i in positions.items()
+            }
+            yield Piece(arrays | repeated(constants, len(table)), file.name, row)
+            row += len(table)
 
 
 def _decode_head(head: bytes, encoding: str | None, name: str) -> str:

@@ -34,6 +34,7 @@ _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     rb"\xfd7zXZ": lzma.open,
     rb"\x28\xb5\x2f\xfd": lambda raw: pa.CompressedInputStream(raw, "zstd"),
 }
+_JSON_START = re.compile(rb'[\xef\xbb\xbf\xff\xfe\0\s]*(\[[\0\s]*)?\{[\0\s]*"')
 _MAX_NESTING = 4
 
 
@@ -71,6 +72,11 @@ def reading(name: str) -> Iterator[None]:
         yield
     except (DcfError, MemoryError):
         raise
+    except UnicodeDecodeError as error:
+        near = error.object[max(0, error.start - 20) : error.end + 20]
+        raise InputError(
+            redact(f"Cannot decode {name} near {near!r}. Give its encoding with --encoding.")
+        ) from None
     except Exception as error:
         reason = getattr(error, "strerror", None) or str(error).strip() or type(error).__name__
         raise InputError(
@@ -163,7 +169,7 @@ def _unpack(file: TableFile, remarks: Remarks, depth: int) -> Iterator[tuple[Tab
         raise InputError(
             f"{file.name} is an old or password-protected Excel workbook. Save it as .xlsx or CSV."
         )
-    elif re.match(rb'[\xef\xbb\xbf\xff\xfe\0\s]*(\[[\0\s]*)?\{[\0\s]*"', head):
+    elif _JSON_START.match(head) or (head and file.name.lower().endswith((".jsonl", ".ndjson"))):
         yield file, "json"
     else:
         yield file, "text"

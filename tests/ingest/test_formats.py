@@ -207,6 +207,7 @@ def test_stata_value_labels_name_arms_but_not_outcomes(tmp_path):
         (f'{HEADER},note\n1,1,0,5,"a\n2,1,0,6,"b\n3,1,0,6,c\n', ["Row 2", "quote"]),
         ("Title\n" + CLEAN + "\nCy,9,1,lots\n", ["'outcome'", "'lots' in row 9 of log.csv"]),
         ('{"unit": 1}\n{"unit": \n', ["Row 2", "JSON"]),
+        ('{"unit": "Zoë"}'.encode("cp1252"), ["Zo\\xeb", "--encoding"]),
         (TEXTS["gzip"][:-12], ["Cannot read log.csv"]),
         (b"PAR1 and no more", ["Cannot read log.csv"]),
         (b"\x89PNG\r\n\x1a\n" + bytes(64), ["not a table"]),
