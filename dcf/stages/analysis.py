@@ -27,6 +27,11 @@ def sequence_labels(arms: np.ndarray, length: int) -> np.ndarray:
     return np.array([">".join(sequence) for sequence in sequences], object)
 
 
+def variant_of(arms: int, options: MethodOptions) -> Variant:
+    lag = options.lag and options.lag * (arms // len(options.lag))
+    return Variant(arms, options.spillover, lag)
+
+
 class Design:
     """What the options mean for a trial with these labels. Refuses what does not fit it."""
 
@@ -36,8 +41,7 @@ class Design:
         given, length = axes.arms, options.spillover
         self.arms = sequence_labels(given, length) if length > 1 else given
         self.control = 0 if options.control is None else self._arm(options.control, "--control")
-        lag = options.lag and options.lag * (len(given) // len(options.lag))
-        self.variant = Variant(len(given), length, lag)
+        self.variant = variant_of(len(given), options)
         times = np.arange(len(axes.times))
         tested = generator(options.seed, "test").permutation(times)[: options.test_times]
         lender = options.neighbors_from

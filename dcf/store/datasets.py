@@ -244,10 +244,16 @@ class StoredRows:
     names: tuple[str, ...]
     start: int
     stop: int
+    arms: tuple[int, ...] | None = None
+    """Positions of the arms to read, for arrays over (arm, unit, time); by default all."""
+
+    def _rows(self, array: zarr.Array) -> Any:
+        rows = _unit_rows(array, self.start, self.stop)
+        return array[rows] if self.arms is None else array.oindex[np.array(self.arms), rows[-1]]
 
     def read(self) -> dict[str, np.ndarray]:
         arrays = (array for _, array in _arrays(self.url, self.names))
         return {
-            name: np.asarray(array[_unit_rows(array, self.start, self.stop)])
+            name: np.asarray(self._rows(array))
             for name, array in zip(self.names, arrays, strict=True)
         }

@@ -13,6 +13,7 @@ from dcf.store.files import Location, absolute, redact
 from dcf.store.record import OUTPUTS, Record
 from dcf.views.cautions import cautions
 from dcf.views.summary import summary
+from dcf.views.text import printable
 
 
 class Results:
@@ -51,19 +52,23 @@ class Results:
         return f"{self.path}/{OUTPUTS[stage]}"
 
     @cached_property
-    def trial(self) -> xr.Dataset:
+    def _trial_url(self) -> str:
         recorded = self._record.input
         if recorded.store is None:
-            return datasets.open_store(self._url("ingest"), "trial")
+            return self._url("ingest")
         # The folder may have been moved with its trial in it, or beside it.
         name = recorded.store.rsplit("/", 1)[-1]
         for url in (recorded.store, f"{self.path}/{name}", f"{self.path.rsplit('/', 1)[0]}/{name}"):
             if datasets.store_kind(url) and datasets.store_fingerprint(url) == recorded.fingerprint:
-                return datasets.open_store(url, "trial")
+                return url
         raise InputError(
             f"These results came from the trial {recorded.store}, which has changed or is gone. "
             f"Put it back, or in {redact(self.path)}."
         )
+
+    @cached_property
+    def trial(self) -> xr.Dataset:
+        return datasets.open_store(self._trial_url, "trial")
 
     @cached_property
     def tuning(self) -> xr.Dataset:
@@ -90,6 +95,14 @@ class Results:
     @cached_property
     def _options(self) -> MethodOptions:
         return options_of(self.population)
+
+    @cached_property
+    def _outcome(self) -> str:
+        """What the estimates are means of."""
+        settings = self._record.settings
+        name = printable(settings.get("outcome") or "outcome")
+        name = f"log {name}" if settings.get("transform") else name
+        return f"{name} net of lag" if self._options.lag else name
 
     @cached_property
     def warnings(self) -> list[str]:

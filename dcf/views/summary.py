@@ -1,5 +1,6 @@
 """The results in a screenful of text."""
 
+import math
 import textwrap
 from collections.abc import Sequence
 
@@ -12,6 +13,7 @@ from dcf.views.text import NOTHING, number, printable, share, table, with_interv
 
 Table = tuple[list[str], list[list[str]]]
 """A header, and rows of text."""
+_MOSTLY = 0.5
 
 
 def level(options: MethodOptions) -> str:
@@ -28,16 +30,61 @@ def describe_trial(population: xr.Dataset, options: MethodOptions) -> str:
     )
 
 
-def arm_table(tuning: xr.Dataset, population: xr.Dataset, options: MethodOptions) -> Table:
-    control, cells = (
-        population.attrs["control"],
-        population.sizes["unit"] * population.sizes["time"],
+def _mean_of(population: xr.Dataset, name: str, arm: int) -> list[float]:
+    return [population[name + end].values[arm] for end in ("", "_lower", "_upper")]
+
+
+def control_of(population: xr.Dataset) -> int:
+    return [*map(label_text, population.arm.values)].index(population.attrs["control"])
+
+
+def _guesswork(population: xr.Dataset, arm: int) -> float:
+    """The share of an arm's mean that is the time's mean, for want of anything better."""
+    observed, estimated, time_mean, _ = population.basis_cells.values[arm]
+    return time_mean / max(1, observed + estimated + time_mean)
+
+
+def _finding(population: xr.Dataset, options: MethodOptions, arm: int, outcome: str) -> str:
+    control = control_of(population)
+    names = {a: f"arm {printable(population.arm.values[a])}" for a in (arm, control)}
+    value, lower, upper = _mean_of(population, "average" if arm == control else "effect", arm)
+    width = upper - lower
+    ends = f"{level(options)} interval {number(lower, width)} to {number(upper, width)}"
+    ends = ends if width >= 0 else "no interval"
+    if arm == control:
+        return f"The mean {outcome} under {names[arm]} is {number(value, width)} ({ends})."
+    unknown = f"The effect of {names[arm]} cannot be estimated"
+    if math.isnan(value):
+        return f"{unknown}: no cell has an estimate under both it and {names[control]}."
+    for side, name in names.items():
+        if (guessed := _guesswork(population, side)) > _MOSTLY:
+            return f"{unknown} reliably: {share(guessed)} of {name}'s mean rests on fallback cells."
+    if lower > 0 or upper < 0:
+        return (
+            f"Under {names[arm]} the mean {outcome} is {number(abs(value), width)} "
+            f"{'higher' if value > 0 else 'lower'} than under {names[control]} ({ends})."
+        )
+    return (
+        f"No clear difference in the mean {outcome} between {names[arm]} and {names[control]}: "
+        f"the estimate is {number(value, width)} ({ends})."
     )
 
+
+def findings(population: xr.Dataset, options: MethodOptions, outcome: str) -> list[str]:
+    """A sentence on each arm's effect, or on the mean if there is just one arm."""
+    control = control_of(population)
+    arms = [arm for arm in range(population.sizes["arm"]) if arm != control] or [control]
+    return [_finding(population, options, arm, outcome) for arm in arms]
+
+
+def arm_table(tuning: xr.Dataset, population: xr.Dataset, options: MethodOptions) -> Table:
+    control, cells = control_of(population), population.sizes["unit"] * population.sizes["time"]
+
     def interval(name: str, arm: int) -> str:
-        return with_interval(
-            *(population[name + end].values[arm] for end in ("", "_lower", "_upper"))
-        )
+        sides = (arm, control) if name == "effect" else (arm,)
+        values = _mean_of(population, name, arm)
+        weak = max(_guesswork(population, side) for side in sides) > _MOSTLY
+        return with_interval(*values) + " unreliable" * bool(weak and not math.isnan(values[0]))
 
     rows = [
         [
@@ -48,12 +95,13 @@ def arm_table(tuning: xr.Dataset, population: xr.Dataset, options: MethodOptions
             if options.method == "factor"
             else share(population.neighbor_cells.values[arm, 1:].sum() / cells),
             interval("average", arm),
-            "control" if label_text(label) == control else interval("effect", arm),
+            "control" if arm == control else interval("effect", arm),
         ]
         for arm, label in enumerate(population.arm.values)
     ]
     header = ["arm", "eta", "sigma", "with neighbours", f"mean [{level(options)}]"]
-    return [*header, f"effect vs {printable(control)} [{level(options)}]"], rows
+    versus = printable(population.attrs["control"])
+    return [*header, f"effect vs {versus} [{level(options)}]"], rows
 
 
 def heldout_table(tuning: xr.Dataset) -> Table:

@@ -1,9 +1,12 @@
-"""Numbers and tables as plain text."""
+"""Labels, numbers and tables as plain text."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
-from dcf.ingest.labels import label_text
+import numpy as np
+
+from dcf.errors import InputError
+from dcf.ingest.labels import find_label, label_text
 
 NOTHING = "–"
 
@@ -11,6 +14,18 @@ NOTHING = "–"
 def printable(label: object) -> str:
     """A user's label with any control character spelled out, so that a terminal shows it."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in label_text(label))
+
+
+def find_labels(labels: np.ndarray, wanted: object, what: str) -> np.ndarray:
+    """The rising positions of one label or several; of all for None."""
+    if wanted is None:
+        return np.arange(len(labels))
+    if hasattr(wanted, "__array__"):
+        wanted = np.ravel(np.asarray(wanted))
+    several = wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
+    if not (found := [find_label(labels, label, what) for label in several]):
+        raise InputError(f"The list of {what}s is empty. Name some, or leave it out for all.")
+    return np.unique(found)
 
 
 def number(value: float, resolution: float = math.nan) -> str:

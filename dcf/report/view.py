@@ -1,0 +1,125 @@
+"""What charts are made from: the aggregates, and a few runs of units read without Dask."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dcf.kernels.variants import Variant
+from dcf.report.chart import PALETTE, Axis, evenly, shortened
+from dcf.stages.analysis import variant_of
+from dcf.store.datasets import StoredRows
+from dcf.trial import Block
+from dcf.views.results import Results
+from dcf.views.summary import control_of
+from dcf.views.text import find_labels, printable
+
+_SAMPLE_CELLS = 2**17
+_SAMPLE_UNITS = 32, 512
+_RUNS = 8
+_MOST_TIMES = 360
+
+
+@dataclass(frozen=True)
+class Sample:
+    units: np.ndarray
+    """Positions in the trial."""
+    block: Block
+    """As the method sees it, after any lag or spillover."""
+    cells: np.ndarray
+    """(3, shown arms, units, shown times): the estimate, and its lower and upper ends."""
+
+
+class View:
+    """Results with the arms and times that fit in a chart.
+
+    Without a choice of `arms`, these are the control arm and the others most often given, as many
+    as there are colours.
+    """
+
+    def __init__(self, results: Results, arms: object = None) -> None:
+        self.results, self.options = results, results._options
+        self.tuning, self.population = results.tuning, results.population
+        self.control = control_of(self.population)
+        given = self.population.assigned.values.sum(axis=1).astype(float)
+        given[self.control] = np.inf
+        self.arms: list[int] = sorted(np.argsort(-given, kind="stable")[: len(PALETTE)].tolist())
+        if arms is not None:
+            self.arms = find_labels(self.population.arm.values, arms, "arm").tolist()
+        self.times = evenly(self.population.sizes["time"], _MOST_TIMES)
+
+    @property
+    def compared(self) -> list[int]:
+        """The arms whose effects are shown; with the control arm alone, its mean is shown."""
+        return [arm for arm in self.arms if arm != self.control] or self.arms
+
+    @property
+    def measure(self) -> str:
+        return "average" if self.compared == [self.control] else "effect"
+
+    @property
+    def measure_name(self) -> str:
+        return f"effect vs {self.name(self.control)}" if self.measure == "effect" else self.mean
+
+    @property
+    def mean(self) -> str:
+        return f"mean {shortened(self.results._outcome)}"
+
+    def name(self, arm: int) -> str:
+        return f"arm {shortened(printable(self.population.arm.values[arm]))}"
+
+    def colour(self, arm: int) -> str:
+        few = self.population.sizes["arm"] <= len(PALETTE)
+        return PALETTE[(arm if few else self.arms.index(arm)) % len(PALETTE)]
+
+    def time_axis(self, by_position: bool = False) -> tuple[np.ndarray, Axis]:
+        """Where the shown times lie: at their values, as days since 1970, or side by side."""
+        labels, total = self.population.time.values[self.times], self.population.sizes["time"]
+        title = "time" if len(labels) == total else f"time ({len(labels)} of {total:,} shown)"
+        x = np.arange(len(labels), dtype=np.float64)
+        if not by_position and labels.dtype.kind in "ifM" and (labels[1:] > labels[:-1]).all():
+            if labels.dtype.kind == "M":
+                x = (labels - np.datetime64(0, "s")) / np.timedelta64(1, "D")
+            elif np.abs(labels).max() < 1e12:
+                x = labels.astype(np.float64)
+                if len(x) > 6:
+                    return x, Axis(title)
+        longest = max(len(printable(label)) for label in labels[[0, len(x) // 2, -1]])
+        wanted = np.linspace(x[0], x[-1], 3 if longest > 10 else 4 if longest > 5 else 6)
+        ticks = np.unique(np.abs(x[:, None] - wanted).argmin(axis=0))
+        return x, Axis(title, {x[tick]: shortened(printable(labels[tick])) for tick in ticks})
+
+    @cached_property
+    def _variant(self) -> Variant:
+        arms = round(self.population.sizes["arm"] ** (1 / self.options.spillover))
+        return variant_of(arms, self.options)
+
+    @cached_property
+    def cell_arms(self) -> list[int]:
+        """The arms along `Sample.cells`."""
+        return sorted({*self.arms, self.control})
+
+    def read(self, start: int, stop: int) -> Sample:
+        trial = StoredRows(self.results._trial_url, ("outcome", "treatment"), start, stop)
+        url, names = self.results._url("estimate"), ("estimate", "lower", "upper")
+        cells = StoredRows(url, names, start, stop, tuple(self.cell_arms)).read()
+        return Sample(
+            np.arange(start, stop),
+            self._variant.apply(Block(**trial.read())),
+            np.array([cells[name][..., self.times] for name in names], np.float64),
+        )
+
+    @cached_property
+    def sample(self) -> Sample:
+        """Every unit of a small trial, or short runs of units spread over a large one."""
+        units, times = (self.population.sizes[dim] for dim in ("unit", "time"))
+        size = int(np.clip(_SAMPLE_CELLS // times, *_SAMPLE_UNITS))
+        if units <= size:
+            return self.read(0, units)
+        length = size // _RUNS
+        runs = [self.read(s, s + length) for s in evenly(units - length + 1, _RUNS).tolist()]
+        return Sample(
+            np.concatenate([run.units for run in runs]),
+            Block.concatenate([run.block for run in runs]),
+            np.concatenate([run.cells for run in runs], axis=2),
+        )
