@@ -1,0 +1,68 @@
+"""Imports run one way, and each library stays where it belongs."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import dcf
+
+PACKAGE = Path(dcf.__file__).parent
+# A part may import the parts before it.
+ORDER = [
+    "version",
+    "errors",
+    "trial",
+    "options",
+    "kernels",
+    "schema",
+    "store",
+    "ingest",
+    "stages",
+    "views",
+    "studies",
+    "report",
+    "pipeline",
+    "api",
+    "plots",
+    "__init__",
+    "cli",
+    "__main__",
+]
+ONLY_IN = {
+    "zarr": {"store"},
+    "fsspec": {"store"},
+    "numba": {"kernels"},
+    "click": {"cli"},
+    "distributed": {"pipeline"},
+}
+NOT_IN_KERNELS = {"dask", "xarray", "pandas", "pathlib", "os"}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize(
+    "part", sorted({p.stem for p in PACKAGE.iterdir()} - {"__pycache__", "py"})
+)
+def test_imports_run_one_way(part):
+    for path in [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]:
+        for library, *inner in imports(path):
+            if library == "dcf" and inner:  # A bare import only asks a worker for its version.
+                imported = inner[0] if inner[0] in ORDER else "__init__"
+                assert ORDER.index(imported) <= ORDER.index(part), f"{path} imports {imported}"
+            assert part in ONLY_IN.get(library, {part}), f"{path} imports {library}"
+            assert part != "kernels" or library not in NOT_IN_KERNELS, f"{path} imports {library}"
+
+
+def test_help_loads_nothing_heavy():
+    code = "import sys, dcf.cli; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"numpy", "dask", "pandas", "fsspec"} & set(loaded)
