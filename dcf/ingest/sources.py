@@ -15,12 +15,11 @@ from typing import IO, Any, Literal
 from urllib.parse import unquote
 
 import pyarrow as pa
-from fsspec import AbstractFileSystem
 
 from dcf.errors import DcfError, InputError, nearest
 from dcf.ingest.account import Remarks, counted
 from dcf.ingest.text import listing, natural_key
-from dcf.store.files import Location, filesystem, is_local, redact
+from dcf.store.files import FileSystem, Location, filesystem, is_local, redact
 
 Format = Literal["text", "json", "parquet", "xlsx", "stata"]
 
@@ -49,7 +48,7 @@ class TableFile:
 
 @dataclass(frozen=True)
 class Listing:
-    fs: AbstractFileSystem
+    fs: FileSystem
     paths: list[str]
     """In the order in which they are read."""
     ignored: list[str]

@@ -16,6 +16,10 @@ _REMOTE_CHECK_BYTES = 2**28
 """Larger remote arrays are only listed, not downloaded; a bad chunk then fails when it is read."""
 
 
+def with_checksum(content: bytes) -> bytes:
+    return content + google_crc32c.value(content).to_bytes(4, "little")
+
+
 def is_intact(content: bytes) -> bool:
     """Whether a chunk ends in the CRC-32C of the rest of it."""
     stored = int.from_bytes(content[-4:], "little")

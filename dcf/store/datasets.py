@@ -18,7 +18,7 @@ import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
 
 from dcf.errors import InputError, StoreError
-from dcf.store.chunks import bad_chunks, checked_store, chunk_checksums, plain_store
+from dcf.store.chunks import bad_chunks, checked_store, chunk_checksums, plain_store, with_checksum
 from dcf.store.files import Location, absolute, exists, filesystem, read_json, redact, write_file
 from dcf.version import FORMAT_VERSION, __version__
 
@@ -26,6 +26,7 @@ _ORIGIN = "dcf_origin"
 _OWNER = "dcf_owner"
 _CODECS = (BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec())
 _WHOLE_CHUNK_VALUES = 2**22
+_PLAIN_VALUES = 2**16
 
 
 def _create_array(
@@ -51,13 +52,41 @@ def _open_array(url: str) -> zarr.Array:
     return zarr.open_array(checked_store(url), mode="r", zarr_format=3)
 
 
+def _plain_array(variable: xr.Variable) -> dict[str, bytes]:
+    """The two files of a numeric array in one uncompressed chunk, by their paths within it.
+
+    zarr spends 5 ms on each array, which over the many tiny ones was a third of a small run.
+    """
+    metadata = {
+        "zarr_format": 3,
+        "node_type": "array",
+        "shape": variable.shape,
+        "data_type": variable.dtype.name,
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": variable.shape}},
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+        "fill_value": "NaN" if variable.dtype.kind == "f" else -1,
+        "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}],
+        "dimension_names": variable.dims,
+        "attributes": variable.attrs,
+    }
+    content = variable.values.astype(variable.dtype.newbyteorder("<"), copy=False).tobytes()
+    return {
+        "zarr.json": json.dumps(metadata, indent=2).encode(),
+        "c" + "/0" * variable.ndim: with_checksum(content),
+    }
+
+
 def write_whole(url: str, dataset: xr.Dataset) -> None:
     """Write the coordinates and variables of a dataset that fits in memory."""
     for name, variable in dataset.variables.items():
         if variable.dtype.kind == "M":
             variable = xr.coders.CFDatetimeCoder().encode(variable.to_base_variable())
-        chunks = tuple(min(size, _WHOLE_CHUNK_VALUES) for size in variable.shape)
-        _create_array(f"{url}/{name}", variable, chunks, {})[...] = variable.values
+        if variable.dtype.kind in "if" and 0 < variable.size <= _PLAIN_VALUES:
+            for path, content in _plain_array(variable).items():
+                write_file(f"{url}/{name}/{path}", content)
+        else:
+            chunks = tuple(min(size, _WHOLE_CHUNK_VALUES) for size in variable.shape)
+            _create_array(f"{url}/{name}", variable, chunks, {})[...] = variable.values
 
 
 def _block_chunks(variable: xr.Variable, rows: int) -> tuple[int, ...]:

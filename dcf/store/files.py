@@ -13,6 +13,7 @@ from fsspec import AbstractFileSystem
 
 from dcf.errors import InputError
 
+FileSystem = AbstractFileSystem
 Location = str | os.PathLike[str]
 
 _EXTRA_FOR_PROTOCOL = {"s3": "s3", "s3a": "s3"}
@@ -37,7 +38,7 @@ def absolute(location: Location) -> str:
     return text.rstrip("/")
 
 
-def filesystem(location: Location) -> tuple[AbstractFileSystem, str]:
+def filesystem(location: Location) -> tuple[FileSystem, str]:
     """The file system that holds `location`, and the path on it.
 
     Credentials come from each process's environment, so none travels in a task or a record.
