@@ -6,13 +6,13 @@ from typing import NoReturn
 
 import click
 
-from dcf.cli import pipeline
+from dcf.cli import pipeline, results
 from dcf.errors import DcfError
 from dcf.version import __version__
 
 
 @click.group(
-    commands=[*pipeline.COMMANDS],
+    commands=[*pipeline.COMMANDS, *results.COMMANDS],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="dcf")

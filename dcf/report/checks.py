@@ -30,7 +30,7 @@ def _eta_scale(etas: np.ndarray) -> tuple[float, float, Axis]:
     low, high = (logs.min(), logs.max()) if logs.size else (0.0, 0.0)
     names = {float(k): number(10.0**k) for k in round_ticks(low, high + 1e-9, 5) if k == int(k)}
     if len(names) < 3:
-        places = np.linspace(low, high, 4) if logs.size else []
+        places = np.linspace(low, high, min(4, logs.size))
         names = {float(k): number(float(f"{10**k:.3g}")) for k in places}
     gap = (high - low) / 6 or 1.0
     names |= {x: name for x, name in ((low - gap, "0"), (high + gap, "inf")) if float(name) in etas}

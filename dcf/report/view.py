@@ -87,7 +87,7 @@ class View:
         longest = max(len(printable(label)) for label in labels[[0, len(x) // 2, -1]])
         wanted = np.linspace(x[0], x[-1], 3 if longest > 10 else 4 if longest > 5 else 6)
         ticks = np.unique(np.abs(x[:, None] - wanted).argmin(axis=0))
-        return x, Axis(title, {x[tick]: shortened(printable(labels[tick])) for tick in ticks})
+        return x, Axis(title, {x.item(k): shortened(printable(labels[k])) for k in ticks})
 
     @cached_property
     def _variant(self) -> Variant:

@@ -5,8 +5,10 @@ import os
 import re
 import shutil
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import fsspec
 from fsspec import AbstractFileSystem
@@ -90,19 +92,31 @@ def read_json(url: str) -> dict[str, Any] | None:
     return content if isinstance(content, dict) else None
 
 
+@contextmanager
+def replacing(url: str) -> Iterator[BinaryIO]:
+    """A file that takes the place of `url` once it is whole, and is removed on any failure."""
+    fs, path = filesystem(url)
+    partial = f"{path}.{uuid.uuid4().hex[:8]}.partial"
+    if is_local(url):
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+    try:
+        with fs.open(partial, "wb") as file:
+            yield file
+        (os.replace if is_local(url) else fs.mv)(partial, path)
+    except BaseException:
+        with suppress(OSError):
+            fs.rm_file(partial)
+        raise
+
+
 def write_file(url: str, content: bytes) -> None:
     """Replace a file at once, so that a reader sees the old content or the new."""
-    fs, path = filesystem(url)
-    if not is_local(url):
+    if is_local(url):
+        with replacing(url) as file:
+            file.write(content)
+    else:
+        fs, path = filesystem(url)
         fs.pipe_file(path, content)
-        return
-    partial = Path(f"{path}.{uuid.uuid4().hex[:8]}.partial")
-    partial.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        partial.write_bytes(content)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def remove(url: str) -> None:

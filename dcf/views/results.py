@@ -1,6 +1,7 @@
 """A finished analysis, opened from its folder."""
 
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
@@ -12,8 +13,13 @@ from dcf.store import datasets
 from dcf.store.files import Location, absolute, redact
 from dcf.store.record import OUTPUTS, Record
 from dcf.views.cautions import cautions
-from dcf.views.summary import summary
+from dcf.views.explain import Explanation, explain
+from dcf.views.summary import summary, summary_html
 from dcf.views.text import printable
+from dcf.views.tidy import TidyTable
+
+if TYPE_CHECKING:
+    import dask.dataframe
 
 
 class Results:
@@ -116,5 +122,50 @@ class Results:
             [*summary(*parts), "", f"Results are in {redact(self.path)}; start with report.html."]
         )
 
+    def explain(self, unit: object, time: object) -> Explanation:
+        """One cell's estimates under every arm, and the neighbours behind them.
+
+        It reads the trial once, in this process, a block at a time.
+
+        Parameters
+        ----------
+        unit, time
+            Their labels, as values or as text.
+
+        Returns
+        -------
+        Explanation
+            It prints as `dcf explain` does, and holds two pandas dataframes. `estimates` has a
+            row per arm: `arm`, `estimate`, `lower`, `upper`, `neighbors`, `source` and `eta`.
+            `neighbors` has a row per neighbour, nearest first within each arm: `arm`, `unit`,
+            `distance`, `shared_times` and `outcome`.
+        """
+        return explain(self.trial, self.tuning, self._url("estimate"), unit, time)
+
+    def to_dataframe(
+        self, table: str = "cells", *, unit: object = None, time: object = None, arm: object = None
+    ) -> "dask.dataframe.DataFrame":
+        """A table of results as a lazy Dask dataframe, ordered by arm, unit and time.
+
+        Parameters
+        ----------
+        table
+            "cells": `estimate`, `lower`, `upper`, `neighbors` and `source` by arm, unit and time.
+            "effects": `effect`, `lower` and `upper` by arm, unit and time, without the control arm.
+            "population", "by-unit" or "by-time": `average` and `effect`, each with `_lower` and
+            `_upper`, by arm, and by unit or time.
+        unit, time, arm
+            A label or a list of labels to keep. Only the blocks that hold them are read.
+        """
+        return self._table(table, unit, time, arm).lazy()
+
+    def _table(self, table: str, unit: object, time: object, arm: object) -> TidyTable:
+        wanted = {"arm": arm, "unit": unit, "time": time}
+        return TidyTable(table, wanted, self.population, self.cells, self._url("estimate"))
+
     def __repr__(self) -> str:
         return self.summary()
+
+    def _repr_html_(self) -> str:
+        parts = self.tuning, self.population, self._options, self.warnings
+        return summary_html(*parts, self._outcome)

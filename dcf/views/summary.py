@@ -1,9 +1,11 @@
 """The results in a screenful of text."""
 
+import html
 import math
 import textwrap
 from collections.abc import Sequence
 
+import pandas as pd
 import xarray as xr
 
 from dcf.ingest.account import counted
@@ -14,6 +16,7 @@ from dcf.views.text import NOTHING, number, printable, share, table, with_interv
 Table = tuple[list[str], list[list[str]]]
 """A header, and rows of text."""
 _MOSTLY = 0.5
+_MOST_FINDINGS = 8
 
 
 def level(options: MethodOptions) -> str:
@@ -41,7 +44,12 @@ def control_of(population: xr.Dataset) -> int:
 def _guesswork(population: xr.Dataset, arm: int) -> float:
     """The share of an arm's mean that is the time's mean, for want of anything better."""
     observed, estimated, time_mean, _ = population.basis_cells.values[arm]
-    return time_mean / max(1, observed + estimated + time_mean)
+    return float(time_mean / max(1, observed + estimated + time_mean))
+
+
+def _is_unsupported(population: xr.Dataset, arm: int) -> bool:
+    """Whether an arm's mean is mostly fallbacks, without one cell that the method estimated."""
+    return _guesswork(population, arm) > _MOSTLY and not population.basis_cells.values[arm, 1]
 
 
 def _finding(population: xr.Dataset, options: MethodOptions, arm: int, outcome: str) -> str:
@@ -56,25 +64,29 @@ def _finding(population: xr.Dataset, options: MethodOptions, arm: int, outcome: 
     unknown = f"The effect of {names[arm]} cannot be estimated"
     if math.isnan(value):
         return f"{unknown}: no cell has an estimate under both it and {names[control]}."
-    for side, name in names.items():
-        if (guessed := _guesswork(population, side)) > _MOSTLY:
-            return f"{unknown} reliably: {share(guessed)} of {name}'s mean rests on fallback cells."
+    weaker = max(names, key=lambda side: _guesswork(population, side))
+    guessed = _guesswork(population, weaker)
+    basis = f"{share(guessed)} of the mean under {names[weaker]} rests on fallback cells"
+    if _is_unsupported(population, weaker):
+        return f"{unknown}: {basis}, and none of it on similar units."
+    caveat = f" Take care: {basis}." * (guessed > _MOSTLY)
     if lower > 0 or upper < 0:
         return (
             f"Under {names[arm]} the mean {outcome} is {number(abs(value), width)} "
-            f"{'higher' if value > 0 else 'lower'} than under {names[control]} ({ends})."
+            f"{'higher' if value > 0 else 'lower'} than under {names[control]} "
+            f"({ends} for the difference).{caveat}"
         )
     return (
         f"No clear difference in the mean {outcome} between {names[arm]} and {names[control]}: "
-        f"the estimate is {number(value, width)} ({ends})."
+        f"the estimate is {number(value, width)} ({ends}).{caveat}"
     )
 
 
 def findings(population: xr.Dataset, options: MethodOptions, outcome: str) -> list[str]:
-    """A sentence on each arm's effect, or on the mean if there is just one arm."""
+    """A sentence on the effect of each of the first arms, or on a single arm's mean."""
     control = control_of(population)
     arms = [arm for arm in range(population.sizes["arm"]) if arm != control] or [control]
-    return [_finding(population, options, arm, outcome) for arm in arms]
+    return [_finding(population, options, arm, outcome) for arm in arms[:_MOST_FINDINGS]]
 
 
 def arm_table(tuning: xr.Dataset, population: xr.Dataset, options: MethodOptions) -> Table:
@@ -83,8 +95,8 @@ def arm_table(tuning: xr.Dataset, population: xr.Dataset, options: MethodOptions
     def interval(name: str, arm: int) -> str:
         sides = (arm, control) if name == "effect" else (arm,)
         values = _mean_of(population, name, arm)
-        weak = max(_guesswork(population, side) for side in sides) > _MOSTLY
-        return with_interval(*values) + " unreliable" * bool(weak and not math.isnan(values[0]))
+        weak = any(_is_unsupported(population, side) for side in sides)
+        return with_interval(*values) + " (unreliable)" * (weak and not math.isnan(values[0]))
 
     rows = [
         [
@@ -123,6 +135,27 @@ def warning_lines(warnings: Sequence[str]) -> list[str]:
         )
         for text in warnings
     ]
+
+
+def summary_html(
+    tuning: xr.Dataset,
+    population: xr.Dataset,
+    options: MethodOptions,
+    warnings: Sequence[str],
+    outcome: str,
+) -> str:
+    header, rows = arm_table(tuning, population, options)
+    said = findings(population, options, outcome)
+    parts = [
+        *(f"<p><strong>{html.escape(finding)}</strong></p>" for finding in said),
+        f"<p>{html.escape(describe_trial(population, options))}</p>",
+        pd.DataFrame(rows, columns=header).to_html(index=False, border=0, escape=True),
+        "<ul>",
+        *(f"<li>{html.escape(warning)}</li>" for warning in warnings),
+        "</ul>",
+    ]
+    # Without these classes a notebook would typeset a label between dollar signs.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
 def summary(
