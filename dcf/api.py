@@ -11,7 +11,7 @@ from dcf.errors import InputError
 from dcf.options.base import flag
 from dcf.options.execution import BlockOptions, ClusterOptions
 from dcf.options.method import AFTER_TUNING, POPULATION_ONLY, MethodOptions
-from dcf.options.settings import Settings, read_pipeline, sort_options
+from dcf.options.settings import Settings, overridden, read_pipeline, sort_options
 from dcf.options.simulation import SimulationOptions
 from dcf.options.table import TableOptions
 from dcf.pipeline import run as pipeline
@@ -51,7 +51,7 @@ def run(trial: Any, out: Location | None = None, **options: Any) -> Results | No
         Or None with `dry_run`, which prints the plan.
     """
     if isinstance(trial, str | os.PathLike) and str(trial).endswith(".toml"):
-        options = {**read_pipeline(str(trial)), **_cluster_override(options)}
+        options = overridden(read_pipeline(str(trial)), options)
         trial, named = options.pop("input"), options.pop("out", None)
         out = out or named
     settings = Settings.parse(options)
@@ -61,13 +61,6 @@ def run(trial: Any, out: Location | None = None, **options: Any) -> Results | No
     if not out:
         raise InputError("Say where the results go, with --out.")
     return pipeline.run(trial, out, settings)
-
-
-def _cluster_override(options: dict[str, Any]) -> dict[str, Any]:
-    """A cluster named beside a pipeline file replaces the one in it, of whatever kind."""
-    if options.get("scheduler"):
-        return {"workers": None, "slurm": None, **options}
-    return {"scheduler": None, **options} if options.get("workers") else options
 
 
 def open_results(path: Location) -> Results:

@@ -2,6 +2,7 @@
 
 import signal
 import sys
+import traceback
 from typing import NoReturn
 
 import click
@@ -44,3 +45,5 @@ def main() -> None:
         _fail(str(error), error.exit_code)
     except OSError as error:
         _fail(f"{error}. Finished blocks are kept: mend that, and repeat the command.", 1)
+    except Exception:  # A fault of dcf's own: show where, without any secret in a URL.
+        _fail(traceback.format_exc(), 1)

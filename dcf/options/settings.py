@@ -1,6 +1,5 @@
 """All the options of a run together, from keywords, flags or a TOML file."""
 
-import datetime
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,7 +8,7 @@ from typing import Any
 
 from dcf.errors import InputError, nearest
 from dcf.options.base import Options
-from dcf.options.execution import ExecutionOptions
+from dcf.options.execution import TLS_OPTIONS, ExecutionOptions
 from dcf.options.method import MethodOptions
 from dcf.options.simulation import SimulationOptions
 from dcf.options.table import TableOptions
@@ -55,7 +54,7 @@ def read_pipeline(path: str | Path) -> dict[str, Any]:
             raise InputError(f"{path} has the unknown key {key!r}.{nearest(key, known)}")
     if ("input" in values) == ("simulate" in values):
         raise InputError(f"{path} needs either an `input` key or a [simulate] table.")
-    for key, kind in (("input", str), ("out", str), ("simulate", dict)):
+    for key, kind in (("input", str), ("out", str), ("simulate", dict), ("slurm", dict)):
         if not isinstance(values.get(key, kind()), kind):
             raise InputError(f"In {path}, `{key}` must be {'text' if kind is str else 'a table'}.")
     if "simulate" in values:
@@ -63,6 +62,11 @@ def read_pipeline(path: str | Path) -> dict[str, Any]:
     return values
 
 
-def dated(location: str) -> str:
-    """Put today's date in UTC in place of `{date}`."""
-    return location.replace("{date}", datetime.datetime.now(datetime.UTC).date().isoformat())
+def overridden(pipeline: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]:
+    """A cluster that the flags name replaces the pipeline's, of whatever kind."""
+    replaced: tuple[str, ...] = ()
+    if flags.get("scheduler"):
+        replaced = ("workers", "slurm")
+    elif flags.get("workers") or flags.get("slurm"):
+        replaced = ("scheduler", *TLS_OPTIONS)
+    return {**{name: value for name, value in pipeline.items() if name not in replaced}, **flags}

@@ -4,20 +4,25 @@ import logging
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import dask
 
 from dcf.errors import ClusterError
-from dcf.options.execution import ClusterOptions
+from dcf.options.execution import CONNECT_SECONDS, QUEUE_SECONDS, START_SECONDS, ClusterOptions
 from dcf.pipeline.executors import ClientExecutor, Executor
-from dcf.pipeline.workers import check_software, client_resources, wait_for_workers
+from dcf.pipeline.inputs import Input
+from dcf.pipeline.slurm import LOOPBACK, SlurmJobs
+from dcf.pipeline.workers import Workers, resources_of, within
 from dcf.stages.sizing import Resources
 from dcf.store.files import redact
 
 if TYPE_CHECKING:
     from distributed import Client
+
+_CLOSE_SECONDS = 3
 
 
 def active_client() -> "Client | None":
@@ -31,24 +36,18 @@ def active_client() -> "Client | None":
         return None
 
 
-def _machine() -> tuple[int, int]:
-    """Cores and bytes of memory, within any limits set on this process."""
+def _threads() -> Resources:
+    """This process, without the second that it takes to import distributed."""
     import psutil
     from dask.system import CPU_COUNT
 
-    if "distributed" in sys.modules:
-        from distributed.system import MEMORY_LIMIT
-
-        return CPU_COUNT, MEMORY_LIMIT
-    return CPU_COUNT, psutil.virtual_memory().total
+    return Resources(1, CPU_COUNT, psutil.virtual_memory().total)
 
 
 def ambient_resources() -> Resources:
     """What a lazy result will most likely be computed on."""
-    if (client := active_client()) is not None and (found := client_resources(client)):
-        return found
-    cores, memory = _machine()
-    return Resources(1, cores, memory)
+    client = active_client()
+    return (client and resources_of(client.scheduler_info(n_workers=-1))) or _threads()
 
 
 @contextmanager
@@ -77,38 +76,84 @@ def _environment_restored() -> Iterator[None]:
         os.environ.update(before)
 
 
+@contextmanager
+def _local(resources: Resources) -> Iterator[Any]:
+    from distributed import LocalCluster
+
+    with (
+        _main_module_hidden(),
+        _environment_restored(),
+        LocalCluster(
+            n_workers=resources.workers,
+            threads_per_worker=resources.threads,
+            memory_limit=resources.memory,
+            # The dashboard ignores `host`, and would listen on every interface.
+            host="127.0.0.1",
+            dashboard_address=LOOPBACK,
+            worker_dashboard_address=LOOPBACK,
+            # A task's error is raised here; the workers need not print it too.
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+    ):
+        yield cluster
+
+
+def _hang_up(client: "Client") -> None:
+    with suppress(OSError):  # A frozen scheduler does not say goodbye.
+        client.close(timeout=_CLOSE_SECONDS)
+
+
 class Cluster:
     """Decides where to run, and starts or connects only when there is work to do."""
 
     def __init__(self, options: ClusterOptions, stack: ExitStack) -> None:
         self.options, self._stack = options, stack
         self._asked_for_own = options.workers is not None or options.slurm is not None
-        self._executor: Executor | None = None
+        self._slurm = None if options.slurm is None else SlurmJobs(options.slurm, options.workers)
+        self._executor: ClientExecutor | None = None
 
-    def connect(self) -> Executor | None:
-        """The cluster that is running already, checked; None if dcf is to start its own."""
+    def _timeout(self, default: float) -> float:
+        return self.options.timeout or default
+
+    def connect(self) -> ClientExecutor | None:
+        """The cluster that is running already; None if dcf is to start its own."""
         if self._executor is None and not self._asked_for_own:
             client = self._dial() if self.options.scheduler else active_client()
             if client is not None:
-                self._use(client)
+                self._executor = ClientExecutor(Workers(client, self._timeout(CONNECT_SECONDS)))
         return self._executor
 
     def _dial(self) -> "Client":
-        from distributed import Client
+        from distributed import Client, Security
 
-        address, timeout = self.options.scheduler, self.options.timeout
+        options, timeout = self.options, self._timeout(CONNECT_SECONDS)
+        files = {
+            "tls_ca_file": options.tls_ca_file,
+            "tls_client_cert": options.tls_cert,
+            "tls_client_key": options.tls_key,
+        }
+        # What is not given comes from Dask's configuration.
+        given = {name: file for name, file in files.items() if file}
+        security = Security(require_encryption=True, **given) if given else None
+        dial = partial(
+            Client, options.scheduler, timeout=timeout, security=security, set_as_default=False
+        )
         try:
-            return self._stack.enter_context(Client(address, timeout=timeout, set_as_default=False))
-        except (OSError, ValueError, TypeError, RuntimeError) as error:
+            client = within(timeout + _CLOSE_SECONDS, dial)
+        except (OSError, ValueError, TypeError, RuntimeError, AssertionError) as error:
+            cause = f" ({error.__cause__})" if error.__cause__ else ""
             raise ClusterError(
-                redact(f"Cannot reach the scheduler at {address}: {error}. Check the address, ")
-                + "that `dask scheduler` is running there, and the TLS settings if it uses TLS."
+                redact(f"Cannot reach the scheduler at {options.scheduler}: {error}{cause}. ")
+                + "Check the address, that `dask scheduler` is running there, and --tls-ca-file, "
+                "--tls-cert and --tls-key if it uses TLS."
             ) from None
+        self._stack.callback(_hang_up, client)
+        return client
 
-    def _use(self, client: "Client") -> None:
-        wait_for_workers(client, self.options.timeout)
-        check_software(client)
-        self._executor = ClientExecutor(client, self.options.timeout)
+    def check_for(self, source: Input) -> None:
+        """Refuse an unfit cluster before an input that uses Dask would wait on it for ever."""
+        if source.uses_dask and (executor := self.connect()):
+            executor.check(None, source.readable)
 
     def _in_process(self, small: bool) -> bool:
         return small and not self._asked_for_own and self.options.memory_limit is None
@@ -116,35 +161,34 @@ class Cluster:
     def resources(self, small: bool) -> Resources:
         """The workers that the run has or will have. A `small` job is not worth new processes."""
         limit = self.options.memory_limit
-        if isinstance(executor := self.connect(), ClientExecutor):
-            found = client_resources(executor.client) or Resources()
-            return Resources(found.workers, found.threads, limit or found.memory)
-        cores, memory = _machine()
-        if self._in_process(small):
-            return Resources(1, cores, memory)
-        workers = self.options.workers or max(1, min(cores, memory // (limit or 2 * 10**9)))
-        return Resources(workers, 1, limit or memory // workers)
+        if executor := self.connect():
+            found = resources_of(executor.workers.wait()) or Resources()
+        elif self._slurm:
+            found = self._slurm.resources
+        elif self._in_process(small):
+            found = _threads()
+        else:
+            # These two respect the limits of a container or a batch job.
+            from dask.system import CPU_COUNT
+            from distributed.system import MEMORY_LIMIT
+
+            fitting = max(1, min(CPU_COUNT, MEMORY_LIMIT // (limit or 2 * 10**9)))
+            workers = self.options.workers or fitting
+            found = Resources(workers, 1, MEMORY_LIMIT // workers)
+        return Resources(found.workers, found.threads, limit or found.memory)
 
     def executor(self, small: bool) -> Executor:
         if self.connect() is None and not self._in_process(small):
-            self._use(self._start(self.resources(small)))
+            self._executor = ClientExecutor(self._start(small))
         return self._executor or Executor()
 
-    def _start(self, resources: Resources) -> "Client":
-        from distributed import Client, LocalCluster
+    def _start(self, small: bool) -> Workers:
+        from distributed import Client
 
         enter: Any = self._stack.enter_context
-        enter(_main_module_hidden())
-        enter(_environment_restored())
         enter(dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}))
-        cluster = LocalCluster(
-            n_workers=resources.workers,
-            threads_per_worker=resources.threads,
-            memory_limit=resources.memory,
-            # The dashboard ignores `host`, and would listen on every interface.
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            worker_dashboard_address="127.0.0.1:0",
-            silence_logs=logging.ERROR,
-        )
-        return enter(Client(enter(cluster), set_as_default=False))
+        if self._slurm:
+            client = enter(Client(enter(self._slurm.submitted()), set_as_default=False))
+            return Workers(client, self._timeout(QUEUE_SECONDS), self._slurm.require_jobs)
+        client = enter(Client(enter(_local(self.resources(small))), set_as_default=False))
+        return Workers(client, self._timeout(START_SECONDS))

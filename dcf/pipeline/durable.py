@@ -52,10 +52,12 @@ class DurableRunner(Runner):
 
 
 def fill_store(
-    blockwise: Blockwise, url: str, owner: str, executor: Executor, report: Report
+    blockwise: Blockwise, url: str, key: str, executor: Executor, report: Report
 ) -> None:
     """Write the blocks that the store lacks, and then mark it as finished."""
     datasets.unseal(url)
+    # A straggler from a run with other blocks must not write across this run's chunks.
+    owner = f"{key}-{blockwise.rows}"
     lacking = datasets.prepare_blocks(url, blockwise.templates(), blockwise.rows, owner)
     spans = blockwise.spans
     tasks = {
@@ -65,4 +67,13 @@ def fill_store(
     _run_missing(executor, report, "blocks", tasks, len(spans))
     datasets.write_whole(url, blockwise.frame)
     names = [*blockwise.frame.variables, *blockwise.declared]
-    datasets.seal(url, blockwise.kind, names, {**blockwise.frame.attrs, "dcf_key": owner})
+    datasets.seal(url, blockwise.kind, names, {**blockwise.frame.attrs, "dcf_key": key})
+
+
+def trial_key(url: str) -> str | None:
+    """The key with which `fill_store` wrote or began the trial at `url`."""
+    begun = (datasets.trial_owner(url) or "").partition("-")[0]
+    stamp = datasets.stamp_of(url)
+    if stamp:
+        return stamp.get("dcf_key") if stamp["dcf_store"] == "trial" else None
+    return begun or None

@@ -1,19 +1,19 @@
 """Running a list of tasks and hearing of each one's end, on threads or on a Dask cluster."""
 
+import asyncio
 import queue
-import time
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from concurrent.futures import CancelledError, Future
+from typing import Any
 
 import dask
 from dask.callbacks import Callback
 from dask.delayed import Delayed
 
 from dcf.errors import ClusterError
-from dcf.pipeline.workers import check_sees, check_shares, no_workers, worker_states
+from dcf.pipeline.workers import Workers
 
-if TYPE_CHECKING:
-    from distributed import Client, Future
+_CHECK_SECONDS = 1
 
 
 class Executor:
@@ -30,8 +30,8 @@ class Executor:
     def keep(self, value: Delayed) -> Delayed:
         return dask.persist(value, scheduler="threads", optimize_graph=False)[0]
 
-    def check_stores(self, writable: str, readable: str | None) -> None:
-        """Raise unless the workers share the folder `writable` and can see `readable`."""
+    def check(self, writable: str | None, readable: str | None) -> None:
+        """Raise unless the workers have this dcf, share `writable`, and can see `readable`."""
 
 
 class InOrder(Executor):
@@ -45,63 +45,67 @@ class InOrder(Executor):
         return results
 
 
+async def _fetch(future: Any) -> Any:
+    """Once a task is released, the death of its worker no longer has it computed again."""
+    try:
+        return await future
+    except CancelledError as error:  # asyncio would take it for the end of this coroutine.
+        raise ClusterError(
+            f"The scheduler was lost or restarted, or cancelled a task ({error}). Finished blocks "
+            "are kept: repeat the command to resume."
+        ) from None
+    finally:
+        future.release()
+
+
 class ClientExecutor(Executor):
-    def __init__(self, client: "Client", timeout: float) -> None:
-        self.client, self.timeout = client, timeout
-        self.description = f"at {client.scheduler.address}"
+    """A Dask cluster, which is looked at whenever it has been quiet for a second."""
+
+    def __init__(self, workers: Workers) -> None:
+        self.workers, self.client = workers, workers.client
+        self.description = f"at {workers.address}"
 
     def keep(self, value: Delayed) -> Delayed:
+        self.workers.require_connection()
         return self.client.persist(value, optimize_graph=False)
 
-    def check_stores(self, writable: str, readable: str | None) -> None:
-        check_shares(self.client, writable)
-        if readable is not None:
-            check_sees(self.client, readable, f"the store {readable}")
+    def check(self, writable: str | None, readable: str | None) -> None:
+        self.workers.require(writable, readable)
 
     def compute(self, tasks: Sequence[Delayed], on_done: Callable[[], None]) -> list[Any]:
+        self.workers.require_connection()
         futures = self.client.compute(list(tasks), optimize_graph=False)
-        ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
-        for future in futures:
-            future.add_done_callback(ended.put)
-        results: dict[Any, Any] = {}
+        loop = self.client.loop.asyncio_loop
+        fetches = [asyncio.run_coroutine_threadsafe(_fetch(future), loop) for future in futures]
+        ended: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
         try:
-            while len(results) < len(futures):
-                future = self._next(ended)
-                if future.status in ("pending", "lost"):  # Its worker died with the result.
-                    future.add_done_callback(ended.put)
-                    continue
-                results[future.key] = self._result(future)
+            for fetch in fetches:
+                fetch.add_done_callback(ended.put)
+            for _ in fetches:
+                if (error := self._next(ended).exception()) is not None:
+                    raise self._explained(error)
                 on_done()
-            return [results[future.key] for future in futures]
+            return [fetch.result() for fetch in fetches]
         finally:
-            for future in futures:
+            for fetch, future in zip(fetches, futures, strict=True):
+                fetch.cancel()
                 future.release()
 
-    def _next(self, ended: "queue.SimpleQueue[Future]") -> "Future":
-        staffed = time.monotonic()
+    def _next(self, ended: "queue.SimpleQueue[Future[Any]]") -> Future[Any]:
         while True:
             try:
-                return ended.get(timeout=1)
+                return ended.get(timeout=_CHECK_SECONDS)
             except queue.Empty:
-                if self.client.status != "running":
-                    raise self._lost() from None
-                if any(worker["status"] == "running" for worker in worker_states(self.client)):
-                    staffed = time.monotonic()
-                elif time.monotonic() - staffed > self.timeout:
-                    raise no_workers(self.timeout) from None
+                self.workers.check()
 
-    def _lost(self) -> ClusterError:
-        return ClusterError("The scheduler was lost. Repeat the command to resume.")
-
-    def _result(self, future: "Future") -> Any:
+    def _explained(self, error: BaseException) -> BaseException:
         from distributed import KilledWorker
 
-        if future.cancelled():
-            raise self._lost()
-        try:
-            return future.result()
-        except KilledWorker:
-            raise ClusterError(
+        # A lost scheduler, or a newcomer that is unfit, shows itself in errors of any kind.
+        self.workers.check()
+        if isinstance(error, KilledWorker):
+            return ClusterError(
                 "Workers died again and again on one task, most likely for lack of memory. Raise "
                 "--memory-limit or lower --block-units, and repeat the command to resume."
-            ) from None
+            )
+        return error

@@ -1,5 +1,6 @@
 """The rules of an output folder: one analysis, resumed when the same, replaced only when asked."""
 
+from fnmatch import fnmatchcase
 from importlib.metadata import version
 from platform import python_version
 from typing import Any
@@ -8,9 +9,10 @@ from dcf.errors import InputError
 from dcf.options.base import flag
 from dcf.options.method import AFTER_TUNING, DISTANCE_OPTIONS, POPULATION_ONLY
 from dcf.options.settings import Settings
-from dcf.pipeline.inputs import Input, StoreInput, digest
+from dcf.pipeline.durable import trial_key
+from dcf.pipeline.inputs import Input, StoreInput, digest, trial_digest
 from dcf.store import datasets
-from dcf.store.files import exists, redact, remove
+from dcf.store.files import exists, is_within, redact, remove, remove_partial_files
 from dcf.store.record import OUTPUTS, WORK_FOLDER, InputRecord, Record, Stage, now
 from dcf.version import __version__
 
@@ -27,7 +29,7 @@ def _stage_keys(source: Input, settings: Settings) -> dict[str, str]:
     def without(names: frozenset[str]) -> dict[str, Any]:
         return {name: value for name, value in method.items() if name not in names}
 
-    trial = digest(source.fingerprint, settings.table.changed())
+    trial = trial_digest(source, settings.table)
     return {
         "ingest": trial,
         "tune": digest(trial, without(AFTER_TUNING)),
@@ -44,43 +46,68 @@ def _shown(value: Any) -> str:
     return "unset" if value is None else str(value)
 
 
+def _dumped(settings: Settings) -> dict[str, Any]:
+    return {**settings.table.model_dump(mode="json"), **settings.method.model_dump(mode="json")}
+
+
+def differences(old: Record, source: Input, settings: Settings) -> list[str]:
+    """How a recorded analysis differs from the one asked for."""
+    before = {**_dumped(Settings.parse({})), **old.settings}  # Options that are new had defaults.
+    found = [
+        f"{flag(name)} was {_shown(before[name])} and is now {_shown(value)}"
+        for name, value in _dumped(settings).items()
+        if before[name] != value
+    ]
+    if old.input.fingerprint != source.fingerprint:
+        was = old.input.source
+        changed = f"the input ({was}) has changed"
+        found.append(changed if was == source.name else f"the input was {was}, not {source.name}")
+    return found
+
+
+def is_intact(folder: str, stage: str) -> bool:
+    """Whether what a finished stage wrote is all there and undamaged."""
+    return (exists if stage == "report" else datasets.is_whole)(f"{folder}/{OUTPUTS[stage]}")
+
+
 class Folder:
-    """An output folder, what it holds, and what this run wants it to hold."""
+    """An output folder, what it holds (`old`), and what this run wants it to hold (`record`)."""
 
     def __init__(self, url: str, source: Input, settings: Settings) -> None:
-        self.url, self.source = url, source
+        self.url, self.source, self.settings = url, source, settings
         self.old = Record.read(url)
-        keys = _stage_keys(source, settings)
-        old_stages = self.old.stages if self.old else {}
-        unwanted = {"ingest"} if isinstance(source, StoreInput) else set()
-        kept_distances = "distances" in old_stages and old_stages["distances"].state == "done"
-        if not settings.execution.save_distances and not (
-            kept_distances and old_stages["distances"].key == keys["distances"]
-        ):
-            unwanted.add("distances")
-        stages = {
-            name: old_stages[name].model_copy()
-            if name in old_stages and old_stages[name].key == key
-            else Stage(key=key)
-            for name, key in keys.items()
-            if name not in unwanted
-        }
+        self._old_stages = self.old.stages if self.old else {}
         store = source.name if isinstance(source, StoreInput) else None
         self.record = Record(
             input=InputRecord(source=source.name, fingerprint=source.fingerprint, store=store),
-            settings={
-                **settings.table.model_dump(mode="json"),
-                **settings.method.model_dump(mode="json"),
-            },
+            settings=_dumped(settings),
             versions={"dcf": __version__, "python": python_version()},
-            stages=stages,
+            stages={},
             started=now(),
         )
         if self.old and self.old.input.fingerprint == source.fingerprint:
             self.record.input.account = self.old.input.account
-        for name, stage in stages.items():
-            if stage.state == "done" and not self._is_intact(name):
-                stage.state = "waiting"
+        self._kept: set[str] = set()
+        for name, key in _stage_keys(source, settings).items():
+            self._add_stage(name, key)
+
+    def _add_stage(self, name: str, key: str) -> None:
+        old = self._old_stages.get(name)
+        stage = old.model_copy() if old and old.key == key else None
+        done = stage is not None and stage.state == "done"
+        if name == "ingest" and isinstance(self.source, StoreInput):
+            return
+        if name == "distances" and not (self.settings.execution.save_distances or done):
+            return
+        if stage and done and not is_intact(self.url, name):
+            stage.state = "waiting"
+        # Blocks from two versions of dcf are never mixed in one store.
+        same_dcf = self.old is not None and self.old.versions.get("dcf") == __version__
+        if stage and (stage.state == "done" or same_dcf):
+            self._kept.add(name)
+        else:
+            stage = Stage(key=key)
+        self.record.stages[name] = stage
 
     def output(self, stage: str) -> str:
         return f"{self.url}/{OUTPUTS[stage]}"
@@ -88,74 +115,90 @@ class Folder:
     def scratch(self, name: str = "") -> str:
         return f"{self.url}/{WORK_FOLDER}/{name}".rstrip("/")
 
-    def _is_intact(self, stage: str) -> bool:
-        return (exists if stage == "report" else datasets.is_whole)(self.output(stage))
-
-    def differences(self) -> list[str]:
-        """How the analysis in the folder differs from the one asked for."""
-        if self.old is None:
-            return []
-        found = [
-            f"{flag(name)} was {_shown(self.old.settings[name])} and is now {_shown(value)}"
-            for name, value in self.record.settings.items()
-            if self.old.settings.get(name, value) != value
-        ]
-        if self.old.input.fingerprint != self.source.fingerprint:
-            before, after = self.old.input.source, self.source.name
-            same = before == after
-            found.append(
-                f"the input ({after}) has changed"
-                if same
-                else f"the input was {before}, not {after}"
-            )
-        return found
+    @property
+    def stale(self) -> list[str]:
+        """The stages whose output, if there is any, has to go."""
+        known = self._old_stages.keys() | self.record.stages.keys()
+        return [name for name in OUTPUTS if name in known - self._kept]
 
     @property
     def is_complete(self) -> bool:
-        return self.old is not None and not self.differences() and not self.record.unfinished()
+        return not (self.stale or self.record.unfinished())
 
-    def refuse_conflicts(self, overwrite: bool) -> None:
-        if (differences := self.differences()) and not overwrite:
+    def _refuse_other_analysis(self) -> None:
+        if self.old and (found := differences(self.old, self.source, self.settings)):
             raise InputError(
-                f"{redact(self.url)} holds another analysis: {'; '.join(differences)}. "
+                f"{redact(self.url)} holds another analysis: {'; '.join(found)}. "
                 "Use another --out, or --overwrite to replace it."
             )
-        recorded = self.old.stages if self.old else {}
-        for name in self.record.stages.keys() - recorded.keys():
-            if exists(output := self.output(name)):
-                ours = name != "report" and datasets.store_kind(output) is not None
-                if not (ours and overwrite):
-                    remedy = "--overwrite to replace it" if ours else "move it"
-                    raise InputError(
-                        f"{redact(output)} is there already, and no run in this folder wrote it. "
-                        f"Use another --out, or {remedy}."
-                    )
+
+    def _refuse_overlap(self) -> None:
+        """The results must not replace the input, nor become part of it."""
+        if (place := self.source.location) is None:
+            return
+        if is_within(self.url, place) or fnmatchcase(f"{self.url}/", f"{place}/*"):
+            raise InputError(
+                f"--out {redact(self.url)} is inside the input {self.source.name}, so the results "
+                "would become part of it. Use another --out."
+            )
+        for output in [*map(self.output, self.record.stages), self.scratch()]:
+            if is_within(place, output):
+                raise InputError(
+                    f"The input {self.source.name} is where this run would write "
+                    f"{redact(output)}. Move it, or use another --out."
+                )
+
+    def _may_replace(self, name: str) -> bool:
+        """Whether an output that no record lists can be made again, and so is not an input."""
+        if name == "ingest":
+            return trial_key(self.output(name)) == self.record.stages[name].key
+        witness = self.output("population" if name == "report" else name)
+        return datasets.store_kind(witness) not in (None, "trial")
+
+    def refuse_conflicts(self) -> None:
+        overwrite = self.settings.execution.overwrite
+        self._refuse_overlap()
+        if not overwrite:
+            self._refuse_other_analysis()
+        for name in self.record.stages:
+            if name in self._old_stages or not exists(output := self.output(name)):
+                continue
+            if not ((ours := self._may_replace(name)) and overwrite):
+                raise InputError(
+                    f"{redact(output)} is there already, and no run in this folder wrote it. Use "
+                    f"another --out, or {'--overwrite to replace it' if ours else 'move it'}."
+                )
 
     def begin(self) -> None:
         """Remove what other input or settings produced, and record the new analysis.
 
-        The old record first loses its claim that those stages are done, so a run killed in between
-        leaves nothing that passes for finished.
+        Those stages first lose every sign of being done, so a run killed in between leaves
+        nothing that passes for finished.
         """
-        old_stages, stages = self.old.stages if self.old else {}, self.record.stages
-        stale = [
-            name
-            for name in OUTPUTS
-            if (name in old_stages) != (name in stages)
-            or (name in stages and old_stages[name].key != stages[name].key)
-        ]
-        if self.old:
-            for name in old_stages.keys() & stale:
-                old_stages[name].state = "waiting"
+        if self.old and self.stale:
+            for name in self._old_stages.keys() & self.stale:
+                self._old_stages[name].state = "waiting"
             self.old.write(self.url)
-        for name in stale:
-            if self.output(name) != self.source.readable:
-                datasets.unseal(self.output(name))
-                remove(self.output(name))
-            remove(self.scratch(name))
+        place = self.source.location
+        outputs = [o for o in map(self.output, self.stale) if not (place and is_within(place, o))]
+        for output in outputs:
+            datasets.unseal(output)
+        for output in [*outputs, *map(self.scratch, self.stale)]:
+            remove(output)
+        if self.old:
+            for file in ("run.json", OUTPUTS["report"]):
+                remove_partial_files(self.url, f"{file}.*")
+            for name in self._kept.intersection(self.record.unfinished()):
+                remove_partial_files(self.output(name))
         self.record.input.account = self.source.account or self.record.input.account
         self.record.versions |= {name: version(name) for name in _LIBRARIES}
         self.save()
+
+    def note_moved_trial(self) -> None:
+        """The results of a trial store find it again through the record."""
+        if self.old and self.old.input.store != self.record.input.store:
+            self.old.input = self.record.input
+            self.old.write(self.url)
 
     def save(self) -> None:
         self.record.write(self.url)

@@ -3,11 +3,13 @@
 import hashlib
 import json
 import os
+import uuid
 from abc import ABC, abstractmethod
 from contextlib import ExitStack
 from functools import cached_property
 from typing import Any
 
+import dask
 import xarray as xr
 
 from dcf import schema
@@ -15,6 +17,7 @@ from dcf.errors import InputError
 from dcf.ingest.account import describe_account
 from dcf.ingest.fingerprint import table_fingerprint
 from dcf.ingest.frames import is_frame
+from dcf.ingest.sources import list_files, reading
 from dcf.ingest.table import scan_table
 from dcf.options.base import flag
 from dcf.options.simulation import SimulationOptions
@@ -40,6 +43,10 @@ class Input(ABC):
     """Whether workers cannot make its blocks."""
     readable: str | None = None
     """A store that workers must be able to read."""
+    location: str | None = None
+    """Where it is kept, if that is known."""
+    uses_dask = False
+    """Whether identifying or checking it computes on the active Dask client."""
 
     @cached_property
     def fingerprint(self) -> str:
@@ -54,6 +61,11 @@ class Input(ABC):
         """Validate all of the input. What `blockwise` needs stays open until `stack` closes."""
 
 
+def trial_digest(source: Input, table: TableOptions) -> str:
+    """Identifies the trial that `source` gives when it is read with these options."""
+    return digest(source.fingerprint, table.changed())
+
+
 class CopiedInput(Input):
     """An input that is not yet a trial store."""
 
@@ -66,9 +78,21 @@ class TableInput(CopiedInput):
 
     def __init__(self, source: Any, options: TableOptions) -> None:
         self.source, self.options = source, options
-        self.name = "a dataframe" if is_frame(source) else redact(absolute(source))
+        self.location = None if is_frame(source) else absolute(source)
+        self.name = redact(self.location or "a dataframe")
+        self.uses_dask = dask.is_dask_collection(source)
+        self._identified_at: list[str] | None = None
+
+    def _file_versions(self) -> list[str]:
+        """Changes whenever a file is added, removed or written to."""
+        if self.location is None:
+            return []
+        files = list_files(self.source)
+        with reading(self.name):
+            return [files.fs.ukey(path) for path in files.paths]
 
     def _fingerprint(self) -> str:
+        self._identified_at = self._file_versions()
         return table_fingerprint(self.source)
 
     def check(self, stack: ExitStack, progress: Progress) -> Axes:
@@ -76,6 +100,13 @@ class TableInput(CopiedInput):
             progress.update("ingest", "read", rows, None)
 
         self.table = stack.enter_context(scan_table(self.source, self.options, show))
+        if self._identified_at and self._identified_at != self._file_versions():
+            # Nobody knows which state was read, so no other run may take it for its own.
+            self.fingerprint = uuid.uuid4().hex
+            progress.say(
+                f"Warning: {self.name} changed while it was being read. This run uses what it "
+                "read, and the next one will count the input as changed."
+            )
         self.account = self.table.account
         for line in describe_account(self.account):
             progress.note(line)
@@ -93,9 +124,12 @@ class TableInput(CopiedInput):
 
 
 class DatasetInput(CopiedInput):
+    uses_dask = True
+
     def __init__(self, dataset: xr.Dataset, options: TableOptions, url: str | None = None) -> None:
         self.dataset, self.options, self.readable = dataset, options, url
         self.name = redact(url or "a dataset")
+        self.location = url
         self.needs_this_process = not any(array.chunks for array in dataset.data_vars.values())
 
     @cached_property
@@ -132,7 +166,7 @@ class StoreInput(Input):
     """A trial store, which is used where it is."""
 
     def __init__(self, url: str) -> None:
-        self.url = self.readable = url
+        self.url = self.readable = self.location = url
         self.name, self.trial = redact(url), datasets.open_store(url, "trial")
 
     def _fingerprint(self) -> str:

@@ -2,31 +2,38 @@
 
 from typing import Any
 
-from dcf.store.datasets import is_whole
-from dcf.store.files import Location, absolute, exists, redact
+from dcf.pipeline.dated import latest_folder
+from dcf.pipeline.folder import is_intact
+from dcf.store.files import Location, absolute, redact, storage_faults
 from dcf.store.lock import is_locked
-from dcf.store.record import OUTPUTS, Record
+from dcf.store.record import Record
 from dcf.views.text import table
+
+
+def _stages(url: str, record: Record, live: bool) -> dict[str, dict[str, Any]]:
+    stages = {name: stage.model_dump(exclude={"key"}) for name, stage in record.stages.items()}
+    for name, stage in () if live else stages.items():
+        if stage["state"] == "running":
+            stage["state"] = "interrupted"
+        elif stage["state"] == "done" and not is_intact(url, name):
+            stage["state"] = "damaged"
+    return stages
 
 
 def status(out: Location) -> dict[str, Any]:
     """The run's state ("complete", "running", "failed", "interrupted" or "damaged") and stages."""
-    url = absolute(out)
-    live = is_locked(url)
-    record = Record.require(url)
-    stages = {name: stage.model_dump(exclude={"key"}) for name, stage in record.stages.items()}
-    for name, stage in stages.items():
-        intact = exists if name == "report" else is_whole
-        if stage["state"] == "running" and not live:
-            stage["state"] = "interrupted"
-        elif stage["state"] == "done" and not live and not intact(f"{url}/{OUTPUTS[name]}"):
-            stage["state"] = "damaged"
+    with storage_faults(url := absolute(out)):
+        url = latest_folder(url) or url
+        live = is_locked(url)
+        # A run holds the folder while it checks its input, before there is any record.
+        record = Record.read(url) if live else Record.require(url)
+        stages = _stages(url, record, live) if record else {}
     states = {stage["state"] for stage in stages.values()}
     state = next((s for s in ("failed", "damaged") if s in states), "interrupted")
     return {
         "folder": redact(url),
-        "state": "complete" if states == {"done"} else "running" if live else state,
-        "input": record.input.source,
+        "state": "running" if live else "complete" if states == {"done"} else state,
+        "input": record and record.input.source,
         "stages": stages,
     }
 

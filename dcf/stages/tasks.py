@@ -15,7 +15,8 @@ import xarray as xr
 from dask.delayed import Delayed, delayed
 from threadpoolctl import ThreadpoolController
 
-from dcf import schema
+from dcf import schema, version
+from dcf.errors import ClusterError
 
 Arrays = dict[str, np.ndarray]
 
@@ -49,7 +50,13 @@ class _OneBlasThread:
 _BLAS = _OneBlasThread()
 
 
-def _call(function: Callable[..., Any], *arguments: Any) -> Any:
+def _call(sender: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    # A worker may join at any time, and gets tasks before anyone has looked at it.
+    if sender != version.__version__:
+        raise ClusterError(
+            f"A worker has dcf {version.__version__}, and this is dcf {sender}. Install the same "
+            "version there."
+        )
     with _BLAS.held():
         return function(*arguments)
 
@@ -76,7 +83,9 @@ class Task:
 
     def delayed(self, step: str) -> Delayed:
         key = f"{step}-{uuid.uuid4().hex}"
-        return delayed(_call)(self.function, *self.arguments, dask_key_name=key)
+        return delayed(_call)(
+            version.__version__, self.function, *self.arguments, dask_key_name=key
+        )
 
 
 class Runner:

@@ -183,10 +183,10 @@ def store_kind(location: Location) -> str | None:
     return stamp_of(location).get("dcf_store")
 
 
-def is_begun(url: str) -> bool:
-    """Whether an unfinished store at `url` is one that dcf began."""
-    first = read_json(f"{url}/outcome/zarr.json") or {}
-    return _OWNER in first.get("attributes", {}) and not exists(f"{url}/zarr.json")
+def trial_owner(url: str) -> str | None:
+    """The owner of the trial that dcf began at `url`, whether or not it is finished."""
+    attrs = (read_json(f"{url}/outcome/zarr.json") or {}).get("attributes", {})
+    return attrs.get(_OWNER)
 
 
 def is_zarr(location: Location) -> bool:
@@ -205,7 +205,14 @@ def is_whole(url: str) -> bool:
     if not (names := stamp_of(url).get("dcf_arrays")):
         return False
     try:
-        return not any(bad_chunks(place, array) for place, array in _arrays(url, names))
+        arrays = dict(_arrays(url, names))
+        sizes = {
+            size
+            for array in arrays.values()
+            for size in zip(array.metadata.dimension_names or (), array.shape, strict=True)  # type: ignore[union-attr]
+        }
+        agree = len(sizes) == len(dict(sizes))
+        return agree and not any(bad_chunks(place, array) for place, array in arrays.items())
     except (OSError, ValueError, KeyError, TypeError):
         return False
 

@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 import fsspec
 from fsspec import AbstractFileSystem
 
-from dcf.errors import InputError
+from dcf.errors import InputError, StoreError
 
 FileSystem = AbstractFileSystem
 Location = str | os.PathLike[str]
@@ -55,6 +55,29 @@ def filesystem(location: Location) -> tuple[FileSystem, str]:
         extra = _EXTRA_FOR_PROTOCOL.get(url.split("://")[0])
         fix = f" Install dcf with its {extra!r} extra." if extra else ""
         raise InputError(redact(f"Cannot open {url}: {error}.{fix}")) from None
+
+
+@contextmanager
+def storage_faults(url: str) -> Iterator[None]:
+    """Turn the failure of a disk or an object store, during work on `url`, into a message."""
+    try:
+        yield
+    except Exception as error:
+        # Missing credentials and an endpoint that does not answer are no OSError.
+        library = type(error).__module__.split(".")[0]
+        if not isinstance(error, OSError) and library not in ("botocore", "aiohttp"):
+            raise
+        raise StoreError(
+            redact(f"Storage failed while working on {url}: {error}").rstrip(".")
+            + ". Check the free space, permissions and credentials, and repeat the command: "
+            "finished blocks are kept."
+        ) from error
+
+
+def is_within(url: str, folder: str) -> bool:
+    """Whether `url` is `folder` or lies in it, through whatever links."""
+    inner, outer = (os.path.realpath(u) if is_local(u) else u for u in (url, folder))
+    return f"{inner}/".startswith(f"{outer.rstrip('/')}/")
 
 
 def exists(url: str) -> bool:
@@ -130,9 +153,32 @@ def remove(url: str) -> None:
         fs.rm(path, recursive=True)
 
 
-def move(url: str, destination: str) -> None:
+def holds_files(url: str) -> bool:
+    """Whether `url` is a file, or a folder with any in it but those of interrupted writes."""
     fs, path = filesystem(url)
-    fs.mv(path, filesystem(destination)[1], recursive=True)
+    return any(not name.endswith(".partial") for name in fs.find(path))
+
+
+def remove_partial_files(folder: str, pattern: str = "**/*") -> None:
+    """Delete what killed writers left behind. An object store never shows half a file."""
+    for file in Path(folder).glob(f"{pattern}.partial") if is_local(folder) else ():
+        file.unlink(missing_ok=True)
+
+
+def move_store(url: str, destination: str) -> None:
+    """Put a finished store in place of another. If this is cut short, it can be repeated."""
+    remove(f"{destination}/zarr.json")
+    remove(destination)
+    (fs, source), (_, target) = filesystem(url), filesystem(destination)
+    if is_local(url):
+        fs.mv(source, target, recursive=True)
+        return
+    # The root metadata, which marks a store as finished, arrives last and leaves first.
+    root = f"{source}/zarr.json"
+    for files in ([file for file in fs.find(source) if file != root], [root]):
+        fs.copy(files, [target + file.removeprefix(source) for file in files])
+    fs.rm_file(root)
+    remove(url)
 
 
 def free_bytes(url: str) -> int | None:

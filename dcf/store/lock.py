@@ -6,6 +6,7 @@ import os
 import socket
 import threading
 import time
+import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -30,12 +31,12 @@ def _busy(folder: str) -> InputError:
     )
 
 
-def _try_file_lock(descriptor: int) -> bool | None:
+def _try_file_lock(descriptor: int, shared: bool = False) -> bool | None:
     """Whether the kernel gave us the lock; None if this file system has no such locks."""
     try:
         import fcntl
 
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
     except ImportError:
         return None
     except OSError as error:
@@ -53,6 +54,7 @@ class Lease:
     def __init__(self, folder: str) -> None:
         self.folder, self.home = folder, f"{folder}/{WORK_FOLDER}"
         self.number, self.lost = 0, False
+        self._token, self._renewed, self._renewing = uuid.uuid4().hex, 0.0, threading.Lock()
 
     def _url(self, number: int) -> str:
         return f"{self.home}/lease-{number}"
@@ -62,9 +64,9 @@ class Lease:
         number = max((int(text) for text in numbers if text.isdigit()), default=0)
         return number, read_json(self._url(number)) if number else None
 
-    @staticmethod
-    def _identity() -> dict[str, Any]:
-        return {"host": socket.gethostname(), "pid": os.getpid(), "beat": time.time()}
+    def _identity(self) -> bytes:
+        who = {"host": socket.gethostname(), "pid": os.getpid(), "token": self._token}
+        return json.dumps({**who, "beat": time.time()}).encode()
 
     @staticmethod
     def is_known_dead(holder: dict[str, Any] | None) -> bool:
@@ -89,24 +91,38 @@ class Lease:
         self.number = number + 1
         fs, path = filesystem(self._url(self.number))
         try:
-            fs.pipe_file(path, json.dumps(self._identity()).encode(), mode="create")
+            fs.pipe_file(path, self._identity(), mode="create")
         except FileExistsError:
             raise _busy(self.folder) from None
         except OSError as error:
             if "conflict" in str(error).lower():  # S3's answer to two creations at once.
                 raise _busy(self.folder) from None
             raise
+        self._renewed = time.time()
         if number:
             remove(self._url(number))
 
-    def _renew(self, stop: threading.Event) -> None:
+    def _is_ours(self) -> bool:
+        """Numbers start again once a folder is free, so the number alone does not tell."""
+        return (self.latest()[1] or {}).get("token") == self._token
+
+    def _renew(self) -> None:
+        with self._renewing:
+            began = time.time()
+            self.lost = self.lost or not self._is_ours()
+            if not self.lost:
+                write_file(self._url(self.number), self._identity())
+                self._renewed = began
+
+    def _keep(self, stop: threading.Event) -> None:
         while not self.lost and not stop.wait(BEAT_SECONDS):
-            with suppress(OSError):
-                self.lost = self.latest()[0] != self.number
-                if not self.lost:
-                    write_file(self._url(self.number), json.dumps(self._identity()).encode())
+            with suppress(Exception):  # `check` reports a store that goes on failing.
+                self._renew()
 
     def check(self) -> None:
+        # After a stall, the run may wake before the thread that renews the lease.
+        if time.time() - self._renewed > LEASE_SECONDS / 2:
+            self._renew()
         if self.lost:
             raise StoreError(f"Another run took over {redact(self.folder)} while this one stalled.")
 
@@ -114,15 +130,16 @@ class Lease:
     def held(self) -> Iterator[None]:
         self.acquire()
         stop = threading.Event()
-        renewer = threading.Thread(target=self._renew, args=(stop,), daemon=True)
+        renewer = threading.Thread(target=self._keep, args=(stop,), daemon=True)
         renewer.start()
         try:
             yield
         finally:
             stop.set()
             renewer.join()
-            with suppress(OSError):
-                remove(self._url(self.number))
+            with suppress(Exception):  # A lease that stays runs out.
+                if self._is_ours():
+                    remove(self._url(self.number))
 
 
 @contextmanager
@@ -138,7 +155,8 @@ def _lock_file(folder: str) -> Iterator[int]:
     try:
         yield descriptor
     finally:
-        if made and not Path(folder, "run.json").exists() and _try_file_lock(descriptor):
+        unused = made and not Path(folder, "run.json").exists() and os.fstat(descriptor).st_nlink
+        if unused and _try_file_lock(descriptor):
             with suppress(OSError):
                 (home / "lock").unlink()
                 for path in made:
@@ -146,16 +164,24 @@ def _lock_file(folder: str) -> Iterator[int]:
         os.close(descriptor)
 
 
+def _take_file_lock(folder: str, descriptor: int) -> bool:
+    """False if this file system has no locks."""
+    if (taken := _try_file_lock(descriptor)) is False:
+        time.sleep(_PROBE_SECONDS)
+        if not (taken := _try_file_lock(descriptor)):
+            raise _busy(folder)
+    # A holder that wrote nothing has unlinked the file, and a third run could lock a new one.
+    if taken and not os.fstat(descriptor).st_nlink:
+        raise _busy(folder)
+    return bool(taken)
+
+
 @contextmanager
 def locked(folder: str) -> Iterator[Callable[[], None]]:
     """Hold the folder. The value is a check that raises if the hold has been lost."""
     if is_local(folder):
         with _lock_file(folder) as descriptor:
-            if (taken := _try_file_lock(descriptor)) is False:
-                time.sleep(_PROBE_SECONDS)
-                if not (taken := _try_file_lock(descriptor)):
-                    raise _busy(folder)
-            if taken:
+            if _take_file_lock(folder, descriptor):
                 yield lambda: None
                 return
     lease = Lease(folder)
@@ -166,8 +192,8 @@ def locked(folder: str) -> Iterator[Callable[[], None]]:
 def is_locked(folder: str) -> bool:
     """Whether a live run holds the folder."""
     if is_local(folder):
-        with suppress(OSError), open(Path(folder, WORK_FOLDER, "lock"), "r+b") as file:
-            if (taken := _try_file_lock(file.fileno())) is not None:
+        with suppress(OSError), open(Path(folder, WORK_FOLDER, "lock"), "rb") as file:
+            if (taken := _try_file_lock(file.fileno(), shared=True)) is not None:
                 return not taken
     _, holder = Lease(folder).latest()
     fresh = holder is not None and time.time() - holder["beat"] < LEASE_SECONDS

@@ -30,7 +30,7 @@ def now() -> str:
 class Stage(BaseModel):
     key: str
     """A digest of the input and of the settings that this stage's output depends on."""
-    state: Literal["waiting", "running", "failed", "done"] = "waiting"
+    state: Literal["waiting", "running", "interrupted", "failed", "done"] = "waiting"
     step: str = ""
     blocks: int = 0
     blocks_done: int = 0
@@ -42,7 +42,10 @@ class Stage(BaseModel):
     error: str | None = None
 
     def end(
-        self, state: Literal["failed", "done"], seconds: float, error: str | None = None
+        self,
+        state: Literal["interrupted", "failed", "done"],
+        seconds: float,
+        error: str | None = None,
     ) -> None:
         self.state, self.error, self.seconds = state, error, round(self.seconds + seconds, 3)
         self.finished = now() if state == "done" else None

@@ -1,0 +1,161 @@
+"""One attempt at the stages that an output folder lacks."""
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+
+import xarray as xr
+
+from dcf.pipeline.durable import DurableRunner, Report, fill_store
+from dcf.pipeline.executors import Executor, InOrder
+from dcf.pipeline.folder import Folder
+from dcf.pipeline.inputs import CopiedInput, DatasetInput, StoreInput
+from dcf.pipeline.plan import Plan
+from dcf.pipeline.progress import Progress
+from dcf.report.page import write_report
+from dcf.stages.analysis import Analysis
+from dcf.stages.distances import distances
+from dcf.stages.estimate import estimate
+from dcf.stages.population import population
+from dcf.stages.tasks import Blockwise
+from dcf.stages.tune import tune
+from dcf.store import datasets
+from dcf.store.files import exists, move_store, redact, remove
+from dcf.views.results import Results
+
+_SAVE_SECONDS = 1.0
+_INCOMING = "incoming.zarr"
+
+
+class Stages:
+    """What the stages do; each public method is named after the stage that it runs."""
+
+    def __init__(self, folder: Folder, plan: Plan, executor: Executor) -> None:
+        self.folder, self.plan, self.executor = folder, plan, executor
+
+    @cached_property
+    def _trial(self) -> xr.Dataset:
+        if isinstance(self.folder.source, StoreInput):
+            return self.folder.source.trial
+        return datasets.open_store(self.folder.output("ingest"), "trial")
+
+    def _key(self, name: str) -> str:
+        return self.folder.record.stages[name].key
+
+    def _analysis(self, name: str) -> Analysis:
+        """A stage that resumes keeps its blocks, unless they no longer fit or the user says so."""
+        stage, settings = self.folder.record.stages[name], self.folder.settings
+        asked = settings.execution.block_units
+        largest = self.plan.design.workload.largest_rows(self.plan.resources)
+        if asked or not stage.block_units or stage.block_units > largest:
+            stage.block_units = self.plan.rows
+        return Analysis(self._trial, settings.method, stage.block_units, asked or largest)
+
+    def _fill(self, name: str, blockwise: Blockwise, report: Report) -> None:
+        fill_store(blockwise, self.folder.output(name), self._key(name), self.executor, report)
+
+    def _runner(self, name: str, analysis: Analysis, report: Report) -> DurableRunner:
+        layout = f"{self._key(name)}-{analysis.rows}-{analysis.donor_rows}"
+        return DurableRunner(self.executor, report, f"{self.folder.scratch(name)}/{layout}")
+
+    def _copy_input(self, url: str, report: Report) -> None:
+        source = self.folder.source
+        assert isinstance(source, CopiedInput)
+        executor = InOrder() if source.needs_this_process else self.executor
+        fill_store(source.blockwise(), url, self._key("ingest"), executor, report)
+
+    def set_input_aside(self, progress: Progress) -> None:
+        """Copy a dataset that may be a view of the very stores that are about to be removed."""
+        folder, incoming = self.folder, self.folder.scratch(_INCOMING)
+        if not isinstance(folder.source, DatasetInput) or "ingest" not in folder.stale:
+            return
+        if folder.source.location is None and any(exists(folder.output(n)) for n in folder.stale):
+            remove(incoming)
+            self._copy_input(incoming, lambda *at: progress.update("ingest", *at[:3]))
+
+    def ingest(self, report: Report) -> None:
+        incoming, output = self.folder.scratch(_INCOMING), self.folder.output("ingest")
+        if datasets.stamp_of(incoming).get("dcf_key") == self._key("ingest"):
+            move_store(incoming, output)
+        else:
+            self._copy_input(output, report)
+            remove(incoming)
+
+    def tune(self, report: Report) -> None:
+        analysis = self._analysis("tune")
+        tuning = tune(analysis, self._runner("tune", analysis, report))
+        datasets.save(self.folder.output("tune"), "tuning", tuning)
+
+    def estimate(self, report: Report) -> None:
+        tuning = datasets.open_store(self.folder.output("tune"), "tuning", lazy=False)
+        self._fill("estimate", estimate(self._analysis("estimate"), tuning), report)
+
+    def population(self, report: Report) -> None:
+        analysis = self._analysis("population")
+        cells = datasets.open_store(self.folder.output("estimate"), "cells")
+        averages = population(analysis, cells, self._runner("population", analysis, report))
+        datasets.save(self.folder.output("population"), "population", averages)
+
+    def distances(self, report: Report) -> None:
+        self._fill("distances", distances(self._analysis("distances")), report)
+
+    def report(self, report: Report) -> None:
+        report("page", 0, 1, 0)
+        write_report(Results(self.folder.url))
+        report("page", 1, 1, 0)
+
+
+class Attempt:
+    """Runs the stages, keeping run.json and the display up to date."""
+
+    def __init__(self, stages: Stages, progress: Progress, still_held: Callable[[], None]) -> None:
+        self.stages, self.folder = stages, stages.folder
+        self.progress, self.still_held = progress, still_held
+
+    def finish(self) -> None:
+        self.stages.set_input_aside(self.progress)
+        self.still_held()
+        self.folder.begin()
+        for name in self.folder.record.unfinished():
+            self._run(name)
+
+    def _save(self) -> None:
+        self.still_held()
+        self.folder.save()
+
+    def _reporter(self, name: str) -> Report:
+        stage, saved = self.folder.record.stages[name], -float("inf")
+        reused_by_step: dict[str, int] = {}
+
+        def report(step: str, done: int, total: int, reused: int) -> None:
+            nonlocal saved
+            reused_by_step[step] = reused
+            stage.step, stage.blocks_done, stage.blocks = step, done, total
+            stage.blocks_reused = sum(reused_by_step.values())
+            if time.monotonic() - saved > _SAVE_SECONDS:
+                saved = time.monotonic()
+                self._save()
+            self.progress.update(name, step, done, total)
+            self.still_held()
+
+        return report
+
+    def _run(self, name: str) -> None:
+        stage, began = self.folder.record.stages[name], time.monotonic()
+        stage.state, stage.error = "running", None
+        try:
+            getattr(self.stages, name)(self._reporter(name))
+        except BaseException as error:
+            if isinstance(error, Exception):
+                stage.end("failed", time.monotonic() - began, redact(str(error) or repr(error)))
+            else:
+                stage.end("interrupted", time.monotonic() - began)
+            with suppress(Exception):  # The disk may be full, or the folder no longer ours.
+                self._save()
+            raise
+        stage.end("done", seconds := time.monotonic() - began)
+        self._save()
+        remove(self.folder.scratch(name))
+        kept = f", {stage.blocks_reused:,} finished blocks kept" if stage.blocks_reused else ""
+        self.progress.finish(name, f"done in {seconds:.1f} s{kept}")
