@@ -9,8 +9,20 @@ import numpy as np
 from dcf.kernels.cap import Cap
 from dcf.kernels.distance import Histories, Metric
 from dcf.kernels.draws import stream_key
+from dcf.kernels.lanes import compiled
 from dcf.kernels.neighbours import DonorBlock, Search
 from dcf.trial import Block
+
+
+@compiled
+def _blank_unless(keep: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """`np.where(keep, values, nan)`, which branches on each cell and so crawls on random arms."""
+    out = np.empty(values.shape)
+    for i in range(values.shape[0]):
+        for time in range(values.shape[1]):
+            value = values[i, time]
+            out[i, time] = value if keep[i, time] else np.nan
+    return out
 
 
 class Layer(NamedTuple):
@@ -24,7 +36,10 @@ class Layer(NamedTuple):
 
     def outcome(self, block: Block) -> np.ndarray:
         """(units, times) outcomes, NaN where not seen in this layer."""
-        return np.where((block.treatment == self.arm) & self.holds(block), block.outcome, np.nan)
+        seen = block.treatment == self.arm
+        if block.context is not None:
+            seen &= self.holds(block)
+        return _blank_unless(seen, block.outcome)
 
 
 class Units(NamedTuple):

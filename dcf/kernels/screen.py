@@ -117,8 +117,8 @@ def _sum_squares(
     """For the targets from `first` on, against one panel: Σ (y_i − y_j)² and the shared times."""
     _, seen, weight = parts
     panel, panel_seen, panel_roots = panels[0][p], panels[1][p], panels[2][p]
-    squares[:] = 0
-    shared[:] = 0
+    squares.fill(0)
+    shared.fill(0)
     # Words outermost: 64 times of a panel stay in the first-level cache while all targets pass.
     for word in range(seen.shape[1]):
         for row in range(min(len(squares), len(values) - first)):

@@ -16,47 +16,52 @@ from dcf.kernels.lanes import (
 )
 from dcf.kernels.screen import aligned_zeros
 
-_DENSE_SHARE = 0.5
+_DENSE_SHARE = 0.6
 """The share of pairs that are neighbours above which a matrix product beats picking rows."""
 _TILE = 1024
-_DONOR_WORDS = 8
-_SLABS = 4
-"""512 donors by 4 slabs of float32 are 512 kB, which a second-level cache holds."""
+_DONOR_WORDS = 32
+"""One slab of these 2,048 donors is 512 kB of float32, which a second-level cache holds."""
 
 
 @compiled
-def _add_picked_rows(bits: np.ndarray, slabs: np.ndarray, out: np.ndarray) -> None:
-    picked = np.empty(_DONOR_WORDS * WIDTH, np.int64)
+def _list_donors(bits: np.ndarray, first_word: int, picked: np.ndarray, ends: np.ndarray) -> None:
+    """Target i's donors in the next words go to picked[ends[i]:ends[i + 1]], as slab offsets."""
+    found = 0
+    for i in range(len(bits)):
+        for word in range(first_word, min(first_word + _DONOR_WORDS, bits.shape[1])):
+            donors = bits[i, word]
+            while donors:
+                picked[found] = (word * WIDTH + lowest_bit(donors)) * WIDTH
+                donors = without_lowest_bit(donors)
+                found += 1
+        ends[i + 1] = found
+
+
+@compiled
+def _add_picked_rows(
+    bits: np.ndarray, slabs: np.ndarray, picked: np.ndarray, ends: np.ndarray, out: np.ndarray
+) -> None:
     zero, one = splat(slabs.dtype.type(0)), splat(slabs.dtype.type(1))
     _, moments, width = out.shape
-    for first_slab in range(0, len(slabs), _SLABS):
-        for first_word in range(0, bits.shape[1], _DONOR_WORDS):
+    for first_word in range(0, bits.shape[1], _DONOR_WORDS):
+        _list_donors(bits, first_word, picked, ends)
+        for slab in range(len(slabs)):
+            source = slab * slabs.shape[1] * WIDTH
             for i in range(len(bits)):
-                found = 0
-                for word in range(first_word, min(first_word + _DONOR_WORDS, bits.shape[1])):
-                    donors = bits[i, word]
-                    while donors:
-                        picked[found] = (word * WIDTH + lowest_bit(donors)) * WIDTH
-                        donors = without_lowest_bit(donors)
-                        found += 1
-                if not found:
+                if ends[i] == ends[i + 1]:
                     continue
-                for slab in range(first_slab, min(first_slab + _SLABS, len(slabs))):
-                    source, place = (
-                        slab * slabs.shape[1] * WIDTH,
-                        i * moments * width + slab * WIDTH,
-                    )
-                    count = total = squares = zero
-                    for k in range(found):
+                place = i * moments * width + slab * WIDTH
+                count = total = squares = zero
+                for k in range(ends[i], ends[i + 1]):
+                    value = load(slabs, source + picked[k])
+                    count, total = add_where(count, one, value), add_where(total, value, value)
+                add_to(out, place, count)
+                add_to(out, place + width, total)
+                if moments == 3:
+                    for k in range(ends[i], ends[i + 1]):
                         value = load(slabs, source + picked[k])
-                        count, total = add_where(count, one, value), add_where(total, value, value)
-                    add_to(out, place, count)
-                    add_to(out, place + width, total)
-                    if moments == 3:
-                        for k in range(found):
-                            value = load(slabs, source + picked[k])
-                            squares = add_where(squares, multiply(value, value), value)
-                        add_to(out, place + 2 * width, squares)
+                        squares = add_where(squares, multiply(value, value), value)
+                    add_to(out, place + 2 * width, squares)
 
 
 def empty_moments(targets: int, columns: int, moments: int) -> np.ndarray:
@@ -82,8 +87,10 @@ class DonorRows:
         """
         for first in range(0, len(bits), _TILE):
             tile, tile_out = bits[first : first + _TILE], out[first : first + _TILE]
-            if np.bitwise_count(tile).sum() < _DENSE_SHARE * len(tile) * self.count:
-                _add_picked_rows(tile, self.slabs, tile_out)
+            pairs = np.bitwise_count(tile).sum()
+            if pairs < _DENSE_SHARE * len(tile) * self.count:
+                picked, ends = np.empty(pairs, np.uint32), np.zeros(len(tile) + 1, np.uint32)
+                _add_picked_rows(tile, self.slabs, picked, ends, tile_out)
             else:
                 self._add_product(unpack_bits(tile, self.count), tile_out[:, :, : self.columns])
 
