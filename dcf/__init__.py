@@ -11,15 +11,22 @@ from dcf.version import __version__
 
 if TYPE_CHECKING:
     from dcf.api import (
+        average_excursion,
+        best_arm,
         cell_effects,
         distances,
         estimate,
+        excursion_effects,
         open_results,
+        policy_value,
         population,
         read_trial,
+        regret,
         run,
         simulate,
+        spectrum,
         tune,
+        validate,
     )
     from dcf.views.results import Results
 
@@ -28,15 +35,22 @@ __all__ = [
     "InputError",
     "Results",
     "__version__",
+    "average_excursion",
+    "best_arm",
     "cell_effects",
     "distances",
     "estimate",
+    "excursion_effects",
     "open_results",
+    "policy_value",
     "population",
     "read_trial",
+    "regret",
     "run",
     "simulate",
+    "spectrum",
     "tune",
+    "validate",
 ]
 
 

@@ -13,6 +13,7 @@ from dcf.options.execution import BlockOptions, ClusterOptions
 from dcf.options.method import AFTER_TUNING, POPULATION_ONLY, MethodOptions
 from dcf.options.settings import Settings, overridden, read_pipeline, sort_options
 from dcf.options.simulation import SimulationOptions
+from dcf.options.spectrum import SpectrumOptions
 from dcf.options.table import TableOptions
 from dcf.pipeline import run as pipeline
 from dcf.pipeline.cluster import ambient_resources
@@ -28,7 +29,14 @@ from dcf.stages import tune as tune_stage
 from dcf.stages.adopt import is_trial
 from dcf.stages.analysis import Analysis, Design, options_of
 from dcf.stages.tasks import Runner
-from dcf.store.files import Location
+from dcf.store.files import Location, absolute, exists
+from dcf.studies import spectrum as spectrum_study
+from dcf.studies.excursion import average_excursion as average_excursion
+from dcf.studies.excursion import excursion_effects as excursion_effects
+from dcf.studies.regret import best_arm as best_arm
+from dcf.studies.regret import regret as regret
+from dcf.studies.validation import validate as validate
+from dcf.studies.value import policy_value as policy_value
 from dcf.views.results import Results
 
 
@@ -188,3 +196,30 @@ def cell_effects(cells: xr.Dataset, control: object = None) -> xr.Dataset:
         if control is not None and options.spillover > 1 and ">" not in control:
             control = ">".join([control] * options.spillover)
     return effect_stage.cell_effects(cells, control)
+
+
+def spectrum(trial: Any, **options: Any) -> xr.Dataset:
+    """The leading singular values of each arm's outcomes, computed a block of units at a time.
+
+    Parameters
+    ----------
+    trial
+        Anything that `read_trial` takes, or a finished analysis or its folder.
+    **options
+        `components`, `fill` and `constant`, and the options for reading a table. Cells not seen
+        under the arm take their unit's mean under it; `fill` says what unavailable ones take.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over (arm, component): `singular_value` sₖ, and `explained`, (s₁² + … + sₖ²) / ΣX².
+        Over (arm): the `units` ever seen in the arm, which are the rows of X.
+    """
+    chosen, table = sort_options(options, SpectrumOptions, TableOptions)
+    if isinstance(trial, str | os.PathLike) and exists(f"{absolute(trial)}/run.json"):
+        trial = Results(trial)
+    if isinstance(trial, Results):
+        trial = trial.trial
+    if table.changed() or not is_trial(trial):
+        trial = read_trial(trial, **table.changed())
+    return spectrum_study.spectrum(trial, chosen)

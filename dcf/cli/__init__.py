@@ -7,13 +7,13 @@ from typing import NoReturn
 
 import click
 
-from dcf.cli import pipeline, results
+from dcf.cli import pipeline, results, studies
 from dcf.errors import DcfError
 from dcf.version import __version__
 
 
 @click.group(
-    commands=[*pipeline.COMMANDS, *results.COMMANDS],
+    commands=[*pipeline.COMMANDS, *results.COMMANDS, *studies.COMMANDS],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="dcf")

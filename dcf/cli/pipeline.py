@@ -9,6 +9,7 @@ import click
 
 import dcf
 from dcf.cli.flags import GroupedCommand, given, with_flags
+from dcf.cli.studies import show_implied
 from dcf.options.execution import ClusterOptions
 from dcf.options.settings import RUN_GROUPS
 from dcf.options.simulation import SimulationOptions
@@ -38,6 +39,7 @@ def run(trial: str, out: str | None, **flags: Any) -> None:
     for warning in results.warnings if _streams_are_apart() else ():
         click.echo(f"Warning: {warning}", err=True)
     click.echo(results.summary())
+    show_implied(results, flags["scheduler"])
 
 
 def _report_trial(trial: Any, out: str) -> None:

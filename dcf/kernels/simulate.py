@@ -122,7 +122,9 @@ def _draw_group(design: Design, group: int, size: int) -> _Draws:
     rng = np.random.default_rng([options.seed, 1, group])
     shape = (size, options.times)
 
-    means = _surface(design, rng, size) + options.ate * np.arange(options.arms)[:, None]
+    surface = _surface(design, rng, size)
+    means = surface[:, :1] if options.same_surface else surface
+    means = means + options.ate * np.arange(options.arms)[:, None]
     means += options.main_effects * rng.standard_normal((size, 1, 1)) + design.time_effects
 
     # Both variants keep the noise variance, averaged over units, at noise².

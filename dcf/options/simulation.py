@@ -37,6 +37,9 @@ class SimulationOptions(Options):
     surface: Literal["bilinear", "nonlinear"] = Field(
         "bilinear", description="Mean from the factors u and v: ⟨u, v⟩, or 0.5 − ‖u − v‖."
     )
+    same_surface: bool = Field(
+        False, description="Give all arms one surface, so that only --ate tells their means apart."
+    )
     types: int = Field(
         0,
         ge=0,

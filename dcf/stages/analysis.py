@@ -137,12 +137,19 @@ class Analysis(Design):
     """A design with its trial's cells, as arguments for tasks."""
 
     def __init__(
-        self, trial: xr.Dataset, options: MethodOptions, rows: int, donor_rows: int
+        self,
+        trial: xr.Dataset,
+        options: MethodOptions,
+        rows: int,
+        donor_rows: int,
+        propensity: bool = False,
     ) -> None:
         super().__init__(schema.axes_of(trial), options)
         self.trial, self.rows, self.donor_rows = trial, rows, donor_rows
         self._names = ["outcome", "treatment"]
-        self._names += ["context"] * ("context" in trial) + ["propensity"] * self.rule.weighted
+        self._names += ["context"] * ("context" in trial) + ["propensity"] * (
+            propensity or self.rule.weighted
+        )
         self._blocks: dict[int, list[tuple[Loader, StoredRows | Delayed]]] = {}
 
     def blocks(self, rows: int) -> list[tuple[Loader, StoredRows | Delayed]]:

@@ -1,0 +1,59 @@
+"""Excursion effects: what an arm changes at one time, given the outcome before it."""
+
+import numpy as np
+import xarray as xr
+
+from dcf.errors import InputError
+from dcf.stages.analysis import Analysis
+from dcf.stages.effects import cell_effects
+from dcf.stages.population import population
+from dcf.stages.tasks import Runner
+from dcf.store.files import Location
+from dcf.studies.passes import analysis_of, opened
+from dcf.trial import UNASSIGNED
+from dcf.views.results import Results
+
+
+def _with_lag_restored(results: Results, analysis: Analysis) -> tuple[xr.Dataset, xr.DataArray]:
+    """The cells as means given the previous outcome, α[a]·Y[i,t−1] + θ̂[a,i,t], and that outcome."""
+    if analysis.variant.lag is None:
+        raise InputError(
+            "Excursion effects need a run with --lag. Without it, they are the run's own effects."
+        )
+    previous = results.trial.outcome.shift(time=1).chunk(unit=analysis.rows, time=-1)
+    carried = xr.DataArray(np.array(analysis.variant.lag), dims="arm") * previous
+    cells = results.cells
+    return cells.assign({n: cells[n] + carried for n in ("estimate", "lower", "upper")}), previous
+
+
+def excursion_effects(results: Results | Location) -> xr.Dataset:
+    """After a run with `lag`, lazy `effect`, `lower` and `upper` over (arm, unit, time).
+
+    Against the control arm c, the effect of arm a is (α[a] − α[c])·Y[i,t−1] + θ̂[a,i,t] − θ̂[c,i,t],
+    and NaN where the previous outcome is missing. The interval takes the slopes α as exact.
+    """
+    results = opened(results)
+    cells, _ = _with_lag_restored(results, analysis_of(results))
+    return cell_effects(cells, results.population.attrs["control"])
+
+
+def average_excursion(results: Results | Location) -> xr.Dataset:
+    """After a run with `lag`, the mean of `excursion_effects` over the available cells.
+
+    Returns
+    -------
+    xarray.Dataset
+        `effect` over (arm), `effect_by_unit` and `effect_by_time`, each with `_lower` and `_upper`,
+        and the count `effect_cells`. As in `population`, an outcome stands in for its estimate.
+    """
+    results = opened(results)
+    lagged = analysis_of(results)
+    cells, previous = _with_lag_restored(results, lagged)
+    trial = results.trial
+    trial = trial.assign(treatment=trial.treatment.where(previous.notnull(), UNASSIGNED))
+    options = lagged.options.model_copy(update={"lag": None})
+    found = population(Analysis(trial, options, lagged.rows, lagged.rows), cells, Runner())
+    effects = found[[name for name in found.data_vars if str(name).startswith("effect")]]
+    return effects.drop_attrs(deep=False).assign_attrs(
+        control=found.attrs["control"], alpha=options.alpha
+    )

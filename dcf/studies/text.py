@@ -1,0 +1,147 @@
+"""The studies' results as text and as JSON."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dcf.ingest.account import counted
+from dcf.ingest.labels import label_text
+from dcf.views.summary import warning_lines
+from dcf.views.text import NOTHING, number, printable, share, table, with_interval
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list):
+        return [*map(_plain, value)]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def as_json(found: xr.Dataset) -> str:
+    """One object with the attributes, coordinates and variables by name; NaN is null."""
+    values = dict(found.attrs)
+    for name in (*found.coords, *found.data_vars):
+        array = found[name].values
+        plain = [*map(label_text, array)] if array.dtype.kind == "M" else _plain(array.tolist())
+        values[name] = plain
+    return json.dumps(values, allow_nan=False)
+
+
+def _level(found: xr.Dataset) -> str:
+    return f"{100 * (1 - found.attrs['alpha']):g}%"
+
+
+def _interval(found: xr.Dataset, name: str) -> str:
+    return with_interval(*(float(found[name + end]) for end in ("", "_lower", "_upper")))
+
+
+def _arms(found: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
+    return [(printable(label), found.isel(arm=i)) for i, label in enumerate(found.arm.values)]
+
+
+def _warnings(found: xr.Dataset) -> list[str]:
+    warnings = found.attrs["warnings"]
+    return ["", "Warnings", *warning_lines(warnings)] if warnings else []
+
+
+def _regret(found: xr.Dataset) -> list[str]:
+    rows = [
+        [label, share(float(arm.best_share)), share(float(arm.separated_share))]
+        for label, arm in _arms(found)
+    ]
+    return [
+        "Best arm, as a share of the available cells",
+        *table(["arm", "best", f"best, with separate {_level(found)} intervals"], rows),
+        "",
+        f"Regret per cell of the policy that ran: {_interval(found, 'regret')}",
+        f"  scored on {counted(int(found.cells), 'outcome')} that the picks never saw",
+        f"Optimistic, picked and scored on the same estimates: {number(float(found.plug_in))}",
+        *_warnings(found),
+    ]
+
+
+def _value(found: xr.Dataset) -> list[str]:
+    names = {"value": "this policy", "observed": "the policy that ran", "gain": "difference"}
+    rows = [[words, _interval(found, name)] for name, words in names.items()]
+    header = [f"Over {counted(int(found.cells), 'cell')}", f"mean outcome [{_level(found)}]"]
+    return [*table(header, rows), *_warnings(found)]
+
+
+def _excursion(found: xr.Dataset) -> list[str]:
+    control = found.attrs["control"]
+    rows = [
+        [label, _interval(arm, "effect"), f"{int(arm.effect_cells):,}"]
+        for label, arm in _arms(found)
+        if label != printable(control)
+    ]
+    header = ["arm", f"effect vs {printable(control)} [{_level(found)}]", "cells"]
+    return ["Average excursion effect, with the lagged outcome's part", *table(header, rows)]
+
+
+def _quartiles(shares: np.ndarray) -> str:
+    shares = shares[~np.isnan(shares)]
+    return (
+        ", ".join(f"{q:.0%}" for q in np.percentile(shares, [0, 25, 50]))
+        if shares.size
+        else NOTHING
+    )
+
+
+def _validation(found: xr.Dataset) -> list[str]:
+    labels, arms = zip(*_arms(found), strict=True)
+    level = _level(found)
+
+    def row(words: str, name: str, spell: Any) -> list[str]:
+        return [words, *(spell(arm[name].values[()]) for arm in arms)]
+
+    rows = [
+        row("outcomes scored", "cells", "{:,}".format),
+        row("root mean squared error", "rmse", number),
+        row("  of the time's mean, as a baseline", "baseline_rmse", number),
+        row("mean absolute error", "mae", number),
+        row(f"inside the mean's {level} interval", "coverage", share),
+        row(f"inside the {level} predictive interval", "predictive_coverage", share),
+        row("  by unit: least, lower quartile, median", "predictive_coverage_by_unit", _quartiles),
+        row("correlation of the means per time", "correlation", number),
+    ]
+    neighbours = counted(found.attrs["min_neighbors"], "neighbour")
+    return [
+        f"{counted(found.sizes['time'], 'test time')}: outcomes against estimates with at least "
+        f"{neighbours}",
+        *table(["arm", *labels], rows),
+        "Estimates average the same time's outcomes, so that correlation is high even in noise.",
+    ]
+
+
+def _spectrum(found: xr.Dataset) -> list[str]:
+    header = ["k", *(f"arm {label} ({counted(int(a.units), 'unit')})" for label, a in _arms(found))]
+    rows = [
+        [
+            str(k),
+            *(
+                f"{number(v)} ({share(e)})" if v >= 0 else NOTHING
+                for v, e in zip(*pair, strict=True)
+            ),
+        ]
+        for k, *pair in zip(
+            found.component.values,
+            found.singular_value.values.T,
+            found.explained.values.T,
+            strict=True,
+        )
+    ]
+    return [
+        f"Singular values (share of the sum of squares in the first k), fill {found.attrs['fill']}",
+        *table(header, rows),
+    ]
+
+
+LAYOUTS = {
+    "regret": _regret,
+    "value": _value,
+    "excursion": _excursion,
+    "validation": _validation,
+    "spectrum": _spectrum,
+}

@@ -1,0 +1,89 @@
+"""The value of another policy."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+
+from dcf.errors import InputError
+from dcf.kernels.layers import Units
+from dcf.kernels.policy import Case, blind_estimates, time_folds
+from dcf.stages.blocks import Loader
+from dcf.stages.estimate import finder_of
+from dcf.stages.heldout import stored_model
+from dcf.stages.tasks import Task, shared, spans
+from dcf.store.files import Location
+from dcf.studies.passes import opened
+from dcf.studies.probabilities import checked, read_policy
+from dcf.studies.scoring import analysis_for_policies, score_policy
+from dcf.views.results import Results
+
+_WAVE_VALUES = 2**24
+"""Probabilities that this process sends to the workers at a time."""
+
+
+def _case(
+    units: Units,
+    probability: np.ndarray,
+    labels: np.ndarray,
+    times: np.ndarray,
+    scored_times: np.ndarray,
+    *estimator: Any,
+) -> Case:
+    probability = checked(probability, labels, times)
+    probability[..., ~scored_times] = np.nan
+    return Case(units.block, probability, blind_estimates(units.block, *estimator))
+
+
+def policy_value(results: Results | Location, policy: Any, *, held_out: bool = False) -> xr.Dataset:
+    """The mean outcome that another policy would have had, beside that of the policy that ran.
+
+    A cell's value is Σₐ πₐ·θ̂ₐ + (π/p)·(Y − θ̂), the second term at the arm given, where π is the
+    policy's probability of that arm and p its propensity; each arm's weights are normalised. θ̂ is
+    the run's low-rank estimate from the unit's other times. The outcomes thus correct its bias,
+    but only if the policy was not made from them.
+
+    Parameters
+    ----------
+    results
+        A finished analysis, or its folder.
+    policy
+        A long table (path, URL or dataframe) with the columns unit, time, arm and probability; a
+        DataArray over arm, with or without unit and time; or an (arm, unit, time) array. Cells at
+        which it names no arm are left out; at the others, arms that it does not name get 0.
+    held_out
+        Score only the run's test times, as a policy that was made from its estimates needs.
+
+    Returns
+    -------
+    xarray.Dataset
+        The policy's `value`, the `observed` mean and their difference `gain`, each with `_lower`
+        and `_upper`, over `cells` cells that have an outcome. Read `attrs["warnings"]` too.
+    """
+    results = opened(results)
+    analysis = analysis_for_policies(results)
+    if held_out and not analysis.options.test_times:
+        raise InputError("--held-out scores the test times, and this run had no --test-times.")
+    axes, rows = analysis.axes, analysis.rows
+    probability = read_policy(policy, axes)
+    blocks = [*zip(analysis.blocks(rows), spans(len(axes.units), rows), strict=True)]
+    models = {layer: stored_model(results.tuning, layer) for layer in analysis.rule.layers}
+    scored_times = analysis.rule.test_times | (not held_out)
+    common = [*map(shared, (axes.times, scored_times, finder_of(analysis, results.tuning), models))]
+    lazy, wave = None, max(1, _WAVE_VALUES // probability[:, :rows].size)
+    if isinstance(probability, da.Array):
+        lazy, wave = probability.rechunk((-1, rows, -1)).to_delayed().ravel(), len(blocks)
+
+    def task(index: int, folds: Delayed) -> Task:
+        block, (start, stop) = blocks[index]
+        chunk = np.array(probability[:, start:stop]) if lazy is None else lazy[index]
+        return Task(Loader.load, *block).then(_case, chunk, axes.units[start:stop], *common, folds)
+
+    def waves(fitted: bool) -> Iterator[list[Task]]:
+        folds = shared(time_folds(len(axes.times), analysis.options.seed) if fitted else ())
+        return ([task(i, folds) for i in range(*span)] for span in spans(len(blocks), wave))
+
+    return score_policy(results, analysis, waves)
