@@ -119,10 +119,13 @@ def blind_estimates(
 
 
 def _guessed_propensity(treatment: np.ndarray, assigned: np.ndarray) -> np.ndarray:
-    """The arm's share at the time, tilted by how often the unit got it at its other times."""
+    """The arm's share at the time, tilted by how often the unit got it before.
+
+    Later times are left out, because an adaptive policy chose their arms by this cell's noise.
+    """
     given = treatment == np.arange(len(assigned))[:, None, None]
     shares = (assigned / np.maximum(assigned.sum(axis=0), 1))[:, None] * (treatment >= 0)
-    got, expected = (x.sum(axis=2, keepdims=True) - x + _PRIOR_TIMES for x in (given, shares))
+    got, expected = (x.cumsum(axis=2) - x + _PRIOR_TIMES for x in (given, shares))
     tilted = shares * got / expected
     return _at(tilted, treatment) / np.maximum(tilted.sum(axis=0), 1e-300)
 
