@@ -122,8 +122,8 @@ class _Search:
     def spectrum(self, fit: _Fit, model: Latent, cells: Cells) -> Spectrum:
         """What `model`, which is the fit's or a refinement of it, leaves in `cells`."""
         residuals = _form(model).drawn_residuals(model, cells, self._rng)
-        noise = model.noise / np.mean(1 / fit.belief.noise_ratio)
-        return Spectrum(residuals, cells.mask, float(noise), self._rng)
+        noise = model.noise / np.mean(fit.belief.noise_ratio**-model.weighted)
+        return Spectrum(residuals, cells.mask, float(noise), bool(model.weighted), self._rng)
 
     def grow(self, fit: _Fit, limit: int) -> _Fit:
         """Add the factors that stand out of the residuals, unless they predict clearly worse."""
@@ -134,9 +134,10 @@ class _Search:
             start = factor.extend(fit.model, loadings[:, : limit - fit.rank])
             wider = self.judge(factor.refine(start, self.training))
             loss = wider.errors - fit.errors
-            if loss.sum() > HARM * loss.std() * np.sqrt(len(loss)):
+            # On skewed noise more of what stands out is chance, so it gets no benefit of the doubt.
+            if loss.sum() > fit.model.weighted * HARM * loss.std() * np.sqrt(len(loss)):
                 break
-            if wider.rank <= fit.rank:
+            if wider.rank <= fit.rank or loss.sum() >= 0:
                 return wider
             fit = wider
         return fit

@@ -10,6 +10,10 @@ LEADING = 8
 # A spectrum whose weakest fitted component is this many times the threshold is half sure to have
 # ended there. With the unit weights in `unresolved`, it was chosen on simulated surfaces.
 CLEAR_GAP = 10.0
+# A fitted component below this share of the threshold says nothing about the others.
+FAINT = 0.5
+# More components than this do not all stay hidden right at the threshold.
+CROWD = 6.0
 # Two standard errors of q when nothing is left.
 CHANCE_Q = 4.0
 
@@ -17,39 +21,59 @@ CHANCE_Q = 4.0
 class Spectrum:
     """The second moments of (units, times) residuals that are 0 where unseen.
 
-    Rows and columns are scaled to equal size first. Pure noise then has its squared singular
-    values below (√N + √T)², however unevenly the cells are seen or the noise is spread, and a
-    component stands out once its variance per cell passes the threshold λ₀ = σ²·√(N·T)/cells.
+    Once scaled, pure noise has its squared singular values below (√N + √T)², and a component stands
+    out when its variance per cell passes the threshold λ₀ = σ²·√(N·T)/cells. With `equalise`, each
+    unit is scaled by its own residuals, which suits noise that is uneven but symmetric. On skewed
+    noise that would invent components, so there uneven units count as fewer instead.
     """
 
     def __init__(
-        self, residuals: np.ndarray, mask: np.ndarray, noise: float, rng: np.random.Generator
+        self,
+        residuals: np.ndarray,
+        mask: np.ndarray,
+        noise: float,
+        equalise: bool,
+        rng: np.random.Generator,
     ) -> None:
-        count = mask.sum(axis=1)
+        count, times = mask.sum(axis=1), mask.shape[1]
         x = residuals.astype(np.float32)
-        x /= _root_mean_square(x, count, axis=1)[:, None]
-        np.clip(x, -CLIP, CLIP, out=x)
-        x /= _root_mean_square(x, mask.shape[1], axis=1)[:, None]
-        x /= _root_mean_square(x, mask.shape[0], axis=0)
-        self._noise, self._threshold = noise, noise * np.sqrt(x.size) / count.sum()
-        self._wide = x.shape[0] < x.shape[1]
-        self._x = x.T if self._wide else x
-        self._gram = self._x.T @ self._x
+        if equalise:
+            x /= _root_mean_square(x, count, axis=1)[:, None]
+            np.clip(x, -CLIP, CLIP, out=x)
+            x /= _root_mean_square(x, times, axis=1)[:, None]
+        else:
+            x /= np.sqrt(count)[:, None]
+        x /= _root_mean_square(x, len(x), axis=0)
+        units = len(x) / max(_cross_squares(x) / (x.size * max(times - 1, 1)), 1)
+        x *= np.sqrt(units / len(x))
 
-        long, short = self._x.shape
+        self._noise, self._size = noise, units * times
+        self._threshold = noise * x.size / (count.sum() * np.sqrt(self._size))
+        self._unit_effect = _unit_effect(residuals, count)
+        self._wide = len(x) < times
+        self._x = x.T if self._wide else x
+        # Only covariances tell a component from noise, and without the variances the power
+        # iteration is quicker too.
+        self._gram = self._x.T @ self._x
+        np.fill_diagonal(self._gram, 0)
+
+        short = len(self._gram)
         basis = rng.standard_normal((short, min(short, 2 * LEADING)), np.float32)
         for _ in range(POWER_STEPS):
-            # Removing the middle of the noise, `long`, speeds the iteration up.
-            basis = np.linalg.qr(self._gram @ basis - long * basis)[0]
+            basis = np.linalg.qr(self._gram @ basis)[0]
         values, vectors = np.linalg.eigh(basis.T @ self._gram @ basis)
         # A component of variance x·λ₀ shows as x + 1/x on this scale, where noise ends at 2.
-        shown = (values[::-1][:LEADING] - long - short) / np.sqrt(x.size)
-        shown = shown[shown > 2]
+        shown = (values[::-1][:LEADING] - (units if self._wide else times)) / np.sqrt(self._size)
+        # The top of the noise strays by this much (Tracy and Widom) in one matrix of twenty.
+        stray = (units**-0.5 + times**-0.5) ** (4 / 3)
+        shown = shown[shown > 2 + stray]
         self._strengths = (shown + np.sqrt(shown**2 - 4)) / 2
         self._directions = basis @ vectors[:, ::-1][:, : len(shown)]
 
     def loadings(self) -> np.ndarray:
         """Rough (time, component) loadings of the components that stand out, strongest first."""
+        if self._unit_effect and not self._strengths.size:
+            return np.full((self._x.shape[not self._wide], 1), np.sqrt(self._unit_effect))
         directions = self._x @ self._directions if self._wide else self._directions
         sizes = np.sqrt(self._threshold * self._strengths)
         return directions / _root_mean_square(directions, len(directions), axis=0) * sizes
@@ -62,23 +86,42 @@ class Spectrum:
         components add q = Σ(λ/λ₀)² to the squared covariances between times. All three count
         for little when the fitted components end far above λ₀, unless q is beyond chance.
         """
-        gram, squares = self._gram.astype(np.float64), self._x**2
-        observed = np.vdot(gram, gram) - (np.diag(gram) ** 2).sum()
-        by_row = squares.sum(axis=1, dtype=np.float64)
-        expected = by_row @ by_row - np.einsum("it,it->i", squares, squares).sum(dtype=np.float64)
-        q = max((observed - expected) / self._x.size, 0.0)
+        observed = (self._gram.astype(np.float64) ** 2).sum()
+        q = max((observed - _cross_squares(self._x)) / self._size, 0.0)
 
         decay, belief = 0.0, 1.0
-        if fitted.any():
+        fitted = fitted[fitted > FAINT * self._threshold]
+        if fitted.size:
             decay = len(fitted) - fitted.sum() ** 2 / (fitted**2).sum()
             belief = 1 / (1 + fitted.min() / (CLEAR_GAP * self._threshold))
         if q > CHANCE_Q:
             belief = max(belief, 1 - (CHANCE_Q / q) ** 2)
-        # Components that stand out but were not fitted count at their size, not at its square.
+        # Σλ/λ₀ is q over the typical strength of the components behind q. Those that stand out
+        # have a known one; and were many others near the threshold, some would have crossed it.
         strengths = self._strengths
         rest = max(q - (strengths**2).sum(), 0)
-        mass = strengths.sum() + rest / (strengths[-1] if len(strengths) == LEADING else 1)
+        typical = strengths[-1] if len(strengths) == LEADING else 1 / np.clip(rest / CROWD, 1, 3)
+        mass = strengths.sum() + rest / typical
         return float(min(self._threshold * belief * (1 + decay + mass), self._noise))
+
+
+def _cross_squares(x: np.ndarray) -> float:
+    """Σ x[i, s]²·x[i, t]² over s ≠ t: what the squared covariances of pure noise add up to."""
+    squares = x**2
+    by_row = squares.sum(axis=1, dtype=np.float64)
+    return float(by_row @ by_row - np.einsum("it,it->i", squares, squares).sum(dtype=np.float64))
+
+
+def _unit_effect(residuals: np.ndarray, count: np.ndarray) -> float:
+    """The variance of a constant per unit, or 0 if it is within three standard errors of that.
+
+    Being a direction that is known beforehand, it shows far below the threshold.
+    """
+    squares = np.einsum("it,it->i", residuals, residuals)
+    pairs = count * (count - 1)
+    products = (residuals.sum(axis=1) ** 2 - squares).sum()
+    chance = 3 * np.sqrt(2 * pairs @ (squares / count) ** 2)
+    return float(products / pairs.sum()) if products > chance > 0 else 0.0
 
 
 def _root_mean_square(x: np.ndarray, count: np.ndarray | int, axis: int) -> np.ndarray:

@@ -42,12 +42,23 @@ def test_unit_types_are_found(analyse, simulated, main_effects):
     assert np.sqrt(model.offset_variance) == pytest.approx(main_effects, abs=0.04)
 
 
-def test_rare_counts_keep_their_mean(analyse):
+def test_rare_counts_keep_their_mean_and_get_fitting_intervals(analyse):
     rng = np.random.default_rng(0)
     rate = rng.gamma(1, 0.1, (600, 1)) * rng.uniform(0.5, 1.5, 60)
     y = np.where(rng.random(rate.shape) < 0.5, rng.poisson(rate), np.nan)
-    estimate = predict(analyse(y, eta=0.1).model, y, None, "factor", 0.05)[0]
+    estimate, _, upper = predict(analyse(y, eta=0.1).model, y, None, "factor", 0.05)
     assert estimate.mean() == pytest.approx(np.nanmean(y), rel=0.03)
+    error = np.abs(estimate - rate)
+    assert np.mean(error <= upper - estimate) > 0.92
+    assert np.mean(upper - estimate) < 1.25 * np.quantile(error, 0.95)
+
+
+def test_a_few_units_still_get_their_own_level(analyse):
+    rng = np.random.default_rng(0)
+    level = np.linspace(-0.5, 0.5, 9)[:, None]
+    y = np.where(rng.random((9, 90)) < 0.5, level + rng.normal(size=(9, 90)), np.nan)
+    estimate = predict(analyse(y, eta=2).model, y, None, "factor", 0.05)[0]
+    assert np.corrcoef(np.nanmean(estimate, axis=1), level[:, 0])[0, 1] > 0.8
 
 
 @pytest.mark.parametrize("shape", [(900, 200), (200, 900)])
@@ -56,7 +67,7 @@ def test_a_component_stands_out_of_uneven_noise(shape):
     mask = 1.0 * (rng.random(shape) < rng.uniform(0.2, 0.8, (shape[0], 1)))
     noise = rng.standard_t(3, shape) / np.sqrt(3)
     loadings = rng.normal(0, 0.2, shape[1])
-    assert Spectrum(noise * mask, mask, 1, rng).loadings().shape[1] == 0
+    assert Spectrum(noise * mask, mask, 1, True, rng).loadings().shape[1] == 0
     signal = np.outer(rng.normal(size=shape[0]), loadings)
-    found = Spectrum((noise + signal) * mask, mask, 1, rng).loadings()
+    found = Spectrum((noise + signal) * mask, mask, 1, True, rng).loadings()
     assert abs(np.corrcoef(found[:, 0], loadings)[0, 1]) > 0.85
