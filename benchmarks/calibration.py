@@ -16,6 +16,7 @@ from statistics import NormalDist
 
 import dask
 import numpy as np
+import xarray as xr
 
 import dcf
 from dcf.kernels.calibration import METHODS
@@ -54,7 +55,8 @@ POPULATION_SETTINGS = [
     {"units": 200, "times": 50, "ate": 0.1 * bool(effects), **effects, **policy}
     for effects in ({}, {"main_effects": 0.3})
     for policy in ({}, PER_UNIT)
-]
+] + [{"units": 600, "times": 32, "ate": 0, **PER_UNIT}]
+POPULATION_METHODS = ("nn", "blend")
 # Each public file's unit, time, treatment and outcome columns, and what else it needs.
 FILES = {
     "chicago_police.csv.gz": ("uid period trained complaints", {}),
@@ -155,25 +157,21 @@ def measure_population(setting: dict, seed: int) -> np.ndarray:
     truth, tuning, ate = trial.truth.values, dcf.tune(trial, seed=seed), setting["ate"]
     truths = np.array([*truth, truth[1] - truth[0]])
     found = []
-    for method in METHODS:
+    for method in POPULATION_METHODS:
         result = dcf.population(trial, dcf.estimate(trial, tuning, method=method).compute())
-        targets = {
-            name.removeprefix("average"): np.array(
-                [*array.values, result[name.replace("average", "effect")].values[1]]
-            )
-            for name, array in result.items()
-            if name.startswith("average")
-        }
-        figures = [targets[""] - [0, ate, ate], targets["_upper"] - targets[""]]
+        mean = targets(result, "")
+        figures = [mean - [0, ate, ate], targets(result, "_upper") - mean]
         for line, axis in (("_by_unit", 2), ("_by_time", 1)):
-            lower, upper, mean = (
-                targets[f"{line}_lower"],
-                targets[f"{line}_upper"],
-                truths.mean(axis),
-            )
-            figures.append(np.mean((lower <= mean) & (mean <= upper), 1, where=~np.isnan(lower)))
+            lower, upper = targets(result, f"{line}_lower"), targets(result, f"{line}_upper")
+            covered = (lower <= truths.mean(axis)) & (truths.mean(axis) <= upper)
+            figures.append(covered.mean(axis=1, where=~np.isnan(lower)))
         found.append(figures)
     return np.array(found)
+
+
+def targets(result: xr.Dataset, suffix: str) -> np.ndarray:
+    """A population variable for arm 0, arm 1 and the effect."""
+    return np.array([*result["average" + suffix].values, result["effect" + suffix].values[1]])
 
 
 def population_study(seeds: range) -> None:
@@ -181,7 +179,7 @@ def population_study(seeds: range) -> None:
     for setting in POPULATION_SETTINGS:
         print(label(setting), file=sys.stderr)
         trials = np.array([measure_population(setting, seed) for seed in seeds])
-        for method, figures in zip(METHODS, np.moveaxis(trials, 0, 2), strict=True):
+        for method, figures in zip(POPULATION_METHODS, np.moveaxis(trials, 0, 2), strict=True):
             error, half_width, units, times = figures
             coverage = 100 * np.mean(np.abs(error) <= half_width, axis=0)
             width = half_width.mean(axis=0) / (Z95 * error.std(axis=0, ddof=1))

@@ -53,7 +53,11 @@ MODEL_FIELDS = LATENT_FIELDS | {
 def estimate_with_error(
     model: Model, belief: Posterior, neighbours: Neighbours | None, method: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A method's estimate and its expected squared error."""
+    """A method's estimate and its expected squared error, each (units, times).
+
+    With f and v the model's estimate and variance, and d = nn − f: blend = f + w·d, where
+    w = nn_weight·v/(v + σ²/n), and the error of nn is that of blend plus (1 − w)·d.
+    """
     variance = belief.variance + model.factor_excess
     if neighbours is None or method == "factor":
         return belief.estimate, variance
@@ -92,7 +96,11 @@ def calibrate(
     noise: float,
     unresolved: float,
 ) -> dict[str, Any]:
-    """The blend's weight, and what each method misses, from the errors on held-out cells."""
+    """The blend's weight, and what each method misses, as fields of a `Model`.
+
+    The arrays are over held-out cells: outcome less each estimate, the model's posterior variance
+    and the neighbour count. `noise` and `unresolved` are the model's own variances.
+    """
 
     def blend(variance: np.ndarray, noise: float) -> tuple[float, np.ndarray, np.ndarray]:
         share = _precision_share(variance, count, noise)
@@ -101,13 +109,11 @@ def calibrate(
         return most, most * share, factor_error - most * step
 
     # What the neighbours predict better than the model does was not noise after all.
-    squares = (
-        blend(variance + unresolved, min(noise, np.mean(nn_error**2) + NOISE_FLOOR * noise))[2] ** 2
-    )
-    pure_noise = max(noise - unresolved - _beyond_chance(noise - squares), NOISE_FLOOR * noise)
-    factor_excess = unresolved + _beyond_chance(
-        factor_error**2 - pure_noise - variance - unresolved
-    )
+    floor = NOISE_FLOOR * noise
+    _, _, best_error = blend(variance + unresolved, min(noise, np.mean(nn_error**2) + floor))
+    pure_noise = max(noise - unresolved - _beyond_chance(noise - best_error**2), floor)
+    expected = pure_noise + variance + unresolved
+    factor_excess = unresolved + _beyond_chance(factor_error**2 - expected)
     variance = variance + factor_excess
     nn_weight, weight, blend_error = blend(variance, pure_noise)
     missed = _beyond_chance(blend_error**2 - pure_noise - (1 - nn_weight * weight) * variance)

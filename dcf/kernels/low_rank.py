@@ -55,16 +55,19 @@ def held_out_estimates(
     The neighbours use other units' hidden outcomes too. Left at `belief`, from the visible cells
     alone, the model would lose to them for want of data that it will have in the end.
     """
-    unit, time = np.nonzero(hidden)
     z = np.column_stack([np.ones(len(y)), belief.z])
+    doubt = np.column_stack([model.mean_variance, model.loading_variance])
     weighted = z / (model.noise * belief.noise_ratio[:, None] ** model.weighted)
     residuals = np.where(hidden, y - belief.estimate, 0.0)
-    pull = (residuals.T @ weighted)[time] - residuals[hidden][:, None] * weighted[unit]
-    information = (hidden.T @ (z * weighted))[time] - (z * weighted)[unit]
-    doubt = np.column_stack([model.mean_variance, model.loading_variance])[time]
-    return belief.estimate[hidden] + (z[unit] * doubt * pull / (1 + doubt * information)).sum(
-        axis=1
-    )
+    pull, information = residuals.T @ weighted, hidden.T @ (z * weighted)
+
+    unit, time = np.nonzero(hidden)
+    estimates, own = belief.estimate[hidden], residuals[hidden]
+    for k in range(z.shape[1]):
+        score, weight, variance = z[unit, k], weighted[unit, k], doubt[time, k]
+        gain = variance / (1 + variance * (information[time, k] - score * weight))
+        estimates += score * gain * (pull[time, k] - own * weight)
+    return estimates
 
 
 def choose(
@@ -95,9 +98,8 @@ def choose(
             final = sampler.fit(cells)
             # Types have no order in which they decay, so one of average size stands for all.
             variances = ((final.loadings**2).mean(axis=0) * final.type_share).mean(keepdims=True)
-            return Choice(
-                types.model, final, search.spectrum(types, final, cells).unresolved(variances)
-            )
+            unresolved = search.spectrum(types, final, cells).unresolved(variances)
+            return Choice(types.model, final, unresolved)
 
     final = factor.refine(fit.model, cells)
     variances = (final.loadings**2).mean(axis=0)
@@ -105,6 +107,8 @@ def choose(
 
 
 class _Search:
+    """Fits models to the visible cells and judges them on the hidden ones."""
+
     def __init__(self, y: np.ndarray, hidden: np.ndarray, rng: np.random.Generator) -> None:
         self.training = Cells.of(np.where(hidden, np.nan, y))
         self._y, self._hidden, self._rng = y, hidden, rng
