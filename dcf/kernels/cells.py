@@ -2,14 +2,17 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from statistics import NormalDist
 
 import numpy as np
 
 from dcf.kernels.calibration import Model, Neighbours, predict
 from dcf.kernels.layers import Donors, Layer, Rule, Units
 from dcf.kernels.neighbours import Spread
+from dcf.kernels.normal import z_value
 from dcf.kernels.survey import centres
+
+_FLOAT32_SQUARES = 1e-12, 1e12
+"""Spreads of the outcomes at which float32 holds their squares with room to spare."""
 
 
 class Source(IntEnum):
@@ -27,7 +30,7 @@ def paper_half_width(near: Neighbours, sigma: float, interval: str, alpha: float
     """z·σ̂/√n, or z·(σ̂ + s)/√n when adjusted; NaN without a neighbour."""
     scale = sigma + (near.spread if interval == "adjusted" and near.spread is not None else 0)
     count = np.where(near.count > 0, near.count, np.nan)
-    return -NormalDist().inv_cdf(alpha / 2) * scale / np.sqrt(count)
+    return z_value(alpha) * scale / np.sqrt(count)
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,8 @@ class Finder:
         kept: float = 1.0,
     ) -> Neighbours:
         eta = self.eta[layer.arm : layer.arm + 1]
+        if spread == "rough" and not _FLOAT32_SQUARES[0] < self.spread < _FLOAT32_SQUARES[1]:
+            spread = "precise"
         # Without a threshold no pair has a distance, and the search need not run.
         stream = donors if eta >= 0 else tuple
         search = self.rule.search(layer, targets, stream, self.centre(layer), hidden, kept)
@@ -97,6 +102,10 @@ class Estimator:
             half_width = paper_half_width(near, self.sigma[layer.arm], self.interval, self.alpha)
             estimate, lower, upper = near.mean, near.mean - half_width, near.mean + half_width
         count = np.zeros(own.shape, np.int32) if near is None else near.count
+        if self.interval == "calibrated" and (bare := (count > 0) & np.isnan(lower)).any():
+            # With nothing to calibrate on, allow the neighbours to be no closer than any two cells.
+            half_width = z_value(self.alpha) * self.finder.spread * np.sqrt(1 + 1 / count[bare])
+            lower[bare], upper[bare] = estimate[bare] - half_width, estimate[bare] + half_width
 
         source = np.full(
             own.shape, Source.NEIGHBORS if self.method == "nn" else Source.FACTOR, "i1"

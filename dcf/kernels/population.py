@@ -1,7 +1,6 @@
 """A block's share of the population averages, and of the account of what they rest on."""
 
 from collections.abc import Mapping, Sequence
-from statistics import NormalDist
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from dcf.kernels import two_way
 from dcf.kernels.cells import Source
 from dcf.kernels.draws import cell_draws
 from dcf.kernels.layers import Units
+from dcf.kernels.normal import z_value
 
 BASES = ("observed", "estimated", "time mean", "left out")
 NEIGHBOR_BINS = np.array([0, *2 ** np.arange(31)])
@@ -91,5 +91,5 @@ def k_cell_interval(sums: Mapping[str, np.ndarray], size: int, alpha: float) -> 
     values = np.sort(_first_drawn(sums["unit_drawn"], size)[:, 1])
     if len(values) < 2:
         return np.nan, np.nan
-    half_width = -NormalDist().inv_cdf(alpha / 2) * values.std(ddof=1) / np.sqrt(len(values))
+    half_width = z_value(alpha) * values.std(ddof=1) / np.sqrt(len(values))
     return values.mean() - half_width, values.mean() + half_width

@@ -97,8 +97,8 @@ class DonorRows:
     def _add_product(self, chosen: np.ndarray, out: np.ndarray) -> None:
         if self._powers is None:
             rows = np.hstack(list(self.slabs))[:, : self.columns]
-            values = np.nan_to_num(rows)
-            self._powers = np.hstack([~np.isnan(rows), values, values**2][: out.shape[1]])
+            powers = [np.nan_to_num(rows) ** power for power in range(1, out.shape[1])]
+            self._powers = np.hstack([~np.isnan(rows), *powers])
         for first in range(0, self.count, _TILE):
             part = slice(first, first + _TILE)
             product = chosen[:, part].astype(self._powers.dtype) @ self._powers[part]

@@ -39,7 +39,7 @@ def test_any_small_trial(trial, eta, block_units, chunks, min_overlap):
     found = dcf.estimate(dataset, eta=eta, block_units=block_units, min_overlap=min_overlap)
     found = found.compute()
     loop.assert_same_cells(found, loop.cells(*trial, eta, min_overlap=min_overlap), trial[0])
-    assert found.lower.where(found.source != 0).isnull().all()
+    np.testing.assert_array_equal(found.lower.notnull(), found.source == 0)
     assert not ((found.lower > found.estimate) | (found.upper < found.estimate)).any()
 
 
