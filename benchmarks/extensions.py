@@ -1,0 +1,107 @@
+"""Measure each kind of interval under each extension, and print the table of docs/extensions.md.
+
+python -m benchmarks.extensions [--seeds 20]
+"""
+
+import argparse
+
+import dask
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import dcf
+from benchmarks.tables import markdown
+
+BASE = {"units": 256, "times": 96, "ate": 0.1}
+CORRELATED = {"policy": "per-unit", "autoregression": 0.9}
+CARRYOVER = {"carryover": 0.2}
+LAGGED = {"lag": (0.3, 0.6), "ate": 0.3}
+
+# A name, the simulation's options and the method's. `context` is "given" or "hidden".
+SETTINGS = {
+    "none": ({}, {}),
+    "`--donors 128`": ({}, {"donors": 128}),
+    "`--max-neighbors 3`": ({}, {"max_neighbors": 3}),
+    "per-unit policy, correlated times": (CORRELATED, {}),
+    "the same, `--distance ipw`": (CORRELATED, {"distance": "ipw"}),
+    "`--neighbors-from 1`, arms alike": ({"same_surface": True}, {"neighbors_from": 1}),
+    "`--neighbors-from 1`, arms unrelated": ({}, {"neighbors_from": 1}),
+    "`--context`": ({"context": "given"}, {}),
+    "context ignored": ({"context": "hidden"}, {}),
+    "`--spillover 2`": (CARRYOVER, {"spillover": 2}),
+    "spillover ignored": (CARRYOVER, {}),
+    "`--lag`": (LAGGED, {"lag": LAGGED["lag"]}),
+    "`--lag`, slopes 0.1 too low": (LAGGED, {"lag": (0.2, 0.5)}),
+    "lag ignored": (LAGGED, {}),
+    "`--split chronological`": ({}, {"split": "chronological"}),
+    "`--split none`": ({}, {"split": "none"}),
+    "`--tuning fixed-point`": ({}, {"tuning": "fixed-point"}),
+    "`--score-fallbacks`": ({}, {"score_fallbacks": True}),
+    "`--test-times 24`": ({}, {"test_times": 24}),
+}
+
+
+def simulated(seed, context=None, **options):
+    """A trial; with a context, each cell comes at random from one of two unrelated trials."""
+    trial = dcf.simulate(**BASE | options, seed=seed).compute()
+    if context is None:
+        return trial
+    other = dcf.simulate(**BASE | options, seed=seed + 10**6).compute()
+    first = xr.DataArray(
+        np.random.default_rng(seed).random(trial.outcome.shape) < 0.5, dims=("unit", "time")
+    )
+    trial = trial.where(first, other)
+    trial["treatment"] = trial.treatment.astype("int8")
+    return trial.assign(context=first.astype(int)) if context == "given" else trial
+
+
+def true_means(trial, spillover):
+    """Over (arm, unit, time). An arm stands for itself throughout if its sequences are ignored."""
+    if "truth" in trial:
+        return trial.truth
+    truth = trial.sequence_truth.rename(sequence="arm")
+    return truth if spillover else truth.isel(arm=[0, -1]).assign_coords(arm=trial.arm)
+
+
+def coverage(found, truth):
+    inside = (found.lower <= truth) & (truth <= found.upper)
+    return float(inside.where(found.lower.notnull()).mean())
+
+
+def score(simulation, method, seed):
+    """One trial's errors and coverages. The effect is of the last arm against the first."""
+    trial = simulated(seed, **simulation)
+    truth = true_means(trial, "spillover" in method)
+    trial = dcf.read_trial(trial.drop_dims("sequence", errors="ignore")).persist()
+    tuning = dcf.tune(trial, **method, seed=seed)
+    cells = dcf.estimate(trial, tuning).compute()
+    effect = truth[-1] - truth[0]
+    found = {
+        "cell error": float(abs(cells.estimate - truth).mean()),
+        "calibrated": coverage(cells, truth),
+        "cell effect": coverage(dcf.cell_effects(cells).isel(arm=-1), effect),
+    }
+    for interval in ("asymptotic", "adjusted"):
+        found[interval] = coverage(dcf.estimate(trial, tuning, interval=interval).compute(), truth)
+    expected = (BASE | simulation)["ate"] + simulation.get("carryover", 0)
+    for interval in ("k-cell", "two-way"):
+        last = dcf.population(trial, cells, population_interval=interval).isel(arm=-1)
+        found[interval] = float(last.effect_lower <= expected <= last.effect_upper)
+    return found | {"effect bias": float(last.effect - effect.mean())}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=20)
+    seeds, rows = range(parser.parse_args().seeds), []
+    for name, setting in SETTINGS.items():
+        means = pd.DataFrame(score(*setting, seed) for seed in seeds).mean()
+        errors = {key: f"{means.pop(key):.3f}" for key in ("cell error", "effect bias")}
+        rows.append({"setting": name, **errors, **{k: f"{v:.0%}" for k, v in means.items()}})
+    print(markdown(rows))
+
+
+if __name__ == "__main__":
+    with dask.config.set(scheduler="synchronous"):
+        main()
