@@ -163,13 +163,15 @@ def tune(trial: Any, **options: Any) -> xr.Dataset:
     return tune_stage.tune(_analysis(trial, options), Runner())
 
 
-def estimate(trial: Any, tuning: xr.Dataset | None = None, **options: Any) -> xr.Dataset:
+def estimate(trial: Any, tuning: xr.Dataset | str | None = None, **options: Any) -> xr.Dataset:
     """Lazy `estimate`, `lower`, `upper`, `neighbors` and `source` over (arm, unit, time).
 
     By default the estimate is the mean outcome at time t of the units j ≠ i with ρ[i, j] ≤ η that
     are seen under the arm then. Without `tuning`, `tune` is run first with the `options`; with it,
     they may still change `method`, `interval`, `alpha` and `block_units`.
     """
+    if isinstance(tuning, str):  # The option of the same name.
+        tuning, options = None, {**options, "tuning": tuning}
     if tuning is None:
         analysis = _analysis(trial, options)
         tuning = tune_stage.tune(analysis, Runner())
