@@ -98,7 +98,7 @@ class _Cell:
         if not len(rows):
             return []
         block, found = self._pick(index, rows).block, []
-        now = Block(**{name: array[:, self.time] for name, array in block.arrays().items()})
+        now = Block(**{name: array[:, [self.time]] for name, array in block.arrays().items()})
         for arm in range(self.rule.arms):
             layer = Layer(arm, self.stratum)
             seen = np.flatnonzero(~np.isnan(layer.outcome(now)))
@@ -106,7 +106,8 @@ class _Cell:
                 self.rule.histories(layer, b) for b in (self.target.block, block.take(seen))
             )
             near = np.empty(len(seen), _NEIGHBOUR)
-            near["arm"], near["unit"], near["outcome"] = arm, start + rows[seen], now.outcome[seen]
+            near["arm"], near["unit"] = arm, start + rows[seen]
+            near["outcome"] = now.outcome[seen, 0]
             near["distance"] = pairwise_distances(own, theirs, self.rule.metric())[0]
             near["shared_times"] = np.bitwise_count(own.seen & theirs.seen).sum(axis=1)
             found.append(near[near["distance"] <= self.eta[arm]])

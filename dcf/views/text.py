@@ -36,7 +36,7 @@ def number(value: float, resolution: float = math.nan) -> str:
     if math.isfinite(value) and value and 0 < resolution < math.inf:
         needed = math.floor(math.log10(abs(value))) - math.floor(math.log10(resolution)) + 2
         digits = min(12, max(digits, needed))
-    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e15 else f"{value + 0.0:.{digits}g}"
+    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e15 else f"{value + 0.0:,.{digits}g}"
 
 
 def share(value: float) -> str:
