@@ -8,9 +8,10 @@ Everything goes through the public stages. A figure outside its target is printe
 """
 
 import argparse
+import itertools
 import sys
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from statistics import NormalDist
 
@@ -89,9 +90,9 @@ def shown(values: Iterable[float], digits: int, least: float = 0, most: float = 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     print(f"### {title}\n")
-    for row in [header, ["---"] * len(header), *rows]:
-        print(f"| {' | '.join(row)} |")
-    print(flush=True)
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
+        print(f"| {' | '.join(row)} |", flush=True)
+    print()
 
 
 def measure_cells(setting: dict, seed: int) -> dict:
@@ -174,21 +175,20 @@ def targets(result: xr.Dataset, suffix: str) -> np.ndarray:
     return np.array([*result["average" + suffix].values, result["effect" + suffix].values[1]])
 
 
-def population_study(seeds: range) -> None:
-    rows = []
+def population_rows(seeds: range) -> Iterator[list[str]]:
     for setting in POPULATION_SETTINGS:
-        print(label(setting), file=sys.stderr)
         trials = np.array([measure_population(setting, seed) for seed in seeds])
         for method, figures in zip(POPULATION_METHODS, np.moveaxis(trials, 0, 2), strict=True):
             error, half_width, units, times = figures
-            coverage = 100 * np.mean(np.abs(error) <= half_width, axis=0)
-            width = half_width.mean(axis=0) / (Z95 * error.std(axis=0, ddof=1))
+            coverage = shown(100 * np.mean(np.abs(error) <= half_width, axis=0), 1, 92)
+            width = shown(half_width.mean(axis=0) / (Z95 * error.std(axis=0, ddof=1)), 2, 0, 1.5)
             by_line = (shown(100 * covered.mean(axis=0), 1) for covered in (units, times))
-            rows.append(
-                [label(setting), method, shown(coverage, 1, 92), shown(width, 2, 0, 1.5), *by_line]
-            )
+            yield [label(setting), method, coverage, width, *by_line]
+
+
+def population_study(seeds: range) -> None:
     header = ["Setting", "Method", "Coverage", "Width", "By unit", "By time"]
-    print_table("Population intervals", header, rows)
+    print_table("Population intervals", header, population_rows(seeds))
 
 
 def held_out_study(folder: Path) -> None:
