@@ -1,12 +1,14 @@
-"""Regret and policy values against a known truth: python benchmarks/policies.py [--seeds N]"""
+"""Regret and policy values against a known truth: python -m benchmarks.policies [--seeds 10]"""
 
 import argparse
 import tempfile
 
 import dask
 import numpy as np
+import pandas as pd
 
 import dcf
+from benchmarks.tables import markdown
 
 SIZE = {"units": 256, "times": 64}
 SETTINGS = {
@@ -33,30 +35,35 @@ def one_trial(simulation, propensities, seed):
         value = dcf.policy_value(results, np.array([~second, second]))
     picked = np.take_along_axis(truth, best.best.values[None].astype(int), 0)[0]
     gain = (np.where(second, truth[1], truth[0]) - given).mean()
-    return {
-        "oracle regret": (truth.max(axis=0) - given).mean(),
-        "picks' true gain": (picked - given)[best.best.values >= 0].mean(),
-        "plug_in": regret.plug_in,
-        "regret": regret.regret,
-        "interval above oracle regret": regret.regret_lower > (truth.max(axis=0) - given).mean(),
-        "separated": best.separated.mean(),
-        "separated wrongly": (best.separated & (picked <= truth.min(axis=0))).mean(),
-        "true gain": gain,
-        "gain": value.gain,
-        "gain covered": (value.gain_lower <= gain) & (gain <= value.gain_upper),
+    oracle = (truth.max(axis=0) - given).mean()
+    found = {
+        "true regret": oracle,
+        "true gain of the picks": (picked - given)[best.best.values >= 0].mean(),
+        "`regret`": regret.regret,
+        "`plug_in`": regret.plug_in,
+        "trials with `regret_lower` too high": regret.regret_lower > oracle,
+        "cells separated": best.separated.mean(),
+        "true gain of a fixed policy": gain,
+        "`gain`": value.gain,
+        "trials with it covered": (value.gain_lower <= gain) & (gain <= value.gain_upper),
     }
+    return {name: float(figure) for name, figure in found.items()}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
-    seeds = parser.parse_args().seeds
-    for number, (name, setting) in enumerate(SETTINGS.items()):
-        trials = [one_trial(*setting, seed) for seed in range(seeds)]
-        if not number:
-            print("| setting |", " | ".join(trials[0]), "|")
-        means = (np.mean([float(trial[key]) for trial in trials]) for key in trials[0])
-        print(f"| {name} |", " | ".join(f"{mean:.4f}" for mean in means), "|", flush=True)
+    seeds, rows = parser.parse_args().seeds, []
+    for name, setting in SETTINGS.items():
+        means = pd.DataFrame(one_trial(*setting, seed) for seed in range(seeds)).mean()
+        texts = {
+            key: f"{mean * seeds:.0f} of {seeds}" if key.startswith("trials") else f"{mean:z.4f}"
+            for key, mean in means.items()
+        }
+        rows.append(
+            {"setting": name, **texts, "cells separated": f"{means['cells separated']:.2%}"}
+        )
+    print(markdown(rows))
 
 
 if __name__ == "__main__":
