@@ -15,6 +15,8 @@ MAX_BLOCK_UNITS = 8192
 """Two blocks' neighbour bits grow with the square of this."""
 SAMPLE_CELLS = 2**21
 _MIN_SHARED_UNITS = 512
+_MIN_LONG_UNITS = 128
+"""Every block reads all the donors, which on a long trial is most of a small block's time."""
 _WORKING_BYTES = 190
 _RESULT_BYTES = 34
 _TRIAL_BYTES = 18
@@ -67,7 +69,7 @@ class Workload:
         return self._fixed_bytes + threads * max(min(rows, self.units) * self._unit_bytes, fit)
 
     def largest_rows(self, resources: Resources) -> int:
-        rows = min(MAX_BLOCK_UNITS, BLOCK_CELLS // self.times)
+        rows = min(MAX_BLOCK_UNITS, max(_MIN_LONG_UNITS, BLOCK_CELLS // self.times))
         if resources.memory is not None:
             free = USABLE_SHARE * resources.memory - self._fixed_bytes
             rows = min(rows, int(free / resources.threads / self._unit_bytes))
