@@ -55,6 +55,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return import_module("dcf.plots")
     if name not in __all__:
         raise AttributeError(f"module 'dcf' has no attribute {name!r}")
     return getattr(import_module("dcf.api"), name)

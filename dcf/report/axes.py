@@ -49,5 +49,5 @@ def draw(chart: Chart, ax: Axes | None) -> Axes:
             drawn.set_ticks(list(axis.names), [_plain(name) for name in axis.names.values()])
     ax.set(**dict(zip(("xlim", "ylim"), chart.limits(), strict=True)))
     if any(mark.label for mark in chart.drawn):
-        ax.legend(frameon=False)
+        ax.legend(edgecolor="none")
     return ax

@@ -7,7 +7,7 @@ import numpy as np
 from dcf.kernels import singular
 from dcf.kernels.calibration import METHODS
 from dcf.kernels.threshold import REQUIRED_REACH
-from dcf.report.chart import GREY, Axis, Chart, Mark, bars, evenly, round_ticks, series, steps
+from dcf.report.chart import GREY, Axis, Chart, Mark, bars, round_ticks, series, steps
 from dcf.report.view import View
 from dcf.views.summary import level
 from dcf.views.text import number
@@ -86,7 +86,7 @@ def _grouped(view: View, heights: np.ndarray) -> list[Mark]:
 def neighbors(view: View) -> Chart:
     cells, starts = view.population.neighbor_cells.values, view.population.neighbor_bin.values
     used = np.flatnonzero(cells[view.arms].any(axis=0))[-1] + 1
-    names = {float(k): f"{starts[k]:,}{'+' * bool(k > 1)}" for k in evenly(used, 7)}
+    names = {float(k): f"{starts[k]:,}{'+' * bool(k > 1)}" for k in range(0, used, used // 7 + 1)}
     shares = 100 * cells[:, :used] / cells.sum(axis=1, keepdims=True)
     marks = [] if view.options.method == "factor" else _grouped(view, shares)
     x = Axis("neighbours (each bin is twice the last)", names)
@@ -117,5 +117,6 @@ def singular_values(view: View) -> Chart:
             values, _ = singular.singular_values(matrix, _SINGULAR_VALUES)
             marks.append(Mark("line", rank, values, view.colour(arm), view.name(arm)))
             marks.append(Mark("dots", rank, values, view.colour(arm)))
-    x = Axis("component", {float(k): str(k) for k in (1, 5, 10, 15, 20)})
+    few = min(view.sample.block.outcome.shape) <= 10
+    x = Axis("component", {float(k): str(k) for k in rank if few or k == 1 or k % 5 == 0})
     return Chart("Singular values", x, Axis("singular value", None, (0,)), marks)
