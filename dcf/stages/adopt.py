@@ -104,6 +104,7 @@ def _inspect(part: Part, *cells: np.ndarray) -> Arrays:
             found[name] = np.asarray(
                 pd.unique(flat.astype(object) if flat.dtype.kind in "UST" else flat)
             )[:_MOST_DISTINCT]
+    found["has_outcome"] = np.asarray(not np.isnan(outcome).all())
     return {**found, "digest": np.frombuffer(digest.digest(), np.uint8)}
 
 
@@ -148,6 +149,8 @@ class Adopted:
             for index, part in enumerate(parts(selected, [*map(str, selected.data_vars)], rows))
         ]
         seen = runner.results("check", [Task(_inspect, *block) for block in self._blocks])
+        if not any(block["has_outcome"] for block in seen):
+            raise InputError("No cell of the dataset has an outcome.")
         levels, self._codings = {}, {}
         for name in _CODED.keys() & seen[0].keys():
             values = np.asarray(pd.unique(np.concatenate([block[name] for block in seen])))

@@ -27,6 +27,7 @@ _OWNER = "dcf_owner"
 _CODECS = (BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec())
 _WHOLE_CHUNK_VALUES = 2**22
 _PLAIN_VALUES = 2**16
+_BAD_METADATA = (ValueError, KeyError, TypeError, AttributeError, FileNotFoundError)
 
 
 def _create_array(
@@ -48,8 +49,18 @@ def _create_array(
     return array.with_config({"write_empty_chunks": True})
 
 
+def _damaged(url: str, error: Exception) -> StoreError:
+    return StoreError(
+        f"The metadata of {redact(url)} is missing or damaged ({type(error).__name__}). Repeat "
+        "the command that wrote it."
+    )
+
+
 def _open_array(url: str) -> zarr.Array:
-    return zarr.open_array(checked_store(url), mode="r", zarr_format=3)
+    try:
+        return zarr.open_array(checked_store(url), mode="r", zarr_format=3)
+    except _BAD_METADATA as error:
+        raise _damaged(url, error) from None
 
 
 def _plain_array(variable: xr.Variable) -> dict[str, bytes]:
@@ -109,7 +120,7 @@ def prepare_blocks(
             array = _open_array(place)
             layout = array.attrs.get(_OWNER), array.shape, array.chunks, array.dtype
             usable = layout == (owner, variable.shape, chunks, variable.dtype)
-        except (OSError, ValueError, KeyError, TypeError):
+        except StoreError:
             usable = False
         if not usable:
             array = _create_array(place, variable, chunks, {_OWNER: owner})
@@ -169,10 +180,15 @@ def refuse_newer(url: str, version: object) -> None:
         )
 
 
+def _attributes(url: str) -> dict[str, Any]:
+    attrs = (read_json(f"{url}/zarr.json") or {}).get("attributes")
+    return attrs if isinstance(attrs, dict) else {}
+
+
 def stamp_of(location: Location) -> dict[str, Any]:
     """The attributes of a finished store of dcf's; empty for anything else."""
     url = absolute(location)
-    attrs = (read_json(f"{url}/zarr.json") or {}).get("attributes", {})
+    attrs = _attributes(url)
     if "dcf_format" in attrs:
         refuse_newer(url, attrs["dcf_format"])
     return attrs if "dcf_store" in attrs else {}
@@ -185,8 +201,7 @@ def store_kind(location: Location) -> str | None:
 
 def trial_owner(url: str) -> str | None:
     """The owner of the trial that dcf began at `url`, whether or not it is finished."""
-    attrs = (read_json(f"{url}/outcome/zarr.json") or {}).get("attributes", {})
-    return attrs.get(_OWNER)
+    return _attributes(f"{url}/outcome").get(_OWNER)
 
 
 def is_zarr(location: Location) -> bool:
@@ -213,7 +228,7 @@ def is_whole(url: str) -> bool:
         }
         agree = len(sizes) == len(dict(sizes))
         return agree and not any(bad_chunks(place, array) for place, array in arrays.items())
-    except (OSError, ValueError, KeyError, TypeError):
+    except (StoreError, ValueError):
         return False
 
 
@@ -235,8 +250,8 @@ def open_store(location: Location, kind: str, lazy: bool = True) -> xr.Dataset:
     try:
         chunks: Any = {} if lazy else None
         dataset = xr.open_zarr(checked_store(url), chunks=chunks, consolidated=False, zarr_format=3)
-    except (ValueError, KeyError, TypeError) as error:
-        raise StoreError(f"The metadata of {redact(url)} is damaged: {error}") from None
+    except _BAD_METADATA as error:
+        raise _damaged(url, error) from None
     if lost := set(dataset.attrs.pop("dcf_arrays", ())) - set(dataset.variables):
         raise StoreError(
             f"{redact(url)} has lost {', '.join(sorted(lost))}. Repeat the command that wrote it."

@@ -1,0 +1,202 @@
+"""`dask scheduler` and `dask worker` as processes of their own, in health and in trouble."""
+
+import subprocess
+import sys
+from contextlib import closing, contextmanager
+from typing import NamedTuple
+
+import psutil
+import pytest
+from distributed import Client, Security
+from distributed.core import Status
+
+import dcf
+from tests.pipeline.harness import (
+    BLOCKS,
+    PATIENCE,
+    Processes,
+    assert_same_results,
+    chunks,
+    free_port,
+    record,
+    snapshot,
+    until,
+)
+
+SOON = ("--timeout", 1)
+
+
+class Running(NamedTuple):
+    scheduler: psutil.Process
+    address: str
+    client: Client
+    processes: Processes
+
+    def workers(self):
+        return self.client.sync(self.client.scheduler.identity, n_workers=-1)["workers"]
+
+    def set_status(self, status):
+        self.client.run(lambda dask_worker: setattr(dask_worker, "status", status))
+        until(lambda: all(w["status"] == status.name for w in self.workers().values()))
+
+
+@contextmanager
+def running(processes, *flags, security=None):
+    scheduler, address = processes.scheduler(*flags)
+    processes.worker(address, *flags)
+    with Client(address, security=security, set_as_default=False, timeout=PATIENCE) as client:
+        client.wait_for_workers(1, PATIENCE)
+        yield Running(scheduler, address, client, processes)
+
+
+@pytest.fixture(scope="module")
+def shared_cluster(tmp_path_factory, reference):
+    with closing(Processes(tmp_path_factory.mktemp("cluster"))) as started, running(started) as it:
+        yield it
+
+
+@pytest.fixture
+def cluster(shared_cluster):
+    yield shared_cluster
+    shared_cluster.scheduler.resume()
+    until(lambda: len(shared_cluster.workers()) == 1)
+    shared_cluster.set_status(Status.running)
+
+
+def test_a_scheduler_by_address(cluster, cli, table, out, reference):
+    command = "run", table, "--out", out, *BLOCKS, "--scheduler", cluster.address
+    assert "Workers: 1 × 1" in cli(*command, "--dry-run").out
+    done = cli(*command)
+    assert done.code == 0 and f"Running at {cluster.address}" in done.err
+    assert_same_results(out, reference)
+
+
+def test_the_active_client_is_used_and_left_as_it_was(cluster, rows, out, reference):
+    def tasks_run():
+        (count,) = cluster.client.run(lambda dask_worker: dask_worker.state.executed_count).values()
+        return count
+
+    before = tasks_run()
+    with Client(cluster.address, timeout=PATIENCE) as client:
+        dcf.run(rows.set_index(["unit", "time"]).to_xarray().chunk(unit=20), out)
+        assert client.status == "running" and tasks_run() > before
+        until(lambda: not client.who_has())
+    assert_same_results(out, reference)
+
+
+def test_nothing_at_the_address(cli, table, out):
+    address = f"tcp://127.0.0.1:{free_port()}"
+    for wrong in (address, "nonsense://127.0.0.1:1"):
+        failed = cli("run", table, "--out", out, "--scheduler", wrong, *SOON)
+        assert failed.code == 1 and f"Cannot reach the scheduler at {wrong}" in failed.err
+    assert not out.exists()
+
+
+def test_no_workers(processes, cli, table, out):
+    _, address = processes.scheduler()
+    with Client(address, timeout=PATIENCE):
+        failed = cli("run", table, "--out", out, *SOON)
+        assert failed.code == 1 and "no workers for 1 s" in failed.err
+        with pytest.raises(dcf.DcfError, match="no workers"):
+            dcf.run(dcf.simulate(units=8), out, timeout=1)
+    assert not out.exists()
+
+
+def test_a_frozen_scheduler(cluster, at, cli, table, out):
+    command = "run", table, "--out", out, "--scheduler", cluster.address
+    with Client(cluster.address, timeout=PATIENCE):
+        dcf.run(table, out, quiet=True)  # So that the short timeout meets a warm cluster.
+    at("estimate", 0, cluster.scheduler.suspend)
+    failed = cli(*command, "--timeout", 2, "--method", "blend", "--overwrite")
+    assert failed.code == 1 and "was lost: it gave no answer" in failed.err
+    failed = cli(*command, *SOON, "--method", "blend")
+    assert failed.code == 1 and "Cannot reach the scheduler" in failed.err
+
+
+def test_every_worker_paused(cluster, at, cli, table, finished):
+    at("population", 0, lambda: cluster.set_status(Status.paused))
+    flags = "--scheduler", cluster.address, "--timeout", 2, "--control", 1, "--overwrite"
+    failed = cli("run", table, "--out", finished, *flags)
+    assert failed.code == 1 and "Every worker has been paused" in failed.err
+
+
+UNFIT = {
+    "has no working dcf": "import sys; sys.modules['dcf'] = None",
+    "has dcf 0.0.1": "import dcf.version; dcf.version.__version__ = '0.0.1'",
+    "cannot see the store": "import os; os.chdir('/')",
+}
+
+
+@pytest.mark.skipif(not psutil.LINUX, reason="uses /proc")
+@pytest.mark.parametrize("fault", UNFIT)
+def test_an_unfit_worker_early_or_late(
+    fault, cluster, processes, at, cli, table, tmp_path, monkeypatch
+):
+    (preload := tmp_path / "unfit.py").write_text(UNFIT[fault])
+    # Only processes in the same working directory mean the same folder by this path.
+    monkeypatch.chdir(cluster.processes.folder)
+    out = f"/proc/self/cwd/{tmp_path.name}"
+    command = "run", table, "--out", out, *BLOCKS, "--scheduler", cluster.address
+
+    def join():
+        cluster.set_status(Status.paused)
+        processes.worker(cluster.address, "--preload", preload, cwd=cluster.processes.folder)
+        until(lambda: len(cluster.workers()) == 2)
+
+    at("estimate", 0, join)
+    late = cli(*command)
+    assert late.code == 1 and fault in late.err
+    assert not chunks(f"{out}/cells.zarr")
+
+    before = snapshot(out)
+    early = cli(*command)
+    assert early.code == 1 and fault in early.err
+    assert snapshot(out) == before
+
+
+def test_dying_workers_and_then_a_dying_scheduler(processes, at, cli, table, out, reference):
+    scheduler, address = processes.scheduler()
+    worker = processes.worker(address)
+    command = "run", table, "--out", out, *BLOCKS, "--scheduler", address
+    with Client(address, set_as_default=False, timeout=PATIENCE) as client:
+        client.wait_for_workers(1, PATIENCE)
+    at("estimate", 2, worker.kill)
+    failed = cli(*command, "--timeout", 5)
+    assert failed.code == 1 and "no workers" in failed.err
+
+    at("population", 0, scheduler.kill)
+    processes.worker(address)
+    failed = cli(*command, "--timeout", PATIENCE)
+    assert failed.code == 1 and "scheduler" in failed.err and "lost" in failed.err
+    assert record(out)["stages"]["estimate"]["blocks_reused"] >= 2
+    assert cli("run", table, "--out", out).code == 0
+    assert_same_results(out, reference)
+
+
+def certificate(path):
+    """A self-signed certificate, and its key beside it."""
+    made = Security.temporary()
+    path.write_text(made.tls_client_cert)
+    path.with_suffix(".key").write_text(made.tls_client_key)
+    return str(path), str(path.with_suffix(".key"))
+
+
+def test_tls(processes, cli, table, tmp_path, out, reference, monkeypatch):
+    (cert, key), stranger = (certificate(tmp_path / name) for name in ("ours.pem", "other.pem"))
+    flags = "--tls-ca-file", cert, "--tls-cert", cert, "--tls-key", key
+    security = Security(tls_ca_file=cert, tls_client_cert=cert, tls_client_key=key)
+    with running(processes, *flags, security=security) as cluster:
+        assert cluster.address.startswith("tls://")
+        command = "run", table, "--out", out, "--scheduler", cluster.address
+        for wrong in [(), (*flags[:2], "--tls-cert", stranger[0], "--tls-key", stranger[1])]:
+            failed = cli(*command, *wrong, *SOON)
+            assert failed.code == 1 and "--tls-cert" in failed.err
+        assert cli(*command, *flags).code == 0
+        assert_same_results(out, reference)
+
+        for name, file in {"CA_FILE": cert, "CLIENT__CERT": cert, "CLIENT__KEY": key}.items():
+            monkeypatch.setenv(f"DASK_DISTRIBUTED__COMM__TLS__{name}", file)
+        configured = [sys.executable, "-m", "dcf", *map(str, command), "--dry-run"]
+        assert "Workers: 1 × 1" in subprocess.check_output(configured, text=True, timeout=PATIENCE)
+    unencrypted = cli("run", table, "--out", out, "--scheduler", "127.0.0.1:1", *flags)
+    assert unencrypted.code == 2 and "tls://" in unencrypted.err
