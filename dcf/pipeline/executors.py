@@ -75,8 +75,8 @@ class ClientExecutor(Executor):
     def compute(self, tasks: Sequence[Delayed], on_done: Callable[[], None]) -> list[Any]:
         self.workers.require_connection()
         futures = self.client.compute(list(tasks), optimize_graph=False)
-        loop = self.client.loop.asyncio_loop
-        fetches = [asyncio.run_coroutine_threadsafe(_fetch(future), loop) for future in futures]
+        loop: Any = self.client.loop
+        fetches = [asyncio.run_coroutine_threadsafe(_fetch(f), loop.asyncio_loop) for f in futures]
         ended: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
         try:
             for fetch in fetches:
@@ -106,6 +106,7 @@ class ClientExecutor(Executor):
         if isinstance(error, KilledWorker):
             return ClusterError(
                 "Workers died again and again on one task, most likely for lack of memory. Raise "
-                "--memory-limit or lower --block-units, and repeat the command to resume."
+                "--memory-limit or lower --block-units, and repeat the command to resume. A "
+                "worker that joins without dcf dies too; its log says so."
             )
         return error

@@ -138,7 +138,8 @@ class Workers:
             if absent > self.timeout:
                 raise ClusterError(
                     f"The scheduler at {self.address} has had no workers for {self.timeout:g} s. "
-                    "Start some with `dask worker`, or raise --timeout if they are slow to come."
+                    "Start some with `dask worker`, with dcf installed, or raise --timeout if "
+                    "they are slow to come."
                 )
             time.sleep(_TICK_SECONDS)
         return info

@@ -23,11 +23,12 @@ from tests.pipeline.harness import (
     until,
 )
 
-SOON = ("--timeout", 1)
+SOON = ("--timeout", 2)
 
 
 class Running(NamedTuple):
     scheduler: psutil.Process
+    worker: psutil.Process
     address: str
     client: Client
     processes: Processes
@@ -43,10 +44,13 @@ class Running(NamedTuple):
 @contextmanager
 def running(processes, *flags, security=None):
     scheduler, address = processes.scheduler(*flags)
-    processes.worker(address, *flags)
+    worker = processes.worker(address, *flags)
     with Client(address, security=security, set_as_default=False, timeout=PATIENCE) as client:
         client.wait_for_workers(1, PATIENCE)
-        yield Running(scheduler, address, client, processes)
+        # Loading libraries later would eat into the short timeouts of these tests.
+        for run_there in (client.run, client.run_on_scheduler):
+            run_there(lambda: bool(__import__("dcf.api")))
+        yield Running(scheduler, worker, address, client, processes)
 
 
 @pytest.fixture(scope="module")
@@ -96,32 +100,28 @@ def test_no_workers(processes, cli, table, out):
     _, address = processes.scheduler()
     with Client(address, timeout=PATIENCE):
         failed = cli("run", table, "--out", out, *SOON)
-        assert failed.code == 1 and "no workers for 1 s" in failed.err
+        assert failed.code == 1 and "no workers for 2 s" in failed.err
         with pytest.raises(dcf.DcfError, match="no workers"):
             dcf.run(dcf.simulate(units=8), out, timeout=1)
     assert not out.exists()
 
 
-def test_a_frozen_scheduler(cluster, at, cli, table, out):
-    command = "run", table, "--out", out, "--scheduler", cluster.address
-    with Client(cluster.address, timeout=PATIENCE):
-        dcf.run(table, out, quiet=True)  # So that the short timeout meets a warm cluster.
-    at("estimate", 0, cluster.scheduler.suspend)
-    failed = cli(*command, "--timeout", 2, "--method", "blend", "--overwrite")
-    assert failed.code == 1 and "was lost: it gave no answer" in failed.err
-    failed = cli(*command, *SOON, "--method", "blend")
-    assert failed.code == 1 and "Cannot reach the scheduler" in failed.err
+def test_a_frozen_scheduler(cluster, at, cli, table, finished):
+    at("population", 0, cluster.scheduler.suspend)
+    flags = "--scheduler", cluster.address, *SOON, "--control", 1, "--overwrite"
+    for message in ("was lost: it gave no answer", "Cannot reach the scheduler"):
+        failed = cli("run", table, "--out", finished, *flags)
+        assert failed.code == 1 and message in failed.err
 
 
 def test_every_worker_paused(cluster, at, cli, table, finished):
     at("population", 0, lambda: cluster.set_status(Status.paused))
-    flags = "--scheduler", cluster.address, "--timeout", 2, "--control", 1, "--overwrite"
+    flags = "--scheduler", cluster.address, *SOON, "--control", 1, "--overwrite"
     failed = cli("run", table, "--out", finished, *flags)
     assert failed.code == 1 and "Every worker has been paused" in failed.err
 
 
 UNFIT = {
-    "has no working dcf": "import sys; sys.modules['dcf'] = None",
     "has dcf 0.0.1": "import dcf.version; dcf.version.__version__ = '0.0.1'",
     "cannot see the store": "import os; os.chdir('/')",
 }
@@ -154,18 +154,40 @@ def test_an_unfit_worker_early_or_late(
     assert snapshot(out) == before
 
 
-def test_dying_workers_and_then_a_dying_scheduler(processes, at, cli, table, out, reference):
-    scheduler, address = processes.scheduler()
-    worker = processes.worker(address)
-    command = "run", table, "--out", out, *BLOCKS, "--scheduler", address
-    with Client(address, set_as_default=False, timeout=PATIENCE) as client:
-        client.wait_for_workers(1, PATIENCE)
-    at("estimate", 2, worker.kill)
-    failed = cli(*command, "--timeout", 5)
+def test_a_worker_without_dcf_early_or_late(
+    cluster, processes, at, cli, table, tmp_path, out, reference
+):
+    (preload := tmp_path / "unfit.py").write_text("import sys; sys.modules['dcf'] = None")
+    worker = processes.worker(cluster.address, "--preload", preload)
+    until(lambda: len(cluster.workers()) == 2)
+    command = "run", table, "--out", out, *BLOCKS, "--scheduler", cluster.address
+    early = cli(*command)
+    assert early.code == 1 and "has no working dcf" in early.err and not out.exists()
+    worker.kill()
+    until(lambda: len(cluster.workers()) == 1)
+
+    def join():
+        processes.worker(cluster.address, "--preload", preload)
+        until(lambda: len(cluster.workers()) == 2)
+
+    at("estimate", 0, join)
+    late = cli(*command)
+    # Dask ends a worker that cannot unpack a task, and that may come before dcf's look at it.
+    if late.code == 0:
+        assert_same_results(out, reference)
+    else:
+        assert "has no working dcf" in late.err
+
+
+def test_a_dying_worker_and_then_a_dying_scheduler(processes, at, cli, table, out, reference):
+    with running(processes) as cluster:
+        command = "run", table, "--out", out, *BLOCKS, "--scheduler", cluster.address
+    at("estimate", 2, cluster.worker.kill)
+    failed = cli(*command, *SOON)
     assert failed.code == 1 and "no workers" in failed.err
 
-    at("population", 0, scheduler.kill)
-    processes.worker(address)
+    at("population", 0, cluster.scheduler.kill)
+    processes.worker(cluster.address)
     failed = cli(*command, "--timeout", PATIENCE)
     assert failed.code == 1 and "scheduler" in failed.err and "lost" in failed.err
     assert record(out)["stages"]["estimate"]["blocks_reused"] >= 2
