@@ -8,14 +8,14 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeAlias
 
 import fsspec
 from fsspec import AbstractFileSystem
 
 from dcf.errors import InputError, StoreError
 
-FileSystem = AbstractFileSystem
+FileSystem: TypeAlias = AbstractFileSystem
 Location = str | os.PathLike[str]
 
 _EXTRA_FOR_PROTOCOL = {"s3": "s3", "s3a": "s3"}

@@ -23,7 +23,7 @@ DAMAGE = {
     "flipped": flip,
     "missing": lambda path: shutil.rmtree(path) if path.is_dir() else path.unlink(),
     "empty": lambda path: path.write_bytes(b""),
-    "cut": lambda path: path.write_bytes(path.read_bytes()[:40]),
+    "cut": lambda path: path.write_bytes(path.read_bytes()[:-7]),
     "list": lambda path: path.write_text("[]"),
     "blank": lambda path: path.write_text("{}"),
     "no attributes": lambda path: edit(path, attributes=None),
