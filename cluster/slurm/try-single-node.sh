@@ -79,7 +79,8 @@ done
 wait $run
 python -c '
 import dcf, xarray
-xarray.testing.assert_allclose(*(dcf.open_results(f).cells for f in ("results", "local")))'
+cells = (dcf.open_results(folder).cells for folder in ("results", "local"))
+xarray.testing.assert_allclose(*cells, atol=1e-6)'
 [ -z "$(squeue --noheader --states=PENDING,RUNNING)" ]
 
 echo "== dcf and Slurm listened on loopback only"

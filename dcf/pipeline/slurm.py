@@ -45,8 +45,9 @@ class SlurmJobs:
                 "[slurm] needs dask-jobqueue. Install dcf with its 'slurm' extra."
             ) from None
         self.arguments = arguments = {key.replace("-", "_"): value for key, value in table.items()}
-        of_job = _keywords(Job, SLURMJob) - {"scheduler", "name", "security", "base_class_kwargs"}
-        known = of_job | _keywords(JobQueueCluster)
+        known = _keywords(Job, SLURMJob, JobQueueCluster)
+        # A job that is only looked at needs no keys, and must not make its log folder.
+        of_job = _keywords(Job, SLURMJob) - {"scheduler", "name", "security", "log_directory"}
         for key in arguments.keys() - known:
             raise InputError(f"[slurm] has the unknown key {key!r}.{nearest(key, known)}")
         self._secure()

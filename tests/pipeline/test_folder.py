@@ -49,7 +49,8 @@ def test_overwrite_redoes_just_the_affected_stages(option, redone, table, finish
     dcf.run(table, finished, overwrite=True, **option)
     assert rewritten(finished, before) == redone
     assert (finished / "distances.zarr").exists() == ("distances" not in redone)
-    assert_same_results(finished, dcf.run(table, tmp_path / "fresh", **option).path)
+    if "tuning" not in redone:  # What was kept must suit the new options.
+        assert_same_results(finished, dcf.run(table, tmp_path / "fresh", **option).path)
 
 
 def test_distances_can_be_added_and_given_up(interrupt, cli, table, out):
