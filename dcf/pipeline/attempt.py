@@ -33,6 +33,7 @@ class Stages:
 
     def __init__(self, folder: Folder, plan: Plan, executor: Executor) -> None:
         self.folder, self.plan, self.executor = folder, plan, executor
+        self._in_memory: dict[str, xr.Dataset] = {}
 
     @cached_property
     def _trial(self) -> xr.Dataset:
@@ -86,6 +87,7 @@ class Stages:
         analysis = self._analysis("tune")
         tuning = tune(analysis, self._runner("tune", analysis, report))
         datasets.save(self.folder.output("tune"), "tuning", tuning)
+        self._in_memory["tuning"] = tuning
 
     def estimate(self, report: Report) -> None:
         tuning = datasets.open_store(self.folder.output("tune"), "tuning", lazy=False)
@@ -96,13 +98,17 @@ class Stages:
         cells = datasets.open_store(self.folder.output("estimate"), "cells")
         averages = population(analysis, cells, self._runner("population", analysis, report))
         datasets.save(self.folder.output("population"), "population", averages)
+        self._in_memory["population"] = averages
 
     def distances(self, report: Report) -> None:
         self._fill("distances", distances(self._analysis("distances")), report)
 
     def report(self, report: Report) -> None:
         report("page", 0, 1, 0)
-        write_report(Results(self.folder.url))
+        results = Results(self.folder.url)
+        # On a small trial, reading these back would take longer than writing the page.
+        vars(results).update(self._in_memory)
+        write_report(results)
         report("page", 1, 1, 0)
 
 

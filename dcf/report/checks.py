@@ -9,6 +9,7 @@ from dcf.kernels.calibration import METHODS
 from dcf.kernels.threshold import REQUIRED_REACH
 from dcf.report.chart import GREY, Axis, Chart, Mark, bars, round_ticks, series, steps
 from dcf.report.view import View
+from dcf.stages.tasks import ONE_BLAS_THREAD
 from dcf.views.summary import level
 from dcf.views.text import number
 
@@ -114,7 +115,8 @@ def singular_values(view: View) -> Chart:
     marks, rank = [], np.arange(1, _SINGULAR_VALUES + 1)
     for arm in view.arms:
         if len(matrix := singular.filled(view.sample.block, arm)):
-            values, _ = singular.singular_values(matrix, _SINGULAR_VALUES)
+            with ONE_BLAS_THREAD.held():  # At this size more threads only wait for each other.
+                values, _ = singular.singular_values(matrix, _SINGULAR_VALUES)
             marks.append(Mark("line", rank, values, view.colour(arm), view.name(arm)))
             marks.append(Mark("dots", rank, values, view.colour(arm)))
     few = min(view.sample.block.outcome.shape) <= 10

@@ -47,7 +47,7 @@ class _OneBlasThread:
                     self._limits.restore_original_limits()
 
 
-_BLAS = _OneBlasThread()
+ONE_BLAS_THREAD = _OneBlasThread()
 
 
 def _call(sender: str, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -57,7 +57,7 @@ def _call(sender: str, function: Callable[..., Any], *arguments: Any) -> Any:
             f"A worker has dcf {version.__version__}, and this is dcf {sender}. Install the same "
             "version there."
         )
-    with _BLAS.held():
+    with ONE_BLAS_THREAD.held():
         return function(*arguments)
 
 

@@ -300,7 +300,7 @@ class StoredRows:
 
     def _rows(self, array: zarr.Array) -> Any:
         rows = _unit_rows(array, self.start, self.stop)
-        return array[rows] if self.arms is None else array.oindex[np.array(self.arms), rows[-1]]
+        return array[rows] if self.arms is None else [array[arm, rows[-1]] for arm in self.arms]
 
     def read(self) -> dict[str, np.ndarray]:
         arrays = (array for _, array in _arrays(self.url, self.names))

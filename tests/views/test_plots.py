@@ -94,3 +94,8 @@ def test_without_axes_a_figure_is_made(simulated):
     ax = plots.effects(simulated)
     assert ax.figure is pyplot.gcf()
     pyplot.close(ax.figure)
+
+
+def test_the_module_loads_on_first_use(monkeypatch):
+    monkeypatch.delattr(dcf, "plots")
+    assert dcf.plots is plots
