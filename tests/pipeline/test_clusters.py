@@ -1,16 +1,20 @@
 """`dask scheduler` and `dask worker` as processes of their own, in health and in trouble."""
 
+import os
 import subprocess
 import sys
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from typing import NamedTuple
 
+import dask
 import psutil
 import pytest
 from distributed import Client, Security
 from distributed.core import Status
 
 import dcf
+from dcf.options.execution import ClusterOptions
+from dcf.pipeline.cluster import Cluster
 from tests.pipeline.harness import (
     BLOCKS,
     PATIENCE,
@@ -193,6 +197,13 @@ def test_a_dying_worker_and_then_a_dying_scheduler(processes, at, cli, table, ou
     assert record(out)["stages"]["estimate"]["blocks_reused"] >= 2
     assert cli("run", table, "--out", out).code == 0
     assert_same_results(out, reference)
+
+
+def test_a_task_that_keeps_killing_its_worker():
+    with dask.config.set({"distributed.scheduler.allowed-failures": 0}), ExitStack() as stack:
+        executor = Cluster(ClusterOptions(workers=1), stack).executor(small=True)
+        with pytest.raises(dcf.DcfError, match="Workers died again and again"):
+            executor.compute([dask.delayed(os._exit)(1)], lambda: None)
 
 
 def certificate(path):

@@ -121,7 +121,7 @@ def test_full_disk_at_every_stage(small_disk, at, cli, table, reference):
 
     def fill():
         with pytest.raises(OSError, match="No space"):
-            ballast.write_bytes(bytes(2**23))
+            ballast.write_bytes(bytes(2**24))
 
     command = "run", table, "--out", out, *BLOCKS, "--save-distances"
     for stage in OUTPUTS:
