@@ -10,7 +10,7 @@ from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from dcf.errors import StoreError
-from dcf.store.files import filesystem, is_local, redact
+from dcf.store.files import filesystem, is_local, redact, storage_options
 
 _REMOTE_CHECK_BYTES = 2**28
 """Larger remote arrays are only listed, not downloaded; a bad chunk then fails when it is read."""
@@ -30,7 +30,7 @@ def plain_store(url: str, read_only: bool) -> Store:
     if is_local(url):
         return LocalStore(url, read_only=read_only)
     filesystem(url)  # Names the missing extra, if there is one.
-    return FsspecStore.from_url(url, {"use_listings_cache": False}, read_only=read_only)
+    return FsspecStore.from_url(url, storage_options(url), read_only=read_only)
 
 
 class CheckedStore(WrapperStore):
@@ -43,7 +43,9 @@ class CheckedStore(WrapperStore):
         if not key.startswith("c/") and "/c/" not in key:
             return content
         if content is None or (whole and not is_intact(content.to_bytes())):
-            place = redact(f"{getattr(self._store, 'root', None) or self._store}/{key}")
+            store: Any = self._store
+            root = store.root if hasattr(store, "root") else store.fs.unstrip_protocol(store.path)
+            place = redact(f"{root}/{key}")
             fault = "missing" if content is None else "corrupt"
             raise StoreError(
                 f"The chunk {place} is {fault}. Delete it if it is there, and repeat the command "

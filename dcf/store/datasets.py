@@ -206,6 +206,8 @@ def trial_owner(url: str) -> str | None:
 
 def is_zarr(location: Location) -> bool:
     fs, root = filesystem(location)
+    if "://" in root and "?" in root:  # A signed URL names one file, whatever is appended to it.
+        return False
     return root.endswith(".zarr") or any(
         fs.isfile(f"{root}/{name}") for name in ("zarr.json", ".zgroup")
     )

@@ -40,6 +40,15 @@ def absolute(location: Location) -> str:
     return text.rstrip("/")
 
 
+def storage_options(url: str) -> dict[str, Any]:
+    # A cached listing would hide the files that other workers write.
+    options: dict[str, Any] = {"use_listings_cache": False}
+    if url.startswith(("s3://", "s3a://")):
+        # Or s3fs would ask for the size of each small file first, to read it in parts.
+        options["max_concurrency"] = 1
+    return options
+
+
 def filesystem(location: Location) -> tuple[FileSystem, str]:
     """The file system that holds `location`, and the path on it.
 
@@ -49,8 +58,7 @@ def filesystem(location: Location) -> tuple[FileSystem, str]:
     if is_local(url):
         return fsspec.filesystem("file"), url
     try:
-        # A cached listing would hide the files that other workers write.
-        return fsspec.core.url_to_fs(url, use_listings_cache=False)
+        return fsspec.core.url_to_fs(url, **storage_options(url))
     except (ImportError, ValueError) as error:
         extra = _EXTRA_FOR_PROTOCOL.get(url.split("://")[0])
         fix = f" Install dcf with its {extra!r} extra." if extra else ""
