@@ -3,9 +3,9 @@
 import logging
 import os
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import dask
@@ -135,12 +135,19 @@ class Cluster:
         # What is not given comes from Dask's configuration.
         given = {name: file for name, file in files.items() if file}
         security = Security(require_encryption=True, **given) if given else None
-        dial = partial(
-            Client, options.scheduler, timeout=timeout, security=security, set_as_default=False
-        )
+        given_up = threading.Event()
+
+        def dial() -> Client:
+            address = options.scheduler
+            client = Client(address, timeout=timeout, security=security, set_as_default=False)
+            if given_up.is_set():  # A frozen scheduler has come round too late.
+                _hang_up(client)
+            return client
+
         try:
             client = within(timeout + _CLOSE_SECONDS, dial)
         except (OSError, ValueError, TypeError, RuntimeError, AssertionError) as error:
+            given_up.set()
             cause = f" ({error.__cause__})" if error.__cause__ else ""
             raise ClusterError(
                 redact(f"Cannot reach the scheduler at {options.scheduler}: {error}{cause}. ")

@@ -74,7 +74,8 @@ def at(monkeypatch):
     planned = []
 
     def update(self, name, step, done, total):
-        if planned and name == planned[0][0] and done >= planned[0][1]:
+        blocks = 0 if total is None else done  # Rows are read before the first block.
+        if planned and name == planned[0][0] and blocks >= planned[0][1]:
             planned.pop(0)[2]()
 
     monkeypatch.setattr(Lines, "update", update)

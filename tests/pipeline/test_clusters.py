@@ -1,8 +1,6 @@
 """`dask scheduler` and `dask worker` as processes of their own, in health and in trouble."""
 
 import os
-import subprocess
-import sys
 from contextlib import ExitStack, closing, contextmanager
 from typing import NamedTuple
 
@@ -214,7 +212,7 @@ def certificate(path):
     return str(path), str(path.with_suffix(".key"))
 
 
-def test_tls(processes, cli, table, tmp_path, out, reference, monkeypatch):
+def test_tls(processes, cli, table, tmp_path, out, reference):
     (cert, key), stranger = (certificate(tmp_path / name) for name in ("ours.pem", "other.pem"))
     flags = "--tls-ca-file", cert, "--tls-cert", cert, "--tls-key", key
     security = Security(tls_ca_file=cert, tls_client_cert=cert, tls_client_key=key)
@@ -227,9 +225,8 @@ def test_tls(processes, cli, table, tmp_path, out, reference, monkeypatch):
         assert cli(*command, *flags).code == 0
         assert_same_results(out, reference)
 
-        for name, file in {"CA_FILE": cert, "CLIENT__CERT": cert, "CLIENT__KEY": key}.items():
-            monkeypatch.setenv(f"DASK_DISTRIBUTED__COMM__TLS__{name}", file)
-        configured = [sys.executable, "-m", "dcf", *map(str, command), "--dry-run"]
-        assert "Workers: 1 × 1" in subprocess.check_output(configured, text=True, timeout=PATIENCE)
+        configured = {"ca-file": cert, "client.cert": cert, "client.key": key}
+        with dask.config.set({f"distributed.comm.tls.{k}": v for k, v in configured.items()}):
+            assert "Workers: 1 × 1" in cli(*command, "--dry-run").out
     unencrypted = cli("run", table, "--out", out, "--scheduler", "127.0.0.1:1", *flags)
     assert unencrypted.code == 2 and "tls://" in unencrypted.err
