@@ -206,7 +206,7 @@ def classify(source: Any, options: TableOptions) -> Input:
     url = absolute(source)
     if not datasets.is_zarr(url):
         return TableInput(source, options)
-    if datasets.store_kind(url) == "trial":
+    if datasets.is_trial_store(url):
         _refuse_table_options(options, "a trial store")
         return StoreInput(url)
     return DatasetInput(datasets.open_any_zarr(url), options, url)

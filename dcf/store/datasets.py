@@ -204,6 +204,14 @@ def trial_owner(url: str) -> str | None:
     return _attributes(f"{url}/outcome").get(_OWNER)
 
 
+def is_trial_store(url: str) -> bool:
+    """False for a copy saved by xarray, which has the stamp and may have been edited.
+
+    xarray gives itself away by the `_FillValue` that it adds to floats.
+    """
+    return store_kind(url) == "trial" and "_FillValue" not in _attributes(f"{url}/outcome")
+
+
 def is_zarr(location: Location) -> bool:
     fs, root = filesystem(location)
     if "://" in root and "?" in root:  # A signed URL names one file, whatever is appended to it.

@@ -141,6 +141,13 @@ def test_results_follow_a_moved_trial_store_and_notice_a_changed_one(tmp_path, o
         dcf.run(moved, out)
 
 
+def test_an_edited_copy_of_a_trial_store_is_not_taken_for_a_damaged_one(tmp_path):
+    dcf.simulate(tmp_path / "trial.zarr", units=20, times=8)
+    plain = xr.open_zarr(tmp_path / "trial.zarr", consolidated=False)
+    plain.drop_vars("truth").to_zarr(tmp_path / "copy.zarr", consolidated=False)
+    xr.testing.assert_equal(dcf.read_trial(tmp_path / "copy.zarr").outcome, plain.outcome)
+
+
 def test_a_trial_store_follows_the_same_rules(interrupt, cli, table, tmp_path):
     store = tmp_path / "trial.zarr"
     interrupt("ingest", 1)
