@@ -33,6 +33,7 @@ SWEEPS = {
     for value in values
 }
 COLOURS = ("#0072b2", "#d55e00")
+NAMES = {"nn": "nearest neighbours", "all": "all neighbours"}
 STYLES = {"nn": "o-", "all": "s--"}
 
 
@@ -101,25 +102,31 @@ def tables(scores):
     return "\n\n".join([f"Lists are for T = {TIMES}.", markdown(main), ends, markdown(sweeps)])
 
 
-def draw_against_times(axes, scores, measure):
+def draw_against_times(axes, scores, measure, by_arm):
+    scores = scores if by_arm else scores.assign(arm=0)
     for (estimator, arm), part in scores.groupby(["estimator", "arm"], sort=False):
-        by_times, label = part.groupby("T")[measure], f"{estimator}, arm {arm}"
-        if (measure, estimator) == ("error", "nn"):
-            label += f": slope {slope(part):.2f}"
+        by_times = part.groupby(["T", "seed"])[measure].mean().groupby("T")
+        label = f"{NAMES[estimator]}, " + (f"arm {arm}" if by_arm else "both arms")
         style = {"fmt": STYLES[estimator], "color": COLOURS[arm], "markersize": 3}
         axes.errorbar(TIMES, by_times.mean(), by_times.sem(), label=label, **style)
     axes.set_xscale("log")
     axes.set_xticks(TIMES, map(str, TIMES))
     if measure == "error":
         ticks = [0.01, 0.02, 0.05, 0.1, 0.2]
-        axes.set(yscale="log", ylim=(0.007, 0.22))
+        axes.set(yscale="log", ylim=(0.01, 0.22))
         axes.set_yticks(ticks, map(str, ticks))
         axes.yaxis.set_minor_formatter(NullFormatter())
-        axes.legend(fontsize=7, frameon=False, loc="lower left")
     else:
         axes.axhline(0.95, color="grey", linewidth=0.8)
         axes.set_ylim(0, 1.03)
     axes.tick_params(which="minor", bottom=False)
+
+
+def captioned(figure):
+    figure.supxlabel("times in the trial, T")
+    entries = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*entries, loc="outside upper center", ncols=4, frameon=False)
+    return figure
 
 
 def main_figure(scores):
@@ -129,21 +136,19 @@ def main_figure(scores):
     for row, measure, label in zip(grid, ("error", "asymptotic", "adjusted"), labels, strict=True):
         row[0].set_ylabel(label)
         for axes, name in zip(row, MAIN, strict=True):
-            draw_against_times(axes, scores[scores.setting == name], measure)
+            draw_against_times(axes, scores[scores.setting == name], measure, by_arm=True)
             axes.set_title(name if measure == "error" else "")
-    figure.supxlabel("times in the trial, T")
-    return figure
+    return captioned(figure)
 
 
 def sweep_figure(scores):
     figure = Figure((11, 5.4), layout="constrained")
     grid = figure.subplots(2, 4, sharex=True, sharey=True)
     for axes, name in zip(grid.T.ravel(), SWEEPS, strict=True):
-        draw_against_times(axes, scores[scores.setting == name], "error")
+        draw_against_times(axes, scores[scores.setting == name], "error", by_arm=False)
         axes.set_title(name)
-    figure.supxlabel("times in the trial, T")
     figure.supylabel("mean absolute error")
-    return figure
+    return captioned(figure)
 
 
 def tuning_figure():
@@ -163,6 +168,7 @@ def tuning_figure():
         title = "Fallback cells scored too" if fallbacks else "Cells with a neighbour"
         axes.set(title=title, xlabel="η", ylabel="validation error")
         axes.legend(fontsize=8, frameon=False)
+    reach.locator_params("x", nbins=4)
     reach.axhline(0.7, color="grey", linewidth=0.8)
     reach.set(title="Reach", xlabel="η", ylabel="share of cells with a neighbour")
     return figure

@@ -1,4 +1,4 @@
-"""Regret and policy values against a known truth: python -m benchmarks.policies [--seeds 10]"""
+"""Regret and policy values against a known truth: python -m benchmarks.policies [--seeds 8]"""
 
 import argparse
 import tempfile
@@ -52,7 +52,7 @@ def one_trial(simulation, propensities, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=8)
     seeds, rows = parser.parse_args().seeds, []
     for name, setting in SETTINGS.items():
         means = pd.DataFrame(one_trial(*setting, seed) for seed in range(seeds)).mean()

@@ -80,7 +80,7 @@ def regret(results: Results | Location, *, minimize: bool = False) -> xr.Dataset
         neighbours found without the cell's time, and scored as `policy_value` scores them, on
         `cells` cells of at most 4,096 random units. Picks are imperfect, so it is a lower bound on
         the regret against the truly best arms, and it can be negative. `plug_in` is the mean of
-        max θ̂ − θ̂[given], which is optimistic. Over (arm), `best_share` and `separated_share` are
+        max θ̂ − θ̂[given], which noise inflates. Over (arm), `best_share` and `separated_share` are
         `best_arm`'s shares of the available cells. Read `attrs["warnings"]` too.
     """
     results, sign = opened(results), -1 if minimize else 1

@@ -57,7 +57,7 @@ def _regret(found: xr.Dataset) -> list[str]:
         "",
         f"Regret per cell of the policy that ran: {_interval(found, 'regret')}",
         f"  scored on {counted(int(found.cells), 'outcome')} that the picks never saw",
-        f"Optimistic, picked and scored on the same estimates: {number(float(found.plug_in))}",
+        f"Biased, picked and scored on the same estimates: {number(float(found.plug_in))}",
         *_warnings(found),
     ]
 
