@@ -11,12 +11,16 @@ import dcf
 from benchmarks.extensions import simulated
 
 
-def test_commands_compute_on_the_scheduler(known, cli):
+def test_commands_compute_on_the_scheduler(known, cli, tmp_path):
+    table = tmp_path / "policy.csv"
+    table.write_text("unit,time,arm,probability\n" + "".join(f"{u},3,1,1\n" for u in range(200)))
     place = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **place) as cluster:
-        remote = cli("policy", known.path, "--json", "--scheduler", cluster.scheduler_address)
+        command = "policy", known.path, "--json", "--scheduler", cluster.scheduler_address
+        regret, value = json.loads(cli(*command)), json.loads(cli(*command, "--table", table))
         assert cluster.workers[0].state.executed_count > 10
-    assert json.loads(remote)["regret"] == pytest.approx(float(dcf.regret(known).regret))
+    assert regret["regret"] == pytest.approx(float(dcf.regret(known).regret))
+    assert value["gain"] == pytest.approx(float(dcf.policy_value(known, table).gain))
 
 
 def test_labels_contexts_and_a_large_offset(analyse, cli, tmp_path):
