@@ -60,6 +60,8 @@ class Axis:
     """The ticks, if they are not round numbers."""
     include: Sequence[float] = ()
     """Values that must be in view."""
+    thousands: str = ","
+    """What separates thousands in round ticks; nothing should in a year."""
 
 
 @dataclass(frozen=True)

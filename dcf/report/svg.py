@@ -52,8 +52,9 @@ def _png(image: Image) -> str:
 
 
 def _ticks(axis: Axis, low: float, high: float, most: int) -> dict[float, str]:
-    names = round_ticks(low, high, most) if axis.names is None else axis.names
-    return {place: name for place, name in names.items() if low <= place <= high}
+    if axis.names is None:
+        return {x: n.replace(",", axis.thousands) for x, n in round_ticks(low, high, most).items()}
+    return {place: name for place, name in axis.names.items() if low <= place <= high}
 
 
 def layout(chart: Chart, width: int, height: int) -> dict[str, Any]:

@@ -83,7 +83,7 @@ class View:
             elif np.abs(labels).max() < 1e12:
                 x = labels.astype(np.float64)
                 if len(x) > 6:
-                    return x, Axis(title)
+                    return x, Axis(title, thousands="")
         longest = max(len(printable(label)) for label in labels[[0, len(x) // 2, -1]])
         wanted = np.linspace(x[0], x[-1], 3 if longest > 10 else 4 if longest > 5 else 6)
         ticks = np.unique(np.abs(x[:, None] - wanted).argmin(axis=0))

@@ -75,6 +75,10 @@ def test_a_point_lies_where_its_axis_says(simulated):
     assert start + slope * x == pytest.approx(simulated.population.effect[1].item(), abs=1e-4)
 
 
+def test_years_are_written_as_years(public):
+    assert ">1990<" in figure(page_of(public("prop99")), "Effect over time")
+
+
 def test_the_heat_map_is_red_where_the_effect_is_positive(awkward):
     encoded = re.search(r'base64,(.*?)"', figure(page_of(awkward), "Cell by cell: arm =A1"))[1]
     pixels = image.imread(io.BytesIO(base64.b64decode(encoded)))[::-1]
