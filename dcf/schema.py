@@ -84,6 +84,7 @@ CELLS = {
     "neighbors": Declared(_CELL, "int32", "Neighbours that were averaged."),
     "source": Declared(_CELL, "int8", "What the estimate rests on.", _SOURCE_FLAGS),
 }
+GAP = Declared(("arm", "time"), "float64", "Bias that the population intervals allow for.")
 
 DISTANCES = {
     "distance": Declared(
@@ -119,7 +120,7 @@ POPULATION = {
 STORES = {
     "trial": TRIAL,
     "tuning": TUNING,
-    "cells": CELLS,
+    "cells": {**CELLS, "gap": GAP},
     "population": POPULATION,
     "distances": DISTANCES,
 }

@@ -1,5 +1,7 @@
 """The command line. Exit codes: 0 done, 2 bad input or usage, 1 anything else."""
 
+import atexit
+import gc
 import signal
 import sys
 import traceback
@@ -31,6 +33,10 @@ def _fail(message: str, code: int) -> NoReturn:
 def main() -> None:
     # By default SIGTERM would skip every `finally`, and leave workers and a lease behind.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Loading the libraries makes a million lasting objects. Searching them for cycles, again and
+    # again as they load and once more at exit, would take a quarter of a small run.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="replace")

@@ -14,6 +14,8 @@ MAX_RANK = 32
 MAX_ENTRIES = 5_000_000
 # Before going past this rank, where factors get slow, unit types are tried.
 HIGH_RANK = 8
+# Times per unit of the sample, beyond which losing to the neighbours is no sign of unit types.
+MAX_LENGTH = 16
 # New factors are refused when they raise the held-out error by this many standard errors.
 HARM = 1.5
 
@@ -87,7 +89,9 @@ def choose(
         if search.is_unbiased(fit):
             break
 
-    if (high := fit.rank == HIGH_RANK) or nn_error < fit.errors.mean():
+    # A long trial's sample has so few units that the neighbours win by their number alone.
+    outdone = nn_error < fit.errors.mean() and y.shape[1] <= MAX_LENGTH * len(y)
+    if (high := fit.rank == HIGH_RANK) or outdone:
         guess = min(fit.model.noise, sigma**2) if sigma > 0 else fit.model.noise
         sampler = unit_types.Sampler(search.training, guess, fit.model.weighted, rng)
         types = search.judge(sampler.fit(search.training))

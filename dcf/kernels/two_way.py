@@ -9,6 +9,8 @@ from scipy.special import stdtrit
 
 Interval = tuple[np.ndarray, np.ndarray, np.ndarray]
 
+_PRIOR_OUTCOMES = 100
+
 
 class _Lines(NamedTuple):
     """The cells of each unit, or of each time, summarised; each array is (lines,)."""
@@ -66,7 +68,7 @@ def finish(
     """
     moments = sums["time_moments"]
     units = _Lines(*(sums[f"unit_{name}"] for name in _Lines._fields))
-    times = _lines(moments, sums["time_seen"])
+    times = _lines(_steadied(moments), sums["time_seen"])
     gap_totals = np.zeros(len(times.count))
     for gap, observed in zip(gaps, moments[1:, 0], strict=False):
         gap_totals += np.nan_to_num(gap) * (times.count - observed)
@@ -94,6 +96,19 @@ def _moments(values: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, np.nd
     by_unit = [present.sum(axis=1), x.sum(axis=1), np.einsum("it,it->i", x, x)]
     by_time = [present.sum(axis=0), x.sum(axis=0), np.einsum("it,it->t", x, x)]
     return np.array(by_unit), np.array(by_time)
+
+
+def _steadied(moments: np.ndarray) -> np.ndarray:
+    """Moments by time, with small squared residuals drawn up towards those of all times.
+
+    A few dozen outcomes of a rare event are often all 0, and would show no noise at all.
+    """
+    steadied = moments.astype(np.float64)
+    for observed, _, squares in steadied[1:]:
+        pooled = squares.sum() / max(observed.sum(), 1)
+        drawn = observed * (squares + _PRIOR_OUTCOMES * pooled) / (observed + _PRIOR_OUTCOMES)
+        np.maximum(squares, drawn, out=squares)
+    return steadied
 
 
 def _lines(moments: np.ndarray, seen: np.ndarray) -> _Lines:

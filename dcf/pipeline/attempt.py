@@ -90,7 +90,9 @@ class Stages:
         self._in_memory["tuning"] = tuning
 
     def estimate(self, report: Report) -> None:
-        tuning = datasets.open_store(self.folder.output("tune"), "tuning", lazy=False)
+        tuning = self._in_memory.get("tuning")
+        if tuning is None:
+            tuning = datasets.open_store(self.folder.output("tune"), "tuning", lazy=False)
         self._fill("estimate", estimate(self._analysis("estimate"), tuning), report)
 
     def population(self, report: Report) -> None:

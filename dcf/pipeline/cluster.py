@@ -23,6 +23,11 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _CLOSE_SECONDS = 3
+# Seconds of work on one core below which a scheduler, or worker processes, cost more than they give.
+_WORTH_A_SCHEDULER = 0.25
+_WORTH_PROCESSES = 20
+# Dask's own setting has glibc return every large temporary array to the system, page by page.
+_WORKER_ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
 
 
 def active_client() -> "Client | None":
@@ -77,16 +82,21 @@ def _environment_restored() -> Iterator[None]:
 
 
 @contextmanager
-def _local(resources: Resources) -> Iterator[Any]:
+def _local(resources: Resources, processes: bool) -> Iterator[Any]:
     from distributed import LocalCluster
 
     with (
         _main_module_hidden(),
         _environment_restored(),
+        dask.config.set(
+            {f"distributed.nanny.pre-spawn-environ.{n}": v for n, v in _WORKER_ENVIRONMENT.items()}
+        ),
         LocalCluster(
             n_workers=resources.workers,
             threads_per_worker=resources.threads,
-            memory_limit=resources.memory,
+            processes=processes,
+            # A worker in this process would count the user's own data against its limit.
+            memory_limit=resources.memory if processes else 0,
             # The dashboard ignores `host`, and would listen on every interface.
             host="127.0.0.1",
             dashboard_address=LOOPBACK,
@@ -162,17 +172,18 @@ class Cluster:
         if source.uses_dask and (executor := self.connect()):
             executor.check(None, source.readable)
 
-    def _in_process(self, small: bool) -> bool:
-        return small and not self._asked_for_own and self.options.memory_limit is None
+    def _in_process(self, work: float) -> bool:
+        free_to_choose = not self._asked_for_own and self.options.memory_limit is None
+        return free_to_choose and work < _WORTH_PROCESSES
 
-    def resources(self, small: bool) -> Resources:
-        """The workers that the run has or will have. A `small` job is not worth new processes."""
+    def resources(self, work: float) -> Resources:
+        """The workers that the run has or will have. `work` is in seconds on one core."""
         limit = self.options.memory_limit
         if executor := self.connect():
             found = resources_of(executor.workers.wait()) or Resources()
         elif self._slurm:
             found = self._slurm.resources
-        elif self._in_process(small):
+        elif self._in_process(work):
             found = _threads()
         else:
             # These two respect the limits of a container or a batch job.
@@ -184,12 +195,13 @@ class Cluster:
             found = Resources(workers, 1, MEMORY_LIMIT // workers)
         return Resources(found.workers, found.threads, limit or found.memory)
 
-    def executor(self, small: bool) -> Executor:
-        if self.connect() is None and not self._in_process(small):
-            self._executor = ClientExecutor(self._start(small))
+    def executor(self, work: float) -> Executor:
+        tiny = self._in_process(work) and work < _WORTH_A_SCHEDULER
+        if self.connect() is None and not tiny:
+            self._executor = ClientExecutor(self._start(work))
         return self._executor or Executor()
 
-    def _start(self, small: bool) -> Workers:
+    def _start(self, work: float) -> Workers:
         from distributed import Client
 
         enter: Any = self._stack.enter_context
@@ -197,5 +209,6 @@ class Cluster:
         if self._slurm:
             client = enter(Client(enter(self._slurm.submitted()), set_as_default=False))
             return Workers(client, self._timeout(QUEUE_SECONDS), self._slurm.require_jobs)
-        client = enter(Client(enter(_local(self.resources(small))), set_as_default=False))
+        local = _local(self.resources(work), processes=not self._in_process(work))
+        client = enter(Client(enter(local), set_as_default=False))
         return Workers(client, self._timeout(START_SECONDS))

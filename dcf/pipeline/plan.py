@@ -12,8 +12,6 @@ _PER_PAIR_TIME = 2.5e-11
 _PER_PAIR_TIME_ARM = 1.0e-11
 _PER_CELL_ARM = 2.5e-7
 _START_SECONDS = 6
-_SMALL_SECONDS = 0.25
-"""Work that is over before worker processes would have started."""
 _LONG_SECONDS = 600
 
 
@@ -35,10 +33,6 @@ def core_seconds(design: Design) -> float:
     targets = 2 * sample_units(units, times) + units * (options.method != "factor")
     per_pair = max(times, 64) * (_PER_PAIR_TIME + _PER_PAIR_TIME_ARM * layers) * passes
     return targets * design.donor_count * per_pair + units * times * layers * _PER_CELL_ARM
-
-
-def is_small(design: Design) -> bool:
-    return core_seconds(design) < _SMALL_SECONDS
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from dcf.pipeline.cluster import Cluster
 from dcf.pipeline.dated import latest_folder, todays_folder
 from dcf.pipeline.folder import Folder, differences
 from dcf.pipeline.inputs import CopiedInput, Input, classify
-from dcf.pipeline.plan import Plan, is_small
+from dcf.pipeline.plan import Plan, core_seconds
 from dcf.pipeline.progress import Progress, showing
 from dcf.stages.analysis import Design
 from dcf.store import datasets
@@ -43,7 +43,7 @@ def _checked(folder: Folder, stack: ExitStack, progress: Progress) -> tuple[Fold
 
 
 def _plan(design: Design, source: Input, settings: Settings, cluster: Cluster) -> Plan:
-    resources, execution = cluster.resources(is_small(design)), settings.execution
+    resources, execution = cluster.resources(core_seconds(design)), settings.execution
     rows = execution.block_units or design.workload.rows(resources)
     return Plan(design, resources, rows, isinstance(source, CopiedInput), execution.save_distances)
 
@@ -85,7 +85,7 @@ def run(trial: Any, out: Location, settings: Settings) -> Results:
         if advice := plan.advice():
             progress.say(advice)
 
-        executor = cluster.executor(is_small(design))
+        executor = cluster.executor(core_seconds(design))
         progress.note(f"Running {executor.description}.")
         executor.check(folder.scratch(), source.readable)
         Attempt(Stages(folder, plan, executor), progress, still_held).finish()

@@ -27,8 +27,7 @@ from dcf.store.files import (
 )
 
 _INCOMING = ".incoming"
-_THREADED_CELLS = 2**25
-"""Up to here, threads finish before worker processes would have paid for their start."""
+_SECONDS_PER_CELL = 2e-7
 
 
 def _refuse_occupied(url: str, source: CopiedInput, key: str, overwrite: bool) -> None:
@@ -87,7 +86,7 @@ def write_trial(
             units, times = source.check(stack, progress).shape
             key = trial_digest(source, table)  # The input may have changed as it was read.
             _refuse_occupied(url, source, key, options.overwrite)
-            small = units * times <= _THREADED_CELLS
-            executor = InOrder() if source.needs_this_process else cluster.executor(small)
+            work = units * times * _SECONDS_PER_CELL
+            executor = InOrder() if source.needs_this_process else cluster.executor(work)
             _write(source, url, key, executor, progress)
         return datasets.open_store(url, "trial")

@@ -55,4 +55,6 @@ def estimate(analysis: Analysis, tuning: xr.Dataset) -> Blockwise:
     }
     frame = analysis.frame("arm", "unit", "time")
     frame.attrs["outcome_centre"] = float(np.nanmedian(tuning.time_mean.values))
+    gap = tuning.get(f"model_{options.method}_gap", xr.zeros_like(tuning.time_mean))
+    frame["gap"] = schema.variable(schema.GAP, gap.fillna(0).mean("stratum").values)
     return Blockwise("cells", frame, declared, analysis.rows, tasks)

@@ -26,11 +26,11 @@ def _reduce(units: Units, cells: Part, control: int, centre: float, key: int, si
     return population_block(units, read(cells), control, centre, (key, size))
 
 
-def _intervals(sums: Arrays, options: MethodOptions, shift: float) -> Arrays:
+def _intervals(sums: Arrays, options: MethodOptions, shift: float, *gaps: np.ndarray) -> Arrays:
     """Means and interval ends by their suffix, such as "_by_unit_lower"."""
     found = {
         _LEVELS[level] + end: values
-        for level, interval in two_way.finish(sums, options.alpha).items()
+        for level, interval in two_way.finish(sums, options.alpha, gaps).items()
         for end, values in zip(_ENDS, interval, strict=True)
     }
     if options.population_interval == "k-cell":
@@ -53,13 +53,14 @@ def population(analysis: Analysis, cells: xr.Dataset, runner: Runner) -> xr.Data
     ]
     blocks = runner.results("population", tasks)
 
-    arrays = defaultdict(list)
+    arrays, gap = defaultdict(list), cells["gap"].values
     for arm in range(len(analysis.arms)):
-        average = _intervals(combine(blocks, f"average/{arm}"), options, centre)
+        average = _intervals(combine(blocks, f"average/{arm}"), options, centre, gap[arm])
         if arm == analysis.control:
             effect = {s + end: 0 * np.abs(average[s]) for s in _LEVELS.values() for end in _ENDS}
         else:
-            effect = _intervals(combine(blocks, f"effect/{arm}"), options, 0.0)
+            gaps = gap[arm], -gap[analysis.control]
+            effect = _intervals(combine(blocks, f"effect/{arm}"), options, 0.0, *gaps)
         for suffix in average:
             arrays["average" + suffix].append(average[suffix])
             arrays["effect" + suffix].append(effect[suffix])

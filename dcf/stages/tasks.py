@@ -146,4 +146,4 @@ class Blockwise:
             ]
             data = da.concatenate(parts, axis=declared.dims.index("unit"))
             variables[name] = schema.variable(declared, data)
-        return self.frame.assign(variables)
+        return self.frame.chunk().assign(variables)

@@ -13,7 +13,7 @@ COLUMNS = {
     "california_prop99.csv": "State Year treated PacksPerCapita",
     "mimic_heartsteps.csv": "userid decision_point intervention logstep_30min avail",
 }
-# η, then for each arm: cells with a neighbour, the sum of neighbours, their mean estimate, NaN cells.
+# η, then for each arm: cells with a neighbour, Σ neighbours, their mean estimate, NaN cells.
 ANSWERS = {
     "chicago_police.csv.gz": (
         0.0501,

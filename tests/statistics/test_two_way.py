@@ -76,3 +76,14 @@ def test_intervals_cover_over_repeated_trials(analyse, simulated, values):
     assert ((np.abs(errors) <= half_widths).mean(axis=0) >= 0.9).all()
     assert (half_widths.mean(axis=0) < 1.6 * 1.96 * np.sqrt((errors**2).mean(axis=0))).all()
     assert (np.reshape(by_line, (-1, 4)).mean(axis=0) < 0.1).all()
+
+
+def test_a_time_with_a_few_outcomes_that_are_all_zero_borrows_its_noise():
+    rng = np.random.default_rng(2)
+    y = rng.poisson(0.04, (2000, 20)).astype(float)
+    seen = rng.random(y.shape) < 0.5
+    seen[:, 0], y[:, 0] = np.arange(2000) < 40, 0
+    estimate = np.where(seen, y, 0).sum(axis=0) / seen.sum(axis=0)
+    sums = block_sums(np.where(seen, y, estimate), seen, [np.where(seen, y - estimate, np.nan)])
+    _, _, upper = finish(sums, 0.05)["time"]
+    assert upper[0] > 0.04
