@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _CLOSE_SECONDS = 3
-# Seconds of work on one core below which a scheduler, or worker processes, cost more than they give.
+# Seconds of work on one core below which a scheduler, or worker processes, do not pay.
 _WORTH_A_SCHEDULER = 0.25
 _WORTH_PROCESSES = 20
 # Dask's own setting has glibc return every large temporary array to the system, page by page.
@@ -91,6 +91,7 @@ def _local(resources: Resources, processes: bool) -> Iterator[Any]:
         dask.config.set(
             {f"distributed.nanny.pre-spawn-environ.{n}": v for n, v in _WORKER_ENVIRONMENT.items()}
         ),
+        dask.config.set({"distributed.worker.profile.enabled": False}),
         LocalCluster(
             n_workers=resources.workers,
             threads_per_worker=resources.threads,
@@ -99,6 +100,7 @@ def _local(resources: Resources, processes: bool) -> Iterator[Any]:
             memory_limit=resources.memory if processes else 0,
             # The dashboard ignores `host`, and would listen on every interface.
             host="127.0.0.1",
+            protocol="tcp://",
             dashboard_address=LOOPBACK,
             worker_dashboard_address=LOOPBACK,
             # A task's error is raised here; the workers need not print it too.
