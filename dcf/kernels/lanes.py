@@ -79,6 +79,14 @@ def add_to(_: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 @_operation
+def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
+
+    return types.void(array, types.intp, Lanes(array.dtype)), generate
+
+
+@_operation
 def splat(_: Any, value: Any) -> Any:
     """`value` in every lane."""
 
@@ -102,6 +110,7 @@ def _arithmetic(instruction: str) -> Any:
     return _operation(define)
 
 
+add = _arithmetic("fadd")
 subtract = _arithmetic("fsub")
 multiply = _arithmetic("fmul")
 
@@ -119,6 +128,21 @@ def add_where(_: Any, total: Any, term: Any, value: Any) -> Any:
 
 
 @_operation
+def add_square(_: Any, total: Any, value: Any) -> Any:
+    """total + value², and `total` in the lanes where `value` is NaN.
+
+    Taking the larger of the new total and the old drops a NaN in one instruction, with no mask.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        old, step = arguments
+        grown = builder.fadd(old, builder.fmul(step, step, flags=_MAY_FUSE), flags=_MAY_FUSE)
+        return builder.select(builder.fcmp_ordered(">", grown, old), grown, old)
+
+    return total(total, total), generate
+
+
+@_operation
 def below(_: Any, left: Any, right: Any) -> Any:
     """A word whose bit k says that left[k] < right[k]; a NaN on either side gives 0."""
 
@@ -126,6 +150,20 @@ def below(_: Any, left: Any, right: Any) -> Any:
         return builder.bitcast(builder.fcmp_ordered("<", *arguments), ir.IntType(WIDTH))
 
     return types.uint64(left, left), generate
+
+
+@_operation
+def common_bits(_: Any, left: Any, right: Any) -> Any:
+    """In each lane of two uint32 vectors, how many bits both have set, as float32."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        both = builder.and_(*arguments)
+        kind = ir.FunctionType(both.type, [both.type])
+        count = cgutils.get_or_insert_function(builder.module, kind, f"llvm.ctpop.v{WIDTH}i32")
+        floats = context.get_value_type(signature.return_type)
+        return builder.sitofp(builder.call(count, [both]), floats)
+
+    return Lanes(types.float32)(Lanes(types.uint32), Lanes(types.uint32)), generate
 
 
 @_operation

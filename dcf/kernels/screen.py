@@ -12,15 +12,17 @@ import numpy as np
 from dcf.kernels.distance import Histories, Metric, pair_distance, whole_words
 from dcf.kernels.lanes import (
     WIDTH,
+    add,
+    add_square,
     add_to,
-    add_where,
     below,
+    common_bits,
     compiled,
-    count_bits,
     load,
     lowest_bit,
     multiply,
     splat,
+    store,
     subtract,
     without_lowest_bit,
 )
@@ -29,6 +31,9 @@ _ROUNDING = 2.0**-24
 _EXACT_INTEGERS = 2.0**24
 _UNDERFLOW = 1e-18
 _TARGET_TILE = 64
+_RUN = 128
+"""Times of a panel that are used together: 32 kB."""
+_ONE = np.uint64(1)
 _FRAME_ROWS = 32
 
 
@@ -105,82 +110,99 @@ def _as_panels(rows: np.ndarray, dtype: type) -> np.ndarray:
 
 
 @compiled
-def _sum_squares(
-    parts: tuple,
-    values: np.ndarray,
-    first: int,
-    panels: tuple,
-    p: int,
-    squares: np.ndarray,
-    shared: np.ndarray,
-) -> None:
-    """For the targets from `first` on, against one panel: Σ (y_i − y_j)² and the shared times."""
-    _, seen, weight = parts
-    panel, panel_seen, panel_roots = panels[0][p], panels[1][p], panels[2][p]
-    squares.fill(0)
-    shared.fill(0)
-    # Words outermost: 64 times of a panel stay in the first-level cache while all targets pass.
-    for word in range(seen.shape[1]):
-        for row in range(min(len(squares), len(values) - first)):
-            i = first + row
-            times = seen[i, word]
-            if not times:
-                continue
-            for lane in range(WIDTH):
-                shared[row, lane] += np.int32(count_bits(times & panel_seen[word, lane]))
-            total = splat(np.float32(0))
-            while times:
-                time = word * WIDTH + lowest_bit(times)
-                times = without_lowest_bit(times)
-                gap = subtract(splat(values[i, time]), load(panel, WIDTH * time))
+def _list_steps(values: np.ndarray, weight: np.ndarray, steps: tuple) -> None:
+    """List the seen cells of a tile of targets, run by run, in the order that they are used.
+
+    Each target's share of a run is padded to an even length with a NaN, which adds nothing.
+    """
+    offsets, own, roots, ends = steps
+    filled = 0
+    for run in range(len(ends)):
+        for row in range(len(values)):
+            ends[run, row] = filled
+            for time in range(run * _RUN, min((run + 1) * _RUN, values.shape[1])):
+                offsets[filled], own[filled] = time * WIDTH, values[row, time]
                 if weight.size:
-                    root = splat(np.float32(np.sqrt(weight[i, time])))
-                    gap = multiply(gap, multiply(root, load(panel_roots, WIDTH * time)))
-                total = add_where(total, multiply(gap, gap), gap)
-            add_to(squares, row * WIDTH, total)
+                    roots[filled] = np.sqrt(weight[row, time])
+                filled += not np.isnan(values[row, time])
+            offsets[filled], own[filled] = run * _RUN * WIDTH, np.nan
+            filled += filled % 2
+        ends[run, len(values)] = filled
+
+
+@compiled
+def _sum_squares(
+    steps: tuple, rows: int, panel: np.ndarray, panel_roots: np.ndarray, squares: np.ndarray
+) -> None:
+    """Σ (y_i − y_j)² for a tile of targets against one panel."""
+    offsets, own, roots, ends = steps
+    zero = splat(np.float32(0))
+    for row in range(rows):
+        store(squares, row * WIDTH, zero)
+    # Runs outermost: a run of the panel stays in the first-level cache while all targets pass.
+    for run in range(len(ends)):
+        for row in range(rows):
+            # Two sums, so that neither waits for its last addition.
+            even = odd = zero
+            k, end = np.uint64(ends[run, row]), np.uint64(ends[run, row + 1])
+            if panel_roots.size:
+                for step in range(k, end):
+                    root = multiply(splat(roots[step]), load(panel_roots, offsets[step]))
+                    gap = multiply(subtract(splat(own[step]), load(panel, offsets[step])), root)
+                    even = add_square(even, gap)
+            else:
+                while k < end:
+                    gap = subtract(splat(own[k]), load(panel, offsets[k]))
+                    even = add_square(even, gap)
+                    gap = subtract(splat(own[k + _ONE]), load(panel, offsets[k + _ONE]))
+                    odd = add_square(odd, gap)
+                    k += _ONE + _ONE
+            add_to(squares, row * WIDTH, add(even, odd))
 
 
 @compiled
 def _screen(
     targets: tuple,
-    values: np.ndarray,
+    first: int,
+    steps: tuple,
     donors: tuple,
     panels: tuple,
-    etas: np.ndarray,
-    band: np.ndarray,
-    metric: tuple,
-    exact_unit: float,
-    squares: np.ndarray,
+    limits: tuple,
+    scratch: tuple,
     within: np.ndarray,
 ) -> None:
-    min_overlap, span = metric
-    shared = np.empty(squares.shape, np.int32)
-    counts = np.empty(WIDTH, np.float32)
-    for first in range(0, len(values), len(squares)):
-        for p in range(within.shape[2]):
-            _sum_squares(targets, values, first, panels, p, squares, shared)
-            for row in range(min(len(squares), len(values) - first)):
-                i = first + row
-                for lane in range(WIDTH):
-                    counts[lane] = shared[row, lane]
-                defined = below(splat(np.float32(min_overlap - 0.5)), load(counts, 0))
-                divisor = splat(np.float32(span)) if span else load(counts, 0)
-                total = load(squares, row * WIDTH)
-                for k in range(len(etas)):
-                    near = defined & below(total, multiply(splat(band[i, k, 0]), divisor))
-                    far = below(multiply(splat(band[i, k, 1]), divisor), total)
-                    unsure = defined & ~near & ~far
-                    while unsure:
-                        lane = lowest_bit(unsure)
-                        unsure = without_lowest_bit(unsure)
-                        exact = squares[row, lane] * exact_unit
-                        if exact < _EXACT_INTEGERS:
-                            distance = exact / shared[row, lane]
-                        else:
-                            j = p * WIDTH + lane
-                            distance = pair_distance(targets, i, donors, j, min_overlap, span)
-                        near |= np.uint64(distance <= etas[k]) << np.uint64(lane)
-                    within[k, i, p] = near
+    """Fill in the bits of the tile of targets from `first` on."""
+    panel_values, panel_seen, panel_roots = panels
+    etas, band, min_overlap, span, exact_unit = limits
+    squares, shared = scratch
+    seen = targets[1].view(np.uint32)
+    rows = min(len(squares), len(seen) - first)
+    for p in range(within.shape[2]):
+        _sum_squares(steps, rows, panel_values[p], panel_roots[p], squares)
+        for row in range(rows):
+            i, count = first + row, splat(np.float32(0))
+            for word in range(seen.shape[1]):
+                theirs = load(panel_seen, (p * seen.shape[1] + word) * WIDTH)
+                count = add(count, common_bits(splat(seen[i, word]), theirs))
+            store(shared, 0, count)
+            defined = below(splat(np.float32(min_overlap - 0.5)), count)
+            divisor = splat(np.float32(span)) if span else count
+            total = load(squares, row * WIDTH)
+            for k in range(len(etas)):
+                near = defined & below(total, multiply(splat(band[i, k, 0]), divisor))
+                far = below(multiply(splat(band[i, k, 1]), divisor), total)
+                unsure = defined & ~near & ~far
+                while unsure:
+                    lane = lowest_bit(unsure)
+                    unsure = without_lowest_bit(unsure)
+                    exact = squares[row, lane] * exact_unit
+                    if exact < _EXACT_INTEGERS:
+                        distance = exact / shared[lane]
+                    else:
+                        j = p * WIDTH + lane
+                        distance = pair_distance(targets, i, donors, j, min_overlap, span)
+                    near |= np.uint64(distance <= etas[k]) << np.uint64(lane)
+                within[k, i, p] = near
 
 
 def _rounding_band(targets: Narrowed, donors: Narrowed, etas: np.ndarray) -> np.ndarray:
@@ -188,9 +210,9 @@ def _rounding_band(targets: Narrowed, donors: Narrowed, etas: np.ndarray) -> np.
 
     Narrowing moves each gap by a few roundings of |y_i| + |y_j| ≤ 2·|y_i| + |gap|, and so moves √ρ
     by a few roundings of the target's largest value and of √ρ itself. Summing adds a rounding for
-    each of the 64 times in a word and for each word.
+    each time in a run and for each run.
     """
-    relative = (WIDTH + targets.histories.seen.shape[1] + 16) * _ROUNDING
+    relative = (_RUN + targets.values.shape[1] / _RUN + 16) * _ROUNDING
     weight = np.sqrt(targets.heaviest * donors.heaviest)
     absolute = (8 * _ROUNDING * weight * targets.largest + _UNDERFLOW)[:, None]
     root = np.sqrt(etas) / targets.frame.scale
@@ -206,22 +228,28 @@ def pairs_within(
     weight = donors.histories.weight
     panels = (
         _as_panels(donors.values, np.float32),
-        _as_panels(donors.histories.seen, np.uint64),
+        _as_panels(donors.histories.seen.view(np.uint32), np.uint32),
         _as_panels(donors.values[:, :0] if weight is None else np.sqrt(weight), np.float32),
     )
     # Sums of squared integers are exact in float32, which settles ties without a second look.
     whole = targets.whole and donors.whole and not metric.span
     within = np.empty((len(etas), len(targets.values), len(panels[0])), np.uint64)
-    _screen(
-        targets.histories.parts,
-        targets.values,
-        donors.histories.parts,
-        panels,
-        etas,
+    band, exact_unit = (
         _rounding_band(targets, donors, etas),
-        (metric.min_overlap, metric.span),
         targets.frame.scale**2 if whole else np.nan,
-        aligned_zeros((_TARGET_TILE, WIDTH), np.float32),
-        within,
     )
+    limits = etas, band, metric.min_overlap, metric.span, exact_unit
+    scratch = aligned_zeros((_TARGET_TILE, WIDTH), np.float32), aligned_zeros((WIDTH,), np.float32)
+    runs, own, theirs = (
+        -(-targets.values.shape[1] // _RUN),
+        targets.histories.parts,
+        donors.histories.parts,
+    )
+    size = _TARGET_TILE * runs * (_RUN + 1) + 1
+    lists = (np.zeros(size, kind) for kind in (np.uint32, np.float32, np.float32))
+    steps = *lists, np.empty((runs, _TARGET_TILE + 1), np.uint32)
+    for first in range(0, len(targets.values), _TARGET_TILE):
+        tile = slice(first, first + _TARGET_TILE)
+        _list_steps(targets.values[tile], own[2][tile], steps)
+        _screen(own, first, steps, theirs, panels, limits, scratch, within)
     return within

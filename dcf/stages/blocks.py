@@ -1,6 +1,7 @@
 """How tasks get at blocks of units, whether these are in a store or in a Dask graph."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -9,6 +10,7 @@ from dask.delayed import Delayed, delayed
 
 from dcf.kernels.layers import Units
 from dcf.kernels.variants import Variant
+from dcf.stages.sizing import KEPT_CELLS
 from dcf.stages.tasks import Arrays, spans
 from dcf.store.datasets import StoredRows, origin
 from dcf.trial import Block
@@ -57,13 +59,26 @@ class Loader:
 
 
 class Stream:
-    """Donor blocks that can be passed over again and again, one in memory at a time."""
+    """Donor blocks that can be passed over again and again.
+
+    The tasks on a worker share one stream, which keeps the first blocks that it reads for them.
+    """
 
     def __init__(self, loaders: Sequence[Loader], *blocks: Part) -> None:
         self.loaders, self.blocks = loaders, blocks
+        self._kept: dict[int, Units] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Stream, (self.loaders, *self.blocks)
 
     def __call__(self) -> Iterator[Units]:
-        return (loader.load(part) for loader, part in zip(self.loaders, self.blocks, strict=True))
+        cells = 0
+        for index, (loader, part) in enumerate(zip(self.loaders, self.blocks, strict=True)):
+            units = self._kept.get(index) or loader.load(part)
+            cells += units.block.outcome.size
+            if cells <= KEPT_CELLS and isinstance(part, StoredRows):
+                self._kept[index] = units
+            yield units
 
 
 class Pool:

@@ -14,8 +14,8 @@ from dcf.stages.analysis import Analysis
 from dcf.stages.tasks import Arrays, Runner, Task, shared, spans
 
 PAPER_INTERVALS = ("asymptotic", "adjusted")
-_PIECE_WORK = 2**36
-"""Targets × donors × times in one task of tuning: a few seconds."""
+_PIECE_WORK = 2**34
+"""Targets × donors × times in one task of tuning: about a second."""
 _WIDTH_UNITS = 256
 
 

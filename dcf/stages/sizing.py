@@ -14,6 +14,8 @@ STORE_CELLS = 2**18
 MAX_BLOCK_UNITS = 8192
 """Two blocks' neighbour bits grow with the square of this."""
 SAMPLE_CELLS = 2**21
+KEPT_CELLS = 12 * 2**20
+"""Streamed donors that a worker keeps, to spare reading them for every block."""
 _MIN_SHARED_UNITS = 512
 _MIN_LONG_UNITS = 128
 """Every block reads all the donors, which on a long trial is most of a small block's time."""
@@ -60,7 +62,8 @@ class Workload:
 
     @property
     def _fixed_bytes(self) -> int:
-        held = 2 * self.held_units + self.arms * sample_units(self.units, self.times)
+        donors = 2 * self.held_units or min(self.units, KEPT_CELLS // self.times)
+        held = donors + self.arms * sample_units(self.units, self.times)
         return PROCESS_BYTES + held * self.times * _TRIAL_BYTES
 
     def worker_bytes(self, rows: int, threads: int) -> int:
