@@ -13,6 +13,7 @@ PACKAGE = Path(dcf.__file__).parent
 # A part may import the parts before it.
 ORDER = [
     "version",
+    "startup",
     "errors",
     "trial",
     "options",

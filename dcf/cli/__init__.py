@@ -1,7 +1,5 @@
 """The command line. Exit codes: 0 done, 2 bad input or usage, 1 anything else."""
 
-import atexit
-import gc
 import signal
 import sys
 import traceback
@@ -11,6 +9,7 @@ import click
 
 from dcf.cli import pipeline, results, studies
 from dcf.errors import DcfError
+from dcf.startup import spare_the_collector
 from dcf.version import __version__
 
 
@@ -33,10 +32,7 @@ def _fail(message: str, code: int) -> NoReturn:
 def main() -> None:
     # By default SIGTERM would skip every `finally`, and leave workers and a lease behind.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    # Loading the libraries makes a million lasting objects. Searching them for cycles, again and
-    # again as they load and once more at exit, would take a quarter of a small run.
-    gc.set_threshold(50_000)
-    atexit.register(gc.freeze)
+    spare_the_collector()
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="replace")

@@ -1,12 +1,13 @@
 """From a layer's neighbour means to what is stored for each cell."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
 
 from dcf.kernels.calibration import Model, Neighbours, predict
 from dcf.kernels.layers import Donors, Layer, Rule, Units
+from dcf.kernels.mirror import Mirror
 from dcf.kernels.neighbours import Spread
 from dcf.kernels.normal import z_value
 from dcf.kernels.survey import centres
@@ -55,6 +56,7 @@ class Finder:
         spread: Spread,
         hidden: np.ndarray | None = None,
         kept: float = 1.0,
+        mirror: Mirror | None = None,
     ) -> Neighbours:
         eta = self.eta[layer.arm : layer.arm + 1]
         if spread == "rough" and not _FLOAT32_SQUARES[0] < self.spread < _FLOAT32_SQUARES[1]:
@@ -62,6 +64,7 @@ class Finder:
         # Without a threshold no pair has a distance, and the search need not run.
         stream = donors if eta >= 0 else tuple
         search = self.rule.search(layer, targets, stream, self.centre(layer), hidden, kept)
+        search = replace(search, mirror=mirror and mirror.of_layer(*layer))
         count, mean, sd = search.means(eta, spread, self.rule.cap(layer))
         return Neighbours(count[0], mean[0], None if sd is None else sd[0], self.time_mean[layer])
 
@@ -78,7 +81,9 @@ class Estimator:
     alpha: float
     precision: str
 
-    def estimate(self, targets: Units, donors: Donors) -> dict[str, np.ndarray]:
+    def estimate(
+        self, targets: Units, donors: Donors, mirror: Mirror | None
+    ) -> dict[str, np.ndarray]:
         """The variables of the cells store, each (arms, units, times)."""
         shape = self.finder.rule.arms, *targets.block.outcome.shape
         out = {n: np.full(shape, np.nan, self.precision) for n in ("estimate", "lower", "upper")}
@@ -86,16 +91,18 @@ class Estimator:
         out["source"] = np.full(shape, Source.NONE, np.int8)
         for layer in self.finder.rule.layers:
             holds = layer.holds(targets.block)
-            for name, values in self._layer(layer, targets, donors).items():
+            for name, values in self._layer(layer, targets, donors, mirror).items():
                 np.copyto(out[name][layer.arm], values, where=holds)
         return out
 
-    def _layer(self, layer: Layer, targets: Units, donors: Donors) -> dict[str, np.ndarray]:
+    def _layer(
+        self, layer: Layer, targets: Units, donors: Donors, mirror: Mirror | None
+    ) -> dict[str, np.ndarray]:
         own = self.finder.rule.known(layer, targets.block)
         near = None
         if self.method != "factor":
             spread: Spread = "precise" if self.interval == "adjusted" else "none"
-            near = self.finder.neighbours(layer, targets, donors, spread)
+            near = self.finder.neighbours(layer, targets, donors, spread, mirror=mirror)
         if near is None or self.interval == "calibrated":
             estimate, lower, upper = predict(self.models[layer], own, near, self.method, self.alpha)
         else:

@@ -77,7 +77,7 @@ def pair_distance(left: tuple, i: int, right: tuple, j: int, min_overlap: int, s
             time = word * WIDTH + lowest_bit(both)
             both = without_lowest_bit(both)
             square = (left_outcome[i, time] - right_outcome[j, time]) ** 2
-            total += square * left_weight[i, time] * right_weight[j, time] if span else square
+            total += square * (left_weight[i, time] * right_weight[j, time]) if span else square
     return total / (span if span else shared) if shared >= min_overlap else np.nan
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from dcf.kernels.cap import Cap, add_drawn
 from dcf.kernels.distance import Histories, Metric, pack_bits
 from dcf.kernels.lanes import WIDTH
+from dcf.kernels.mirror import Mirror, transposed
 from dcf.kernels.screen import Frame, Narrowed, pairs_within
 from dcf.kernels.sums import DonorRows, empty_moments
 
@@ -42,16 +43,29 @@ class Search:
     metric: Metric
     centre: np.ndarray
     """(columns,) near each column's outcomes, such as their mean; NaN for an empty column."""
+    mirror: Mirror | None = None
+    """Where to trade tiles, if the targets are one of the donor blocks and η is a single value."""
 
     def neighbour_bits(self, etas: np.ndarray) -> Iterator[tuple[DonorBlock, np.ndarray]]:
         """Each donor block with (etas, targets, words) bits for j ≠ i and ρ[i, j] ≤ η."""
         frame = Frame.around(self.targets.outcome)
         targets = Narrowed(self.targets, frame)
-        for block in self.donors():
-            bits = pairs_within(targets, Narrowed(block.histories, frame), etas, self.metric)
+        for number, block in enumerate(self.donors()):
+            bits = self._screened(targets, number, block, etas)
             _, rows, places = np.intersect1d(self.ids, block.ids, True, return_indices=True)
             bits[:, rows, places // WIDTH] &= ~(np.uint64(1) << (places % WIDTH).astype(np.uint64))
             yield block, bits
+
+    def _screened(
+        self, targets: Narrowed, number: int, block: DonorBlock, etas: np.ndarray
+    ) -> np.ndarray:
+        mirror = self.mirror if self.mirror and self.mirror.block != number else None
+        if mirror and (taken := mirror.take(number)) is not None:
+            return taken[None]
+        bits = pairs_within(targets, Narrowed(block.histories, targets.frame), etas, self.metric)
+        if mirror:
+            mirror.leave(number, transposed(bits[0], len(block.ids)))
+        return bits
 
     def means(self, etas: np.ndarray, spread: Spread = "none", cap: Cap | None = None) -> Means:
         """The neighbours' count, mean and spread at each of the rising `etas`, in one pass.

@@ -1,8 +1,8 @@
 """Which pairs lie within η: decided in float32 where rounding cannot matter, else in float64.
 
 Each target runs through its own seen times only, against a panel of 64 donors in registers, with
-a subtraction and a fused multiply-add per time. Over all arms that is 3·T flops a pair, where the
-matrix-product form takes 6·T for each arm. It subtracts before it squares, so nothing cancels.
+three instructions per time. That is T steps a pair over all arms, where the matrix-product form
+takes 3·T multiply-adds for each arm. It subtracts before it squares, so nothing cancels.
 """
 
 from dataclasses import dataclass
@@ -107,6 +107,14 @@ def _as_panels(rows: np.ndarray, dtype: type) -> np.ndarray:
         part = rows[first : first + WIDTH]
         panel[:, : len(part)] = part.T
     return panels
+
+
+def _empty_steps(times: int) -> tuple[np.ndarray, ...]:
+    """Room for each step's offset in a panel, outcome and √weight, and for where targets end."""
+    runs = -(-times // _RUN)
+    size = _TARGET_TILE * runs * (_RUN + 1) + 1
+    lists = (np.zeros(size, kind) for kind in (np.uint32, np.float32, np.float32))
+    return *lists, np.empty((runs, _TARGET_TILE + 1), np.uint32)
 
 
 @compiled
@@ -233,21 +241,13 @@ def pairs_within(
     )
     # Sums of squared integers are exact in float32, which settles ties without a second look.
     whole = targets.whole and donors.whole and not metric.span
-    within = np.empty((len(etas), len(targets.values), len(panels[0])), np.uint64)
-    band, exact_unit = (
-        _rounding_band(targets, donors, etas),
-        targets.frame.scale**2 if whole else np.nan,
-    )
+    exact_unit = targets.frame.scale**2 if whole else np.nan
+    band = _rounding_band(targets, donors, etas)
     limits = etas, band, metric.min_overlap, metric.span, exact_unit
     scratch = aligned_zeros((_TARGET_TILE, WIDTH), np.float32), aligned_zeros((WIDTH,), np.float32)
-    runs, own, theirs = (
-        -(-targets.values.shape[1] // _RUN),
-        targets.histories.parts,
-        donors.histories.parts,
-    )
-    size = _TARGET_TILE * runs * (_RUN + 1) + 1
-    lists = (np.zeros(size, kind) for kind in (np.uint32, np.float32, np.float32))
-    steps = *lists, np.empty((runs, _TARGET_TILE + 1), np.uint32)
+    own, theirs = targets.histories.parts, donors.histories.parts
+    steps = _empty_steps(targets.values.shape[1])
+    within = np.empty((len(etas), len(targets.values), len(panels[0])), np.uint64)
     for first in range(0, len(targets.values), _TARGET_TILE):
         tile = slice(first, first + _TARGET_TILE)
         _list_steps(targets.values[tile], own[2][tile], steps)

@@ -16,12 +16,12 @@ from dcf.pipeline.progress import Progress
 from dcf.report.page import write_report
 from dcf.stages.analysis import Analysis
 from dcf.stages.distances import distances
-from dcf.stages.estimate import estimate
+from dcf.stages.estimate import can_trade_tiles, estimate
 from dcf.stages.population import population
 from dcf.stages.tasks import Blockwise
 from dcf.stages.tune import tune
 from dcf.store import datasets
-from dcf.store.files import exists, move_store, redact, remove
+from dcf.store.files import exists, is_local, move_store, redact, remove
 from dcf.views.results import Results
 
 _SAVE_SECONDS = 1.0
@@ -93,7 +93,14 @@ class Stages:
         tuning = self._in_memory.get("tuning")
         if tuning is None:
             tuning = datasets.open_store(self.folder.output("tune"), "tuning", lazy=False)
-        self._fill("estimate", estimate(self._analysis("estimate"), tuning), report)
+        analysis, scratch = self._analysis("estimate"), None
+        # An object store, or many workers at once, would spend more on tiles than they save.
+        threads = self.plan.resources.workers * self.plan.resources.threads
+        in_turn = len(analysis.ids) > 2 * threads * analysis.rows
+        if is_local(self.folder.url) and in_turn and can_trade_tiles(analysis):
+            analysis.donor_rows = analysis.rows
+            scratch = f"{self.folder.scratch('estimate')}/{self._key('estimate')}-{analysis.rows}"
+        self._fill("estimate", estimate(analysis, tuning, scratch), report)
 
     def population(self, report: Report) -> None:
         analysis = self._analysis("population")

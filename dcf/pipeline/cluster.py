@@ -96,6 +96,7 @@ def _local(resources: Resources, processes: bool) -> Iterator[Any]:
             n_workers=resources.workers,
             threads_per_worker=resources.threads,
             processes=processes,
+            preload=["dcf.pipeline.preload"] if processes else [],
             # A worker in this process would count the user's own data against its limit.
             memory_limit=resources.memory if processes else 0,
             # The dashboard ignores `host`, and would listen on every interface.

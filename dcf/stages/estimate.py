@@ -11,6 +11,9 @@ from dcf.stages.analysis import Analysis, Design
 from dcf.stages.blocks import Loader
 from dcf.stages.heldout import stored_model
 from dcf.stages.tasks import Arrays, Blockwise, Task, shared
+from dcf.store.tiles import TileFolder
+
+_TILE_BYTES = 2**30
 
 
 def refuse_other_trial(design: Design, result: xr.Dataset, what: str) -> None:
@@ -26,11 +29,22 @@ def finder_of(design: Design, tuning: xr.Dataset) -> Finder:
     return Finder(design.rule, tuning.eta.values, tuning.time_mean.values, spread)
 
 
-def _estimate_units(targets: Units, estimator: Estimator, donors: Donors) -> Arrays:
-    return estimator.estimate(targets, donors)
+def _estimate_units(
+    targets: Units, estimator: Estimator, donors: Donors, mirror: TileFolder | None
+) -> Arrays:
+    return estimator.estimate(targets, donors, mirror)
 
 
-def estimate(analysis: Analysis, tuning: xr.Dataset) -> Blockwise:
+def can_trade_tiles(design: Design) -> bool:
+    """Whether all units are donors, and the tiles in waiting would take little disk."""
+    units = len(design.ids)
+    fits = units**2 // 16 * len(design.rule.layers) <= _TILE_BYTES
+    return design.pool is None and design.options.max_neighbors is None and fits
+
+
+def estimate(analysis: Analysis, tuning: xr.Dataset, scratch: str | None = None) -> Blockwise:
+    """With a `scratch` folder, and donor blocks like the targets', most pairs are screened once."""
+    trades = analysis.rows == analysis.donor_rows and can_trade_tiles(analysis)
     options, tuning = analysis.options, tuning.compute()
     precision = tuning.attrs["precision"]
     estimator = shared(
@@ -46,8 +60,13 @@ def estimate(analysis: Analysis, tuning: xr.Dataset) -> Blockwise:
     )
     donors = tuple if options.method == "factor" else analysis.donors
     tasks = [
-        Task(Loader.load, *block).then(_estimate_units, estimator, donors)
-        for block in analysis.blocks(analysis.rows)
+        Task(Loader.load, *block).then(
+            _estimate_units,
+            estimator,
+            donors,
+            TileFolder(scratch, number) if scratch and trades else None,
+        )
+        for number, block in enumerate(analysis.blocks(analysis.rows))
     ]
     declared = {
         name: variable._replace(dtype=precision) if variable.dtype == "float32" else variable
