@@ -46,6 +46,6 @@ def main() -> None:
     except DcfError as error:
         _fail(str(error), error.exit_code)
     except OSError as error:
-        _fail(f"{error}. Finished blocks are kept: mend that, and repeat the command.", 1)
+        _fail(f"{error}. Mend that, and repeat the command; a run resumes where it stopped.", 1)
     except Exception:  # A fault of dcf's own: show where, without any secret in a URL.
         _fail(traceback.format_exc(), 1)

@@ -20,7 +20,7 @@ from dcf.stages.estimate import can_trade_tiles, estimate
 from dcf.stages.population import population
 from dcf.stages.tasks import Blockwise
 from dcf.stages.tune import tune
-from dcf.store import datasets
+from dcf.store import datasets, writing
 from dcf.store.files import exists, is_local, move_store, redact, remove
 from dcf.views.results import Results
 
@@ -86,7 +86,7 @@ class Stages:
     def tune(self, report: Report) -> None:
         analysis = self._analysis("tune")
         tuning = tune(analysis, self._runner("tune", analysis, report))
-        datasets.save(self.folder.output("tune"), "tuning", tuning)
+        writing.save(self.folder.output("tune"), "tuning", tuning)
         self._in_memory["tuning"] = tuning
 
     def estimate(self, report: Report) -> None:
@@ -106,7 +106,7 @@ class Stages:
         analysis = self._analysis("population")
         cells = datasets.open_store(self.folder.output("estimate"), "cells")
         averages = population(analysis, cells, self._runner("population", analysis, report))
-        datasets.save(self.folder.output("population"), "population", averages)
+        writing.save(self.folder.output("population"), "population", averages)
         self._in_memory["population"] = averages
 
     def distances(self, report: Report) -> None:

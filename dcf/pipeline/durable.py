@@ -6,7 +6,7 @@ from dask.delayed import Delayed
 
 from dcf.pipeline.executors import Executor
 from dcf.stages.tasks import Arrays, Blockwise, Runner, Task
-from dcf.store import datasets
+from dcf.store import datasets, writing
 from dcf.store.files import children
 from dcf.store.receipts import load_receipt, save_receipt
 
@@ -55,19 +55,19 @@ def fill_store(
     blockwise: Blockwise, url: str, key: str, executor: Executor, report: Report
 ) -> None:
     """Write the blocks that the store lacks, and then mark it as finished."""
-    datasets.unseal(url)
+    writing.unseal(url)
     # A straggler from a run with other blocks must not write across this run's chunks.
     owner = f"{key}-{blockwise.rows}"
-    lacking = datasets.prepare_blocks(url, blockwise.templates(), blockwise.rows, owner)
+    lacking = writing.prepare_blocks(url, blockwise.templates(), blockwise.rows, owner)
     spans = blockwise.spans
     tasks = {
-        index: blockwise.tasks[index].then(datasets.write_block, url, *spans[index], owner)
+        index: blockwise.tasks[index].then(writing.write_block, url, *spans[index], owner)
         for index in sorted(lacking)
     }
     _run_missing(executor, report, "blocks", tasks, len(spans))
-    datasets.write_whole(url, blockwise.frame)
+    writing.write_whole(url, blockwise.frame)
     names = [*blockwise.frame.variables, *blockwise.declared]
-    datasets.seal(url, blockwise.kind, names, {**blockwise.frame.attrs, "dcf_key": key})
+    writing.seal(url, blockwise.kind, names, {**blockwise.frame.attrs, "dcf_key": key})
 
 
 def trial_key(url: str) -> str | None:

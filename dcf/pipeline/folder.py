@@ -11,7 +11,7 @@ from dcf.options.method import AFTER_TUNING, DISTANCE_OPTIONS, POPULATION_ONLY
 from dcf.options.settings import Settings
 from dcf.pipeline.durable import trial_key
 from dcf.pipeline.inputs import Input, StoreInput, digest, trial_digest
-from dcf.store import datasets
+from dcf.store import datasets, writing
 from dcf.store.files import exists, is_within, redact, remove, remove_partial_files
 from dcf.store.record import OUTPUTS, WORK_FOLDER, InputRecord, Record, Stage, now
 from dcf.version import __version__
@@ -182,7 +182,7 @@ class Folder:
         place = self.source.location
         outputs = [o for o in map(self.output, self.stale) if not (place and is_within(place, o))]
         for output in outputs:
-            datasets.unseal(output)
+            writing.unseal(output)
         for output in [*outputs, *map(self.scratch, self.stale)]:
             remove(output)
         if self.old:

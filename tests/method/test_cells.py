@@ -143,7 +143,7 @@ def test_an_edited_trial_is_read_as_edited(tmp_path):
         (lambda d: d.rename(unit="person"), "no dimension 'unit'"),
         (lambda d: d.assign(outcome=d.outcome.fillna(np.inf)), "inf at unit 0, time"),
         (lambda d: d.assign(outcome=d.outcome.astype(str)), "must hold numbers"),
-        (lambda d: d.assign(outcome=d.outcome * np.nan), "No cell has both"),
+        (lambda d: d.assign(outcome=d.outcome * np.nan), "No cell of the dataset has an outcome"),
         (lambda d: d.assign(treatment=d.outcome), "too many"),
         (lambda d: d.assign(propensity=d.treatment * 0 + 1.5), r"1.5 at unit 0.*\(0, 1\]"),
         (lambda d: d.assign(available=d.treatment + 1), "availability must be 0 or 1"),

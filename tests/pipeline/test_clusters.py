@@ -199,7 +199,7 @@ def test_a_dying_worker_and_then_a_dying_scheduler(processes, at, cli, table, ou
 
 def test_a_task_that_keeps_killing_its_worker():
     with dask.config.set({"distributed.scheduler.allowed-failures": 0}), ExitStack() as stack:
-        executor = Cluster(ClusterOptions(workers=1), stack).executor(small=True)
+        executor = Cluster(ClusterOptions(workers=1), stack).executor(work=0)
         with pytest.raises(dcf.DcfError, match="Workers died again and again"):
             executor.compute([dask.delayed(os._exit)(1)], lambda: None)
 

@@ -1,6 +1,5 @@
 import functools
 import sys
-from unittest import mock
 
 import dask
 import numpy as np
@@ -44,10 +43,9 @@ def public(public_data, tmp_path_factory):
     def results(name):
         file, *columns = PUBLIC[name]
         named = dict(zip(("unit", "time", "treatment", "outcome"), columns, strict=True))
-        # A pool of donors, and no worker processes, keep the largest of these trials quick.
+        # A pool of donors keeps the largest of these trials quick.
         options = {"quiet": True, "donors": 1500, **named}
-        with mock.patch("dcf.pipeline.run.is_small", return_value=True):
-            return dcf.run(public_data / file, tmp_path_factory.mktemp(name), **options)
+        return dcf.run(public_data / file, tmp_path_factory.mktemp(name), **options)
 
     return results
 
