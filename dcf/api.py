@@ -56,8 +56,17 @@ def run(trial: Any, out: Location | None = None, **options: Any) -> Results | No
     Returns
     -------
     Results
-        Or None with `dry_run`, which prints the plan.
+        Or None with `dry_run`, which prints the plan. Progress and warnings go to stderr, unless
+        `quiet`.
     """
+    results = launch(trial, out, options)
+    for warning in results.warnings if results and not options.get("quiet") else ():
+        Progress().say(f"Warning: {warning}")
+    return results
+
+
+def launch(trial: Any, out: Location | None, options: dict[str, Any]) -> Results | None:
+    """`run` without its warnings, which the command line shows in its summary."""
     if isinstance(trial, str | os.PathLike) and str(trial).endswith(".toml"):
         options = overridden(read_pipeline(str(trial)), options)
         trial, named = options.pop("input"), options.pop("out", None)

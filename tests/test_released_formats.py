@@ -27,7 +27,7 @@ def test_every_variable_opens_as_it_was_stored(folder):
     results = dcf.open_results(folder)
     for name in STORES:
         stored = xr.open_zarr(folder / f"{name}.zarr", consolidated=False).load()
-        xr.testing.assert_equal(getattr(results, name)[list(stored.data_vars)].load(), stored)
+        xr.testing.assert_equal(getattr(results, name)[list(stored.variables)].load(), stored)
     assert results.cells.unit.values[0] == "p00"
     assert results.cells.time.values[0] == np.datetime64("2024-03-01")
     assert list(results.cells.arm.values) == ["control", "nudge"]

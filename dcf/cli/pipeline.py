@@ -33,7 +33,9 @@ def run(trial: str, out: str | None, **flags: Any) -> None:
     INPUT is a long table (a file, folder, glob or URL), a trial store, a zarr dataset, or a
     pipeline's TOML file, whose options the flags override. The same command again resumes.
     """
-    if (results := dcf.run(trial, out, **given(flags))) is None:
+    from dcf.api import launch
+
+    if (results := launch(trial, out, given(flags))) is None:
         return
     # The summary holds the warnings too, so a reader of both streams needs them only once.
     for warning in results.warnings if _streams_are_apart() else ():

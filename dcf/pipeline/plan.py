@@ -8,10 +8,10 @@ from dcf.stages.sizing import USABLE_SHARE, Resources, sample_units
 from dcf.store.files import free_bytes
 
 # Seconds on one core, fitted to the runs on the performance page.
-_PER_PAIR_TIME = 2.5e-11
+_PER_PAIR_TIME = 3.5e-11
 _PER_PAIR_TIME_ARM = 1.0e-11
-_PER_CELL_ARM = 2.5e-7
-_START_SECONDS = 6
+_PER_CELL_ARM = 3.2e-7
+_START_SECONDS = 10
 _LONG_SECONDS = 600
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from dcf.kernels.lanes import WIDTH
 
-PROCESS_BYTES = 420 * 10**6
+PROCESS_BYTES = 370 * 10**6
 """A worker with its libraries loaded and its kernels compiled."""
 USABLE_SHARE = 0.7
 """Dask pauses a worker at 80% of its limit."""
@@ -21,7 +21,7 @@ _MIN_LONG_UNITS = 128
 """Every block reads all the donors, which on a long trial is most of a small block's time."""
 _WORKING_BYTES = 190
 _RESULT_BYTES = 34
-_TRIAL_BYTES = 18
+_TRIAL_BYTES = 10
 
 
 @dataclass(frozen=True)
