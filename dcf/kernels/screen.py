@@ -92,7 +92,7 @@ class Narrowed:
     """Histories in float32 within a frame, NaN where not seen."""
 
     def __init__(self, histories: Histories, frame: Frame) -> None:
-        self.histories, self.frame = histories, frame
+        self.histories, self.frame, self.times = histories, frame, len(frame.centre)
         self.values = np.full(histories.outcome.shape, np.nan, np.float32)
         self.largest, self.whole = _narrow(histories.parts, frame.centre, frame.scale, self.values)
         self.heaviest = 1.0
@@ -220,7 +220,7 @@ def _rounding_band(targets: Narrowed, donors: Narrowed, etas: np.ndarray) -> np.
     by a few roundings of the target's largest value and of √ρ itself. Summing adds a rounding for
     each time in a run and for each run.
     """
-    relative = (_RUN + targets.values.shape[1] / _RUN + 16) * _ROUNDING
+    relative = (_RUN + targets.times / _RUN + 16) * _ROUNDING
     weight = np.sqrt(targets.heaviest * donors.heaviest)
     absolute = (8 * _ROUNDING * weight * targets.largest + _UNDERFLOW)[:, None]
     root = np.sqrt(etas) / targets.frame.scale
@@ -246,7 +246,7 @@ def pairs_within(
     limits = etas, band, metric.min_overlap, metric.span, exact_unit
     scratch = aligned_zeros((_TARGET_TILE, WIDTH), np.float32), aligned_zeros((WIDTH,), np.float32)
     own, theirs = targets.histories.parts, donors.histories.parts
-    steps = _empty_steps(targets.values.shape[1])
+    steps = _empty_steps(targets.times)
     within = np.empty((len(etas), len(targets.values), len(panels[0])), np.uint64)
     for first in range(0, len(targets.values), _TARGET_TILE):
         tile = slice(first, first + _TARGET_TILE)

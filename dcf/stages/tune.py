@@ -111,7 +111,9 @@ class Tuner:
         eta = np.array([curves[arm].best() if fixed is None else fixed for arm in lenders])
         error, reach = np.array([c.at(e) for c, e in zip(curves, eta, strict=True)]).T
         for step in range(_FIXED_POINT_STEPS * (self.options.tuning == "fixed-point")):
-            proposed = np.where(np.isnan(error[lenders]), eta, 2 * error[lenders])
+            # Four digits, so that the rounding of sums over other blocks cannot move η.
+            doubled = np.array([float(f"{2 * value:.4g}") for value in error[lenders]])
+            proposed = np.where(np.isnan(doubled), eta, doubled)
             if np.allclose(proposed, eta, _FIXED_POINT_TOLERANCE, 0, equal_nan=True):
                 break
             scored = self.curves(f"fixed point {step + 1}", [e[e >= 0] for e in proposed[:, None]])

@@ -66,7 +66,10 @@ def test_a_time_with_nobody_in_an_arm_is_flagged():
         assert (cell.source == 3).all()
 
 
-@pytest.mark.parametrize("options", [{}, {"donors": 25, "max_neighbors": 3}, {"max_neighbors": 3}])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"donors": 25, "max_neighbors": 3}, {"max_neighbors": 3, "tuning": "fixed-point"}],
+)
 def test_tuned_results_ignore_blocks_threads_and_row_order(options):
     trial = loop.as_dataset(*loop.random_trial(3, units=70)).assign_coords(unit=np.arange(70) * 3)
     expected = dcf.estimate(trial, **options).compute()

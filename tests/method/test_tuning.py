@@ -57,6 +57,7 @@ def test_fixed_point_is_twice_its_own_validation_error():
     y, hidden = trial.outcome.values, tuning.time_role.values == 1
     error, _ = scored(y, loop.distances(y[:, ~hidden]), hidden, float(tuning.eta[0]))
     assert tuning.eta[0] == pytest.approx(2 * error, rel=0.01)
+    assert dcf.tune(trial, tuning="fixed-point", block_units=7).eta[0] == tuning.eta[0]
 
 
 def test_a_rare_arm_is_tuned_on_the_units_that_have_it():
