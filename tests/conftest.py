@@ -16,3 +16,8 @@ def public_data():
     if not folder.is_dir():
         pytest.skip(f"the public trials are not at {folder}")
     return folder
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Archives hold the time of their making, and parallel workers must agree on tests' names."""
+    return argname if isinstance(val, bytes) else None
