@@ -5,7 +5,6 @@ Everything here works on one layer: one arm within one context category. Its out
 """
 
 from dataclasses import replace
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ import numpy as np
 from dcf.kernels import low_rank
 from dcf.kernels.blend import MODEL_FIELDS, Model, Neighbours, calibrate, estimate_with_error
 from dcf.kernels.latent import Cells, Latent, Posterior
+from dcf.kernels.normal import z_value
 
 METHODS = ("nn", "factor", "blend")
 SCORED = (*METHODS, "time mean", "unit mean")
@@ -95,7 +95,7 @@ def fit(
     noise = (model.pure_noise * belief.noise_ratio)[np.nonzero(hidden)[0]]
     answers = [estimate_with_error(model, belief, neighbours, method) for method in METHODS]
     estimates = np.array([*(estimate[hidden] for estimate, _ in answers), time_mean, unit_mean])
-    reach = _z(alpha) * np.sqrt([variance[hidden] + noise for _, variance in answers])
+    reach = z_value(alpha) * np.sqrt([variance[hidden] + noise for _, variance in answers])
     unseen = np.isnan(y) & ~np.isnan(belief.estimate)
     nn_gap, _, blend_gap = (
         np.where(unseen, estimate - belief.estimate, 0).sum(axis=0)
@@ -126,7 +126,7 @@ def predict(
             loading_variance=model.loading_variance[:, present],
             type_share=model.type_share[present],
         )
-    step, z = max(16, RUN_CELLS // y.shape[1]), _z(alpha)
+    step, z = max(16, RUN_CELLS // y.shape[1]), z_value(alpha)
     for start in range(0, len(y), step):
         rows = slice(start, start + step)
         near = neighbours and Neighbours(neighbours.count[rows], neighbours.mean[rows])
@@ -205,7 +205,3 @@ def _no_model(times: int) -> Model:
     shapes = {name: [sizes[dim] for dim in dims] for name, (dims, _) in MODEL_FIELDS.items()}
     values: dict[str, Any] = {name: np.full(shape, np.nan)[()] for name, shape in shapes.items()}
     return Model(**values)
-
-
-def _z(alpha: float) -> float:
-    return -NormalDist().inv_cdf(alpha / 2)

@@ -1,12 +1,11 @@
 """The estimates at a run's test times, against the outcomes that were observed there."""
 
-from statistics import NormalDist
-
 import numpy as np
 import xarray as xr
 
 from dcf.errors import InputError
 from dcf.kernels.layers import Units
+from dcf.kernels.normal import z_value
 from dcf.kernels.population import combine
 from dcf.stages.blocks import Loader, Part, parts, read
 from dcf.stages.tasks import Arrays, Runner, Task, shared
@@ -121,7 +120,7 @@ def validate(results: Results | Location, *, min_neighbors: int = 1) -> xr.Datas
         raise InputError(f"--min-neighbors cannot be {min_neighbors}: it must be at least 1.")
     alpha, tested = analysis.options.alpha, analysis.rule.test_times
     noise = np.sqrt(tuning.model_pure_noise).fillna(tuning.sigma).values
-    settings = shared(tested), shared(-NormalDist().inv_cdf(alpha / 2) * noise), min_neighbors
+    settings = shared(tested), shared(z_value(alpha) * noise), min_neighbors
     cells = parts(results.cells, ("estimate", "lower", "upper", "neighbors"), analysis.rows)
     tasks = [
         Task(Loader.load, *block).then(_score_block, part, *settings)
