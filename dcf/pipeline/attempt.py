@@ -16,7 +16,7 @@ from dcf.pipeline.progress import Progress
 from dcf.report.page import write_report
 from dcf.stages.analysis import Analysis
 from dcf.stages.distances import distances
-from dcf.stages.estimate import can_trade_tiles, estimate
+from dcf.stages.estimate import estimate
 from dcf.stages.population import population
 from dcf.stages.tasks import Blockwise
 from dcf.stages.tune import tune
@@ -97,8 +97,7 @@ class Stages:
         # An object store, or many workers at once, would spend more on tiles than they save.
         threads = self.plan.resources.workers * self.plan.resources.threads
         in_turn = len(analysis.ids) > 2 * threads * analysis.rows
-        if is_local(self.folder.url) and in_turn and can_trade_tiles(analysis):
-            analysis.donor_rows = analysis.rows
+        if is_local(self.folder.url) and in_turn:
             scratch = f"{self.folder.scratch('estimate')}/{self._key('estimate')}-{analysis.rows}"
         self._fill("estimate", estimate(analysis, tuning, scratch), report)
 

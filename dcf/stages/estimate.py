@@ -35,7 +35,7 @@ def _estimate_units(
     return estimator.estimate(targets, donors, mirror)
 
 
-def can_trade_tiles(design: Design) -> bool:
+def _can_trade_tiles(design: Design) -> bool:
     """Whether all units are donors, and the tiles in waiting would take little disk."""
     units = len(design.ids)
     fits = units**2 // 16 * len(design.rule.layers) <= _TILE_BYTES
@@ -43,8 +43,10 @@ def can_trade_tiles(design: Design) -> bool:
 
 
 def estimate(analysis: Analysis, tuning: xr.Dataset, scratch: str | None = None) -> Blockwise:
-    """With a `scratch` folder, and donor blocks like the targets', most pairs are screened once."""
-    trades = analysis.rows == analysis.donor_rows and can_trade_tiles(analysis)
+    """Given a `scratch` folder for tiles, an exact run screens most pairs only once."""
+    trades = scratch is not None and _can_trade_tiles(analysis)
+    if trades:  # A tile has a mirror image only if donors come in the targets' own blocks.
+        analysis = Analysis(analysis.trial, analysis.options, analysis.rows, analysis.rows)
     options, tuning = analysis.options, tuning.compute()
     precision = tuning.attrs["precision"]
     estimator = shared(
