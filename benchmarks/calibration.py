@@ -20,7 +20,7 @@ import numpy as np
 import xarray as xr
 
 import dcf
-from dcf.kernels.calibration import METHODS
+from dcf.inference.calibration import METHODS
 
 Z95, Z80 = NormalDist().inv_cdf(0.975), NormalDist().inv_cdf(0.9)
 PER_UNIT = {"policy": "per-unit"}

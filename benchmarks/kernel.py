@@ -15,9 +15,9 @@ from threadpoolctl import threadpool_limits
 
 import dcf
 from benchmarks.measure import ENVIRONMENT, show
-from dcf.kernels import sums
-from dcf.kernels.distance import Histories, Metric, pairwise_distances
-from dcf.kernels.screen import Frame, Narrowed, pairs_within
+from dcf.neighbours.distance import Histories, Metric, pairwise_distances
+from dcf.neighbours.fast import sums
+from dcf.neighbours.fast.screen import Frame, Narrowed, pairs_within
 
 UNITS, TIMES = 4096, 256
 

@@ -8,7 +8,7 @@ read aggregates and a few blocks of units, so they are quick at any size, and us
 
 from matplotlib.axes import Axes
 
-from dcf.ingest.labels import find_label
+from dcf.labels import find_label
 from dcf.report import answers, checks
 from dcf.report.axes import draw
 from dcf.report.view import View

@@ -15,6 +15,26 @@ LARGEST_OUTCOME = 1e30
 TimeOrder = Literal["natural", "given", "guessed"]
 
 
+@dataclass(frozen=True, eq=False)
+class Feature:
+    """A covariate or a moderator."""
+
+    name: str
+    position: int | None
+    """Its place along the last axis of `Block.features`; None if it is the time itself."""
+    levels: tuple[str, ...] | None = None
+    """A categorical one's labels, in order; its values are positions among them."""
+    by_time: np.ndarray | None = None
+    """(times,) its values, if it is the time itself."""
+
+    def values(self, block: "Block") -> np.ndarray:
+        """(units, times) float64; NaN where missing."""
+        if self.by_time is not None:
+            return np.broadcast_to(self.by_time, block.outcome.shape)
+        assert block.features is not None
+        return block.features[:, :, self.position]
+
+
 @dataclass(frozen=True)
 class Axes:
     """The user's labels: int64, datetime64 without a zone, or Python strings in an object array.
@@ -29,6 +49,12 @@ class Axes:
     categories: np.ndarray | None = None
     has_propensity: bool = False
     time_order: TimeOrder = "natural"
+    features: tuple[Feature, ...] = ()
+    covariates: tuple[str, ...] = ()
+    """The names given as covariates when the trial was read; likewise `moderators`."""
+    moderators: tuple[str, ...] = ()
+    has_weight: bool = False
+    clusters: np.ndarray | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -51,6 +77,12 @@ class Block:
     """float64 probability of the arm that was given; NaN where unknown."""
     context: np.ndarray | None = None
     """int8 position in `Axes.categories`, or UNASSIGNED."""
+    features: np.ndarray | None = None
+    """(units, times, `Axes.features`) float64; NaN where missing."""
+    weight: np.ndarray | None = None
+    """float64 sampling weight, finite and not negative at every available cell."""
+    cluster: np.ndarray | None = None
+    """(units,) int32 position in `Axes.clusters`."""
 
     def __len__(self) -> int:
         return len(self.outcome)

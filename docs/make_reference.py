@@ -8,6 +8,8 @@ from dcf import schema
 from dcf.cli import commands
 from dcf.cli.flags import default_text, placeholder
 from dcf.options.base import flag
+from dcf.options.method import MethodOptions
+from dcf.options.roles import RoleOptions
 from dcf.options.settings import RUN_GROUPS
 from dcf.options.simulation import SimulationOptions
 
@@ -52,6 +54,8 @@ def _sections() -> Iterator[str]:
     for group in (*RUN_GROUPS, SimulationOptions):
         rows = []
         for name, field in group.model_fields.items():
+            if group is MethodOptions and name in RoleOptions.model_fields:
+                continue
             value = placeholder(name, field)
             usage = f"[{name}]" if value is None else f"{flag(name)} {value.replace('|', '/')}"
             rows.append([f"`{usage.strip()}`", default_text(field), str(field.description)])

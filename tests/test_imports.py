@@ -10,14 +10,27 @@ import pytest
 import dcf
 
 PACKAGE = Path(dcf.__file__).parent
+MATHEMATICS = [
+    "compiled",
+    "draws",
+    "variants",
+    "survey",
+    "simulation",
+    "neighbours",
+    "model",
+    "inference",
+    "estimators",
+]
 # A part may import the parts before it.
 ORDER = [
     "version",
     "startup",
     "errors",
     "trial",
+    "labels",
     "options",
-    "kernels",
+    "roles",
+    *MATHEMATICS,
     "schema",
     "store",
     "ingest",
@@ -35,11 +48,11 @@ ORDER = [
 ONLY_IN = {
     "zarr": {"store"},
     "fsspec": {"store"},
-    "numba": {"kernels"},
+    "numba": {"compiled", "neighbours"},
     "click": {"cli"},
     "distributed": {"pipeline"},
 }
-NOT_IN_KERNELS = {"dask", "xarray", "pandas", "pathlib", "os"}
+NOT_IN_MATHEMATICS = {"dask", "xarray", "pandas", "pathlib", "os"}
 
 
 def imports(path):
@@ -60,7 +73,8 @@ def test_imports_run_one_way(part):
                 imported = inner[0] if inner[0] in ORDER else "__init__"
                 assert ORDER.index(imported) <= ORDER.index(part), f"{path} imports {imported}"
             assert part in ONLY_IN.get(library, {part}), f"{path} imports {library}"
-            assert part != "kernels" or library not in NOT_IN_KERNELS, f"{path} imports {library}"
+            if part in MATHEMATICS and part != "compiled":
+                assert library not in NOT_IN_MATHEMATICS, f"{path} imports {library}"
 
 
 def test_help_loads_nothing_heavy():

@@ -11,7 +11,7 @@ import dcf
 from dcf.pipeline.status import status
 from dcf.report.page import write_report
 from dcf.version import FORMAT_VERSION
-from tests.method import loop
+from tests import loop
 
 STORES = "trial", "tuning", "cells", "population", "distances"
 

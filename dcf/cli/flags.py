@@ -64,7 +64,8 @@ def with_flags(*groups: type[Options]) -> Callable[[click.Command], click.Comman
     def decorate(command: click.Command) -> click.Command:
         for group in groups:
             for name, field in group.model_fields.items():
-                if (value := placeholder(name, field)) is None:
+                taken = any(parameter.name == name for parameter in command.params)
+                if taken or (value := placeholder(name, field)) is None:
                     continue
                 default = default_text(field)
                 option = GroupedOption(

@@ -45,7 +45,7 @@ def explain(folder: str, unit: str, time: str, show: int | None) -> None:
 @click.option("--overwrite", is_flag=True, help="Replace FILE if it is there.")
 def export(folder: str, out: str, table: str, overwrite: bool, **kept: tuple[str, ...]) -> None:
     """Write a long table of results to a Parquet or CSV file."""
-    from dcf.ingest.account import counted
+    from dcf.labels import counted
     from dcf.store.files import redact
     from dcf.views import export as files
 

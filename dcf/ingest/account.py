@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, SupportsInt
 
+from dcf.labels import counted
+
 
 @dataclass
 class Remarks:
@@ -24,10 +26,6 @@ class Remarks:
     def leave_out(self, reason: str, rows: SupportsInt) -> None:
         if count := int(rows):
             self.left_out[reason] = self.left_out.get(reason, 0) + count
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def describe_account(account: Mapping[str, Any]) -> list[str]:

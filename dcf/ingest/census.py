@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 
 from dcf.errors import InputError
-from dcf.ingest.account import counted
 from dcf.ingest.grid import Grid
-from dcf.ingest.labels import label_text
 from dcf.ingest.measures import Outcomes, Propensities
 from dcf.ingest.repeats import one_row_per_cell
 from dcf.ingest.rows import Rows
 from dcf.ingest.scratch import Arrays, Scratch
+from dcf.labels import counted, label_text
 from dcf.trial import UNASSIGNED, Axes
 
 

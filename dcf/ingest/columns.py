@@ -4,7 +4,8 @@ from collections.abc import Iterable, Sequence
 
 from dcf.errors import InputError, nearest
 from dcf.ingest.account import Remarks
-from dcf.ingest.text import fold, listing, tidy
+from dcf.ingest.text import fold
+from dcf.labels import listing, tidy
 from dcf.options.table import TableOptions
 
 HEADER_SEARCH_ROWS = 100

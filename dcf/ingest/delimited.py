@@ -15,11 +15,10 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from dcf.errors import InputError
-from dcf.ingest.account import counted
 from dcf.ingest.columns import HEADER_SEARCH_ROWS
 from dcf.ingest.piece import Piece, Reading, repeated
 from dcf.ingest.sources import TableFile
-from dcf.ingest.text import shorten
+from dcf.labels import counted, shorten
 from dcf.options.table import TableOptions
 
 BLOCK_BYTES = 2**22

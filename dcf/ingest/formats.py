@@ -16,7 +16,8 @@ from dcf.ingest.delimited import detect_encoding
 from dcf.ingest.frames import from_series
 from dcf.ingest.piece import PIECE_ROWS, Piece, Reading, in_groups, repeated
 from dcf.ingest.sources import TableFile
-from dcf.ingest.text import fold, from_objects, listing
+from dcf.ingest.text import fold, from_objects
+from dcf.labels import listing
 
 
 def read_parquet(file: TableFile, reading: Reading) -> Iterator[Piece]:

@@ -7,10 +7,10 @@ from itertools import pairwise
 import numpy as np
 
 from dcf.errors import InputError
-from dcf.ingest.labels import label_text
 from dcf.ingest.rows import Rows
 from dcf.ingest.scratch import Arrays, Scratch, Stored
 from dcf.ingest.times import time_steps
+from dcf.labels import label_text
 
 BAND_CELLS = 2**20
 MIN_FILL = 0.001

@@ -1,6 +1,5 @@
 """What the labels of units, arms, contexts and availability mean."""
 
-import datetime
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -9,21 +8,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dcf.errors import InputError, nearest
+from dcf.errors import InputError
 from dcf.ingest.account import Remarks
 from dcf.ingest.numerals import loose_numbers
-from dcf.ingest.text import (
-    MISSING,
-    TRUTH,
-    Values,
-    as_text,
-    fold,
-    from_objects,
-    listing,
-    natural_key,
-    tidy,
-    to_numpy,
-)
+from dcf.ingest.text import MISSING, Values, as_text, fold, from_objects, natural_key, to_numpy
+from dcf.labels import INITIALS, TRUTH, label_text, listing
 from dcf.options.table import TableOptions
 from dcf.trial import MAX_ARMS, MAX_CATEGORIES, UNASSIGNED
 
@@ -31,13 +20,11 @@ MAX_FRACTIONAL_LEVELS = 16
 MAX_SPELLINGS = 1024
 """Distinct values in a column of levels at which reading stops early."""
 
-_INITIALS = ({"t": 1, "f": 0}, {"y": 1, "n": 0})
-_AVAILABILITY = {**TRUTH, **_INITIALS[0], **_INITIALS[1], "available": 1, "unavailable": 0}
+_AVAILABILITY = {**TRUTH, **INITIALS[0], **INITIALS[1], "available": 1, "unavailable": 0}
 _TYPED_IDS = {
     r"0|-?[1-9]\d*": pa.int64(),
     r"\d{4}-\d\d-\d\d( 00:00:00(\.0{1,6})?)?": pa.timestamp("us"),
 }
-_SUGGESTED_FROM = 20_000
 
 
 @dataclass(frozen=True)
@@ -54,47 +41,6 @@ class Coding:
         positions = np.full(len(present), UNASSIGNED, np.int32)
         positions[present] = inverse
         return Coding(labels, positions)
-
-
-def label_text(label: object) -> str:
-    """A unit, time or arm as a user would type it."""
-    if isinstance(label, np.datetime64 | datetime.date):
-        return pd.Timestamp(label).isoformat(sep=" ").removesuffix(" 00:00:00")
-    if isinstance(label, float | np.floating):
-        return str(label).removesuffix(".0")
-    return str(label)
-
-
-def find_label(labels: np.ndarray, wanted: object, what: str) -> int:
-    """The position in `labels` of the unit, time or arm (`what`) that a user typed."""
-    text = tidy(label_text(wanted))
-    found = np.flatnonzero(_equal(labels, text))
-    if len(found) == 1:
-        return int(found[0])
-    known = [label_text(label) for label in labels[:_SUGGESTED_FROM]]
-    raise InputError(
-        f"There is no {what} {text!r}.{nearest(text, known)} The trial has {listing(known)}."
-    )
-
-
-def _equal(labels: np.ndarray, text: str) -> np.ndarray:
-    if labels.dtype.kind == "M":
-        try:
-            # Only year-first spellings: 01/02/2024 could be either of two days.
-            moment = pd.to_datetime(text, format="ISO8601", utc=True).tz_localize(None)
-        except ValueError:
-            return np.zeros(len(labels), bool)
-        return labels == moment.to_datetime64()
-    if labels.dtype.kind in "iufb":
-        if text.isascii() and text.removeprefix("-").isdigit() and len(text) <= 20:
-            return labels == int(text)
-        truth = {**TRUTH, **_INITIALS[0], **_INITIALS[1]}.get(text.casefold())
-        return labels == (loose_numbers([text])[0] if truth is None else truth)
-    if (exact := labels == text).any() or len(labels) > MAX_ARMS:
-        return exact
-    # Arms such as 0.5 and 1 are text, but a user may well type 1.0.
-    numbers = loose_numbers([text, *map(str, labels)])
-    return (numbers[1:] == numbers[0]) & ("." in text)
 
 
 def unit_coding(values: Values, remarks: Remarks) -> Coding:
@@ -187,7 +133,7 @@ def _level_numbers(values: Values, remarks: Remarks) -> np.ndarray:
     """Each level as a number, or NaN. Yes and no are 1 and 0 only if there is no third level."""
     words = [word.casefold() for word in values.text.to_pylist()]
     numbers = loose_numbers(words)
-    truth = next((pair for pair in _INITIALS if set(words) == set(pair)), TRUTH)
+    truth = next((pair for pair in INITIALS if set(words) == set(pair)), TRUTH)
     as_truth = np.array([truth.get(w, n) for w, n in zip(words, numbers, strict=True)], float)
     if np.isnan(numbers).any() and np.isin(as_truth, (0, 1)).all():
         read = ", ".join(f"{word} is {truth[word]}" for word in sorted(set(words) & set(truth)))

@@ -3,10 +3,9 @@
 import numpy as np
 
 from dcf.errors import InputError
-from dcf.ingest.labels import find_label, label_text
 from dcf.ingest.rows import Rows
 from dcf.ingest.scratch import Arrays
-from dcf.ingest.text import listing
+from dcf.labels import find_label, label_text, listing
 from dcf.trial import UNASSIGNED
 
 _USUAL_SENTINELS = (-99, -999, -9999, -99999, 999, 9999, 99999)

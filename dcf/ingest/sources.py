@@ -17,8 +17,9 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from dcf.errors import DcfError, InputError, nearest
-from dcf.ingest.account import Remarks, counted
-from dcf.ingest.text import listing, natural_key
+from dcf.ingest.account import Remarks
+from dcf.ingest.text import natural_key
+from dcf.labels import counted, listing
 from dcf.store.files import FileSystem, Location, filesystem, is_local, redact
 
 Format = Literal["text", "json", "parquet", "xlsx", "stata"]

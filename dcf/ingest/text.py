@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -14,16 +13,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dcf.errors import InputError
+from dcf.labels import PADDING, shorten, tidy
 
 MISSING = ("", "na", "nan", "null", ".", "#n/a", "n/a", "<na>", "nat", "\\n")
 """In lower case. "None" is not here, because it is an ordinary name for an arm."""
-
-TRUTH = {
-    **dict.fromkeys(("true", "yes", "wahr", "vrai", "verdadero"), 1),
-    **dict.fromkeys(("false", "no", "falsch", "faux", "falso"), 0),
-}
-
-_PADDING = " \t\r\n\u00a0\u202f\u2009\u3000\u200b\ufeff"
 
 Place = Callable[[int], str]
 """Says where the value at a position came from: "row 7 of log.csv"."""
@@ -70,24 +63,10 @@ def to_numpy(array: pa.Array | pa.ChunkedArray) -> np.ndarray:
     return array.to_numpy(zero_copy_only=False)
 
 
-def shorten(text: str, limit: int = 60) -> str:
-    return text if len(text) <= limit else text[: limit - 1] + "…"
-
-
-def listing(names: Iterable[object], limit: int = 8) -> str:
-    shown = [repr(shorten(str(name))) for name in islice(names, limit + 1)]
-    return ", ".join([*shown[:limit], "…"] if len(shown) > limit else shown)
-
-
-def tidy(text: str) -> str:
-    """`text` without padding, and with accents composed so that equal-looking text is equal."""
-    return unicodedata.normalize("NFC", text.strip(_PADDING))
-
-
 @lru_cache(maxsize=4096)
 def fold(text: str) -> str:
     """What is left of a name when case and spaces do not count."""
-    return "".join(unicodedata.normalize("NFKC", text.strip(_PADDING)).casefold().split())
+    return "".join(unicodedata.normalize("NFKC", text.strip(PADDING)).casefold().split())
 
 
 def natural_key(text: str) -> tuple[list[str | int], str]:
@@ -104,7 +83,7 @@ def as_text(array: pa.Array) -> pa.Array:
         whole = (numbers == np.floor(numbers)) & (np.abs(numbers) < 2.0**53)
         integers = pa.array(np.where(whole, numbers, 0).astype(np.int64)).cast(pa.string())
         array = pc.if_else(whole, integers, pa.array(numbers, from_pandas=True).cast(pa.string()))
-    text = pc.utf8_trim(array.cast(pa.string()).fill_null(""), _PADDING)
+    text = pc.utf8_trim(array.cast(pa.string()).fill_null(""), PADDING)
     accented = pc.invert(pc.string_is_ascii(text))
     if accented.true_count:
         composed = pa.array(map(tidy, text.filter(accented).to_pylist()), pa.string())

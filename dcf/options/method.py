@@ -5,7 +5,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_serializer, model_validator
 
-from dcf.options.base import Label, Listed, Options
+from dcf.options.base import Label, Listed
+from dcf.options.roles import RoleOptions
 
 PERCENTILES = (0.05, 0.1, 0.25, 0.5, 1, 2, 5, 10, 15, 25, 30, 40, 50, 75, 100)
 
@@ -13,7 +14,7 @@ _Percentile = Annotated[float, Field(ge=0, le=100)]
 _Slope = Annotated[float, Field(gt=-1, lt=1)]
 
 
-class MethodOptions(Options):
+class MethodOptions(RoleOptions):
     """The method"""
 
     method: Literal["nn", "factor", "blend"] = Field(
@@ -29,8 +30,22 @@ class MethodOptions(Options):
     interval: Literal["calibrated", "asymptotic", "adjusted"] = Field(
         "calibrated", description="Cell intervals: allowing for bias, or either of the paper's."
     )
-    population_interval: Literal["two-way", "k-cell"] = Field(
-        "two-way", description="Population intervals: over units and times, or the paper's."
+    family: Literal["auto", "continuous", "binary", "count"] = Field(
+        "auto", description="The kind of outcome; auto tells it from the values."
+    )
+    rank: int | None = Field(
+        None,
+        ge=0,
+        le=32,
+        description="Factors beside the unit and time effects; by default the data choose.",
+    )
+    scale: Literal["difference", "ratio"] = Field(
+        "difference", description="Whether moderators act on a difference of means or a log ratio."
+    )
+    population_interval: Literal["units", "two-way", "k-cell"] | None = Field(
+        None,
+        description="Population intervals: over units, over units and times, or the paper's; by "
+        "default the design and the method choose.",
     )
     k_cells: int = Field(30, ge=2, description="Cells drawn for the k-cell interval.")
     donors: int | None = Field(
@@ -97,7 +112,9 @@ class MethodOptions(Options):
         return self
 
 
-POPULATION_ONLY = frozenset({"control", "population_interval", "k_cells"})
+POPULATION_ONLY = frozenset(
+    {"control", "population_interval", "k_cells", "moderators", "scale", "weights", "cluster"}
+)
 """Options that leave the cells as they are."""
 AFTER_TUNING = POPULATION_ONLY | {"method", "interval"}
 """Options that leave the tuning as it is."""

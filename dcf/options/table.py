@@ -6,7 +6,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from dcf.options.base import Label, Listed, Options
+from dcf.options.base import Label, Listed
+from dcf.options.roles import RoleOptions
 
 _SEPARATOR_NAMES = {
     "comma": ",",
@@ -41,7 +42,7 @@ def _join_commas(value: Any) -> str:
     return ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
 
 
-class TableOptions(Options):
+class TableOptions(RoleOptions):
     """Reading a table"""
 
     unit: Label = Field("unit", description="Column that names the unit.")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dcf.ingest.account import counted
+from dcf.labels import counted
 from dcf.report.chart import GREY, Axis, Chart, Image, Mark, evenly, series, shortened, steps
 from dcf.report.view import Sample, View
 from dcf.views.summary import level

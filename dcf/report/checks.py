@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from dcf.kernels import singular
-from dcf.kernels.calibration import METHODS
-from dcf.kernels.threshold import REQUIRED_REACH
+from dcf.inference.calibration import METHODS
+from dcf.model import singular
+from dcf.neighbours.threshold import REQUIRED_REACH
 from dcf.report.chart import GREY, Axis, Chart, Mark, bars, round_ticks, series, steps
 from dcf.report.view import View
 from dcf.stages.tasks import ONE_BLAS_THREAD

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from dcf.kernels.variants import Variant
 from dcf.report.chart import PALETTE, Axis, evenly, shortened
 from dcf.stages.analysis import variant_of
 from dcf.store.datasets import StoredRows
 from dcf.trial import Block
+from dcf.variants import Variant
 from dcf.views.results import Results
 from dcf.views.summary import control_of
 from dcf.views.text import find_labels, printable

@@ -11,7 +11,8 @@ import xarray as xr
 
 from dcf import schema
 from dcf.errors import InputError, nearest
-from dcf.ingest.labels import arm_codes, label_text
+from dcf.ingest.labels import arm_codes
+from dcf.labels import label_text
 from dcf.options.base import flag
 from dcf.options.table import TableOptions
 from dcf.stages.blocks import Part, parts, read

@@ -1,5 +1,6 @@
 """A trial and the options of the method, checked against each other and cut into blocks."""
 
+import copy
 import itertools
 from functools import cached_property
 
@@ -8,17 +9,18 @@ import xarray as xr
 from dask.delayed import Delayed, delayed
 
 from dcf import schema
+from dcf.draws import generator
 from dcf.errors import InputError
-from dcf.ingest.labels import find_label, label_text
-from dcf.kernels.draws import generator
-from dcf.kernels.layers import Rule
-from dcf.kernels.variants import Variant
+from dcf.labels import find_label, label_text
+from dcf.neighbours.layers import Rule
 from dcf.options.method import MethodOptions
+from dcf.roles import Roles
 from dcf.stages.blocks import Loader, Pool, Stream, join, parts
 from dcf.stages.sizing import Workload
 from dcf.stages.tasks import shared, spans
 from dcf.store.datasets import StoredRows
 from dcf.trial import MAX_ARMS, Axes
+from dcf.variants import Variant
 
 
 def sequence_labels(arms: np.ndarray, length: int) -> np.ndarray:
@@ -41,6 +43,7 @@ class Design:
         given, length = axes.arms, options.spillover
         self.arms = sequence_labels(given, length) if length > 1 else given
         self.control = 0 if options.control is None else self._arm(options.control, "--control")
+        self.roles = Roles.of(axes, options)
         self.variant = variant_of(len(given), options)
         times = np.arange(len(axes.times))
         tested = generator(options.seed, "test").permutation(times)[: options.test_times]
@@ -142,15 +145,21 @@ class Analysis(Design):
         options: MethodOptions,
         rows: int,
         donor_rows: int,
-        propensity: bool = False,
     ) -> None:
         super().__init__(schema.axes_of(trial), options)
         self.trial, self.rows, self.donor_rows = trial, rows, donor_rows
-        self._names = ["outcome", "treatment"]
-        self._names += ["context"] * ("context" in trial) + ["propensity"] * (
-            propensity or self.rule.weighted
-        )
+        self._names = [name for name in ("outcome", "treatment", "context") if name in trial]
+        if self.rule.weighted:
+            self._names.append("propensity")
         self._blocks: dict[int, list[tuple[Loader, StoredRows | Delayed]]] = {}
+
+    def reading(self, *names: str) -> "Analysis":
+        """The same analysis, whose blocks also hold the named arrays that the trial has."""
+        wider = copy.copy(self)
+        wider._names = [*dict.fromkeys([*self._names, *(n for n in names if n in self.trial)])]
+        wider._blocks = {}
+        vars(wider).pop("donors", None)
+        return wider
 
     def blocks(self, rows: int) -> list[tuple[Loader, StoredRows | Delayed]]:
         """For each block of `rows` units, the two arguments of `Loader.load`."""

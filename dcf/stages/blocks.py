@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed, delayed
 
-from dcf.kernels.layers import Units
-from dcf.kernels.variants import Variant
+from dcf.neighbours.layers import Units
 from dcf.stages.sizing import KEPT_CELLS
 from dcf.stages.tasks import Arrays, spans
 from dcf.store.datasets import StoredRows, origin
 from dcf.trial import Block
+from dcf.variants import Variant
 
 Part = StoredRows | Arrays
 

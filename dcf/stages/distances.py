@@ -3,8 +3,8 @@
 import numpy as np
 
 from dcf import schema
-from dcf.kernels.distance import pairwise_distances
-from dcf.kernels.layers import Donors, Rule, Units
+from dcf.neighbours.distance import pairwise_distances
+from dcf.neighbours.layers import Donors, Rule, Units
 from dcf.stages.analysis import Analysis
 from dcf.stages.blocks import Loader
 from dcf.stages.tasks import Arrays, Blockwise, Task

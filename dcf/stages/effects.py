@@ -3,8 +3,8 @@
 import xarray as xr
 
 from dcf import schema
-from dcf.ingest.labels import find_label
-from dcf.kernels.calibration import effect_interval
+from dcf.inference.calibration import effect_interval
+from dcf.labels import find_label
 
 _NAMES = ("estimate", "lower", "upper")
 

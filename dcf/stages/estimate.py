@@ -5,8 +5,8 @@ import xarray as xr
 
 from dcf import schema
 from dcf.errors import InputError
-from dcf.kernels.cells import Estimator, Finder
-from dcf.kernels.layers import Donors, Units
+from dcf.inference.cells import Estimator, Finder
+from dcf.neighbours.layers import Donors, Units
 from dcf.stages.analysis import Analysis, Design
 from dcf.stages.blocks import Loader
 from dcf.stages.heldout import stored_model

@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
-from dcf.kernels.calibration import MODEL_FIELDS, Model, Neighbours, Scores, fit, hide, predict
-from dcf.kernels.cells import Finder, paper_half_width
-from dcf.kernels.draws import generator
-from dcf.kernels.layers import Donors, Layer, Units
+from dcf.draws import generator
+from dcf.inference.calibration import MODEL_FIELDS, Model, Neighbours, Scores, fit, hide, predict
+from dcf.inference.cells import Finder, paper_half_width
+from dcf.neighbours.layers import Donors, Layer, Units
 from dcf.stages.analysis import Analysis
 from dcf.stages.tasks import Arrays, Runner, Task, shared, spans
 

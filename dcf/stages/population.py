@@ -6,12 +6,18 @@ import numpy as np
 import xarray as xr
 
 from dcf import schema
-from dcf.ingest.labels import label_text
-from dcf.kernels import two_way
-from dcf.kernels.cells import Source
-from dcf.kernels.draws import stream_key
-from dcf.kernels.layers import Units
-from dcf.kernels.population import BASES, NEIGHBOR_BINS, combine, k_cell_interval, population_block
+from dcf.draws import stream_key
+from dcf.inference import two_way
+from dcf.inference.cells import Source
+from dcf.inference.population import (
+    BASES,
+    NEIGHBOR_BINS,
+    combine,
+    k_cell_interval,
+    population_block,
+)
+from dcf.labels import label_text
+from dcf.neighbours.layers import Units
 from dcf.options.method import MethodOptions
 from dcf.stages.analysis import Analysis
 from dcf.stages.blocks import Loader, Part, parts, read

@@ -3,8 +3,8 @@
 import numpy as np
 
 from dcf import schema
-from dcf.kernels.simulate import Design, prepare, simulate_rows
 from dcf.options.simulation import SimulationOptions
+from dcf.simulation.trial import Design, prepare, simulate_rows
 from dcf.stages.analysis import sequence_labels
 from dcf.stages.sizing import store_rows
 from dcf.stages.tasks import Arrays, Blockwise, Task, shared, spans

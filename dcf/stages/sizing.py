@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from dcf.kernels.lanes import WIDTH
+from dcf.neighbours.fast.lanes import WIDTH
 
 PROCESS_BYTES = 370 * 10**6
 """A worker with its libraries loaded and its kernels compiled."""

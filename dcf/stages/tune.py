@@ -9,17 +9,17 @@ from dask.delayed import Delayed
 
 from dcf import schema
 from dcf.errors import InputError
-from dcf.kernels import threshold
-from dcf.kernels.calibration import SCORED
-from dcf.kernels.cells import Finder
-from dcf.kernels.layers import Layer, Units
-from dcf.kernels.survey import Survey, survey_block
-from dcf.kernels.threshold import Curve
+from dcf.inference.calibration import SCORED
+from dcf.inference.cells import Finder
+from dcf.neighbours import threshold
+from dcf.neighbours.layers import Layer, Units
+from dcf.neighbours.threshold import Curve
 from dcf.stages.analysis import Analysis
 from dcf.stages.blocks import Loader
 from dcf.stages.heldout import PAPER_INTERVALS, fit_models, pieces
 from dcf.stages.sizing import sample_units
 from dcf.stages.tasks import Arrays, Runner, Task, shared
+from dcf.survey import Survey, survey_block
 
 _CURVE_CELLS = 2**17
 """Seen cells in the rows that score the thresholds; a fifth of them are validation cells."""

@@ -12,10 +12,10 @@ def opened(results: Results | Location) -> Results:
     return results if isinstance(results, Results) else Results(results)
 
 
-def analysis_of(results: Results, propensity: bool = False) -> Analysis:
+def analysis_of(results: Results) -> Analysis:
     """In the run's own blocks, which fitted its workers and match the cells' chunks."""
     rows = results.cells.estimate.chunksizes["unit"][0]
-    return Analysis(results.trial, options_of(results.population), rows, rows, propensity)
+    return Analysis(results.trial, options_of(results.population), rows, rows)
 
 
 def added(*sums: Arrays) -> Arrays:

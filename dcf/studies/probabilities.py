@@ -15,11 +15,11 @@ from dcf.errors import InputError
 from dcf.ingest.account import Remarks
 from dcf.ingest.batches import Batches
 from dcf.ingest.columns import Columns
-from dcf.ingest.labels import find_label, label_text
 from dcf.ingest.piece import Reading
 from dcf.ingest.rows import CodedRows, Rows
 from dcf.ingest.scratch import Scratch
-from dcf.ingest.text import fold, listing
+from dcf.ingest.text import fold
+from dcf.labels import find_label, label_text, listing
 from dcf.options.table import TableOptions
 from dcf.trial import Axes
 

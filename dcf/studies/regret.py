@@ -7,8 +7,8 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from dcf import schema
-from dcf.kernels import policy
-from dcf.kernels.layers import Units
+from dcf.inference import policy
+from dcf.neighbours.layers import Units
 from dcf.stages.analysis import Analysis
 from dcf.stages.blocks import Loader, Part, parts, read
 from dcf.stages.estimate import finder_of

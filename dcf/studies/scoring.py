@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from dcf.errors import InputError
-from dcf.kernels import policy, two_way
-from dcf.kernels.population import combine
+from dcf.inference import policy, two_way
+from dcf.inference.population import combine
 from dcf.stages.analysis import Analysis
 from dcf.stages.tasks import Arrays, Runner, Task, shared
 from dcf.studies.passes import added, analysis_of
@@ -22,7 +22,7 @@ _FEW_OUTCOMES = 30
 
 
 def analysis_for_policies(results: Results) -> Analysis:
-    analysis = analysis_of(results, "propensity" in results.trial)
+    analysis = analysis_of(results).reading("propensity")
     options = analysis.options
     if options.lag is not None or options.spillover > 1:
         option, effects = ("--lag", "excursion") if options.lag else ("--spillover", "sequence")

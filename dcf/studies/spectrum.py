@@ -8,8 +8,8 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from dcf import schema
-from dcf.kernels import singular
-from dcf.kernels.draws import generator
+from dcf.draws import generator
+from dcf.model import singular
 from dcf.options.spectrum import SpectrumOptions
 from dcf.stages.blocks import Part, parts, read
 from dcf.stages.sizing import store_rows

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dcf.ingest.account import counted
-from dcf.ingest.labels import label_text
+from dcf.labels import counted, label_text
 from dcf.views.summary import warning_lines
 from dcf.views.text import NOTHING, number, printable, share, table, with_interval
 

@@ -4,9 +4,9 @@ import numpy as np
 import xarray as xr
 
 from dcf.errors import InputError
-from dcf.kernels.layers import Units
-from dcf.kernels.normal import z_value
-from dcf.kernels.population import combine
+from dcf.inference.normal import z_value
+from dcf.inference.population import combine
+from dcf.neighbours.layers import Units
 from dcf.stages.blocks import Loader, Part, parts, read
 from dcf.stages.tasks import Arrays, Runner, Task, shared
 from dcf.store.files import Location

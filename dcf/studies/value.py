@@ -9,8 +9,8 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from dcf.errors import InputError
-from dcf.kernels.layers import Units
-from dcf.kernels.policy import Case, blind_estimates, time_folds
+from dcf.inference.policy import Case, blind_estimates, time_folds
+from dcf.neighbours.layers import Units
 from dcf.stages.blocks import Loader
 from dcf.stages.estimate import finder_of
 from dcf.stages.heldout import stored_model

@@ -6,10 +6,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import xarray as xr
 
-from dcf.ingest.account import counted
-from dcf.ingest.labels import label_text
-from dcf.kernels.calibration import METHODS
-from dcf.kernels.threshold import REQUIRED_REACH
+from dcf.inference.calibration import METHODS
+from dcf.labels import counted, label_text
+from dcf.neighbours.threshold import REQUIRED_REACH
 from dcf.options.method import MethodOptions
 from dcf.views.text import printable, share
 

@@ -9,12 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from dcf import schema
-from dcf.ingest.account import counted
-from dcf.ingest.labels import find_label
-from dcf.kernels.cap import Cap, add_drawn
-from dcf.kernels.cells import Source
-from dcf.kernels.distance import pack_bits, pairwise_distances
-from dcf.kernels.layers import Layer, Units
+from dcf.inference.cells import Source
+from dcf.labels import counted, find_label
+from dcf.neighbours.cap import Cap, add_drawn
+from dcf.neighbours.distance import pack_bits, pairwise_distances
+from dcf.neighbours.layers import Layer, Units
 from dcf.stages.analysis import Analysis, options_of
 from dcf.stages.sizing import store_rows
 from dcf.store.datasets import StoredRows

@@ -9,7 +9,7 @@ import pyarrow as pa
 from pyarrow import csv, parquet
 
 from dcf.errors import InputError
-from dcf.ingest.labels import label_text
+from dcf.labels import label_text
 from dcf.store.files import Location, absolute, exists, is_file, redact, replacing
 from dcf.views.tidy import TidyTable
 

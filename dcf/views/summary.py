@@ -8,8 +8,7 @@ from collections.abc import Sequence
 import pandas as pd
 import xarray as xr
 
-from dcf.ingest.account import counted
-from dcf.ingest.labels import label_text
+from dcf.labels import counted, label_text
 from dcf.options.method import MethodOptions
 from dcf.views.text import NOTHING, number, printable, share, table, with_interval
 

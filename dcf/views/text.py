@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from dcf.errors import InputError
-from dcf.ingest.labels import find_label, label_text
+from dcf.labels import find_label, label_text
 
 NOTHING = "–"
 

@@ -13,8 +13,8 @@ import xarray as xr
 
 from dcf import schema
 from dcf.errors import InputError, nearest
-from dcf.kernels.calibration import effect_interval
-from dcf.kernels.cells import Source
+from dcf.inference.calibration import effect_interval
+from dcf.inference.cells import Source
 from dcf.store.datasets import StoredRows
 from dcf.views.summary import control_of
 from dcf.views.text import find_labels

@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 
 import dcf
-from dcf.kernels.cells import Source
-from dcf.kernels.policy import best_arms
+from dcf.inference.cells import Source
+from dcf.inference.policy import best_arms
 
 NULL = {"units": 200, "times": 64, "same_surface": True}
 

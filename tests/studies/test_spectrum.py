@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import dcf
-from dcf.kernels.singular import filled, singular_values
+from dcf.model.singular import filled, singular_values
 from dcf.studies.spectrum import EXACT_TIMES
 from dcf.trial import Block
 

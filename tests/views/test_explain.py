@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import dcf
-from tests.method import loop
+from tests import loop
 
 OPTIONS = {
     "tuned": {},

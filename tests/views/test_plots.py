@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 import dcf
 from dcf import plots
-from tests.method import loop
+from tests import loop
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

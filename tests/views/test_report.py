@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 import dcf
 from dcf import plots
 from dcf.store.datasets import StoredRows
-from tests.method import loop
+from tests import loop
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:dcf.report")
 

@@ -4,7 +4,7 @@ import pytest
 
 import dcf
 from dcf.views.text import number, printable, share, with_interval
-from tests.method import loop
+from tests import loop
 
 
 def about(results, words):

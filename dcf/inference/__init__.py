@@ -1,0 +1,1 @@
+"""Held-out cells, intervals, population effects, moderators, rollouts and policies."""

@@ -1,0 +1,1 @@
+"""The low-rank model and the outcome families."""

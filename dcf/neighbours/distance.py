@@ -1,0 +1,98 @@
+"""The distance between two units, in float64. This is the definition; `screen` is the fast path."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dcf.compiled import compiled
+from dcf.neighbours.fast.lanes import WIDTH, count_bits, lowest_bit, without_lowest_bit
+
+
+@dataclass(frozen=True)
+class Metric:
+    """Which distance is meant.
+
+    Plain: the mean of (Y[i,s] − Y[j,s])² over shared times s. With `span` > 0, the propensity-
+    weighted one: the sum of (Y[i,s] − Y[j,s])² / (π[i,s]·π[j,s]), divided by `span`.
+    """
+
+    min_overlap: int = 1
+    span: int = 0
+
+
+@dataclass(frozen=True)
+class Histories:
+    """What some units showed under one arm."""
+
+    outcome: np.ndarray
+    """(units, times) float64, C-contiguous; NaN where not seen."""
+    weight: np.ndarray | None = None
+    """(units, times) 1/π, for the propensity-weighted distance."""
+
+    def __len__(self) -> int:
+        return len(self.outcome)
+
+    @cached_property
+    def seen(self) -> np.ndarray:
+        """(units, words) uint64: bit s says that the unit is seen at time s."""
+        return pack_bits(~np.isnan(self.outcome))
+
+    @property
+    def parts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Outcome, seen bits and weight for compiled code, where no weight is an empty array."""
+        return self.outcome, self.seen, np.empty((0, 0)) if self.weight is None else self.weight
+
+    def without(self, cells: np.ndarray) -> "Histories":
+        """The same units with the times or cells that are true in `cells` not seen."""
+        return Histories(np.where(cells, np.nan, self.outcome), self.weight)
+
+
+def whole_words(count: int) -> int:
+    return -(-count // WIDTH)
+
+
+def pack_bits(flags: np.ndarray) -> np.ndarray:
+    """(rows, columns) bool as (rows, words) uint64, lowest bit first."""
+    packed = np.zeros((len(flags), whole_words(flags.shape[1]) * 8), np.uint8)
+    packed[:, : -(-flags.shape[1] // 8)] = np.packbits(flags, axis=1, bitorder="little")
+    return packed.view("<u8")
+
+
+def unpack_bits(words: np.ndarray, columns: int) -> np.ndarray:
+    """The inverse of `pack_bits`, as uint8."""
+    as_bytes = np.ascontiguousarray(words).view(np.uint8)
+    return np.unpackbits(as_bytes, axis=1, count=columns, bitorder="little")
+
+
+@compiled
+def pair_distance(left: tuple, i: int, right: tuple, j: int, min_overlap: int, span: int) -> float:
+    """ρ between unit i of `left` and unit j of `right` (`Histories.parts`); NaN if undefined."""
+    left_outcome, left_seen, left_weight = left
+    right_outcome, right_seen, right_weight = right
+    total, shared = 0.0, 0
+    for word in range(left_seen.shape[1]):
+        both = left_seen[i, word] & right_seen[j, word]
+        shared += count_bits(both)
+        while both:
+            time = word * WIDTH + lowest_bit(both)
+            both = without_lowest_bit(both)
+            square = (left_outcome[i, time] - right_outcome[j, time]) ** 2
+            total += square * (left_weight[i, time] * right_weight[j, time]) if span else square
+    return total / (span if span else shared) if shared >= min_overlap else np.nan
+
+
+@compiled
+def _fill_distances(
+    left: tuple, right: tuple, min_overlap: int, span: int, out: np.ndarray
+) -> None:
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[i, j] = pair_distance(left, i, right, j, min_overlap, span)
+
+
+def pairwise_distances(left: Histories, right: Histories, metric: Metric) -> np.ndarray:
+    """(left, right) float64 distances; NaN for pairs with too few shared times."""
+    out = np.empty((len(left), len(right)))
+    _fill_distances(left.parts, right.parts, metric.min_overlap, metric.span, out)
+    return out

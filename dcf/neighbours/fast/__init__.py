@@ -1,0 +1,1 @@
+"""The compiled kernel: the same verdicts and sums as the definitions beside it, faster."""

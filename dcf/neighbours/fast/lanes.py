@@ -1,0 +1,181 @@
+"""A vector of 64 floats that numba keeps in registers, and the bit tricks that go with it.
+
+numba vectorises loops, but it will not hold an accumulator array in registers across a loop, and
+the two hot loops of dcf depend on that. LLVM splits these vectors to fit the processor at hand.
+Nothing here checks bounds: callers pad their arrays to whole vectors.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, register_model
+
+WIDTH = 64
+"""Lanes in a vector, and so bits in the word that a comparison gives."""
+
+_MAY_FUSE = ("contract",)
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        element = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, WIDTH))
+
+
+def _operation(define: Callable[..., Any]) -> Any:
+    """Declare an operation; `define` maps argument types to a signature and a code generator."""
+    return intrinsic(define)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array_type = signature.args[0]
+    data = context.make_array(array_type)(context, builder, arguments[0]).data
+    vector = context.get_value_type(Lanes(array_type.dtype))
+    return builder.bitcast(builder.gep(data, [arguments[1]]), vector.as_pointer())
+
+
+@_operation
+def load(_: Any, array: Any, offset: Any) -> Any:
+    """The WIDTH values from flat position `offset` of a C-contiguous array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=4)
+
+    return Lanes(array.dtype)(array, types.intp), generate
+
+
+@_operation
+def add_to(_: Any, array: Any, offset: Any, value: Any) -> Any:
+    """Add `value` to an array at flat position `offset`, widening it if the array is wider."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        old, new = builder.load(address, align=4), arguments[2]
+        if new.type != old.type:
+            new = builder.fpext(new, old.type)
+        builder.store(builder.fadd(old, new), address, align=4)
+
+    return types.void(array, types.intp, value), generate
+
+
+@_operation
+def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
+
+    return types.void(array, types.intp, Lanes(array.dtype)), generate
+
+
+@_operation
+def splat(_: Any, value: Any) -> Any:
+    """`value` in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        empty = ir.Constant(context.get_value_type(signature.return_type), None)
+        first = builder.insert_element(empty, arguments[0], ir.IntType(32)(0))
+        everywhere = ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None)
+        return builder.shuffle_vector(first, empty, everywhere)
+
+    return Lanes(value)(value), generate
+
+
+def _arithmetic(instruction: str) -> Any:
+    def define(_: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return getattr(builder, instruction)(*arguments, flags=_MAY_FUSE)
+
+        return left(left, left), generate
+
+    define.__name__ = instruction
+    return _operation(define)
+
+
+add = _arithmetic("fadd")
+subtract = _arithmetic("fsub")
+multiply = _arithmetic("fmul")
+
+
+@_operation
+def add_where(_: Any, total: Any, term: Any, value: Any) -> Any:
+    """total + term in the lanes where `value` is a number, and `total` where it is NaN."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        old, step, guard = arguments
+        grown = builder.fadd(old, step, flags=_MAY_FUSE)
+        return builder.select(builder.fcmp_ordered("ord", guard, guard), grown, old)
+
+    return total(total, total, total), generate
+
+
+@_operation
+def add_square(_: Any, total: Any, value: Any) -> Any:
+    """total + value², and `total` in the lanes where `value` is NaN.
+
+    Taking the larger of the new total and the old drops a NaN in one instruction, with no mask.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        old, step = arguments
+        grown = builder.fadd(old, builder.fmul(step, step, flags=_MAY_FUSE), flags=_MAY_FUSE)
+        return builder.select(builder.fcmp_ordered(">", grown, old), grown, old)
+
+    return total(total, total), generate
+
+
+@_operation
+def below(_: Any, left: Any, right: Any) -> Any:
+    """A word whose bit k says that left[k] < right[k]; a NaN on either side gives 0."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(builder.fcmp_ordered("<", *arguments), ir.IntType(WIDTH))
+
+    return types.uint64(left, left), generate
+
+
+@_operation
+def common_bits(_: Any, left: Any, right: Any) -> Any:
+    """In each lane of two uint32 vectors, how many bits both have set, as float32."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        both = builder.and_(*arguments)
+        kind = ir.FunctionType(both.type, [both.type])
+        count = cgutils.get_or_insert_function(builder.module, kind, f"llvm.ctpop.v{WIDTH}i32")
+        floats = context.get_value_type(signature.return_type)
+        return builder.sitofp(builder.call(count, [both]), floats)
+
+    return Lanes(types.float32)(Lanes(types.uint32), Lanes(types.uint32)), generate
+
+
+@_operation
+def count_bits(_: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ctpop(arguments[0])
+
+    return types.int64(types.uint64), generate
+
+
+@_operation
+def lowest_bit(_: Any, word: Any) -> Any:
+    """The position of the lowest set bit of a word that is not zero."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], cgutils.true_bit)
+
+    return types.int64(types.uint64), generate
+
+
+@_operation
+def without_lowest_bit(_: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.and_(arguments[0], builder.sub(arguments[0], arguments[0].type(1)))
+
+    return types.uint64(types.uint64), generate

@@ -1,0 +1,128 @@
+"""Layers: the cells seen under one arm within one context category. Every step runs per layer."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dcf.compiled import compiled
+from dcf.draws import stream_key
+from dcf.neighbours.cap import Cap
+from dcf.neighbours.distance import Histories, Metric
+from dcf.neighbours.search import DonorBlock, Search
+from dcf.trial import Block
+
+
+@compiled
+def _blank_unless(keep: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """`np.where(keep, values, nan)`, which branches on each cell and so crawls on random arms."""
+    out = np.empty(values.shape)
+    for i in range(values.shape[0]):
+        for time in range(values.shape[1]):
+            value = values[i, time]
+            out[i, time] = value if keep[i, time] else np.nan
+    return out
+
+
+class Layer(NamedTuple):
+    arm: int
+    stratum: int
+    """Position of the context category; 0 in a trial without contexts."""
+
+    def holds(self, block: Block) -> np.ndarray | bool:
+        """The cells that this layer estimates."""
+        return True if block.context is None else block.context == self.stratum
+
+    def outcome(self, block: Block) -> np.ndarray:
+        """(units, times) outcomes, NaN where not seen in this layer."""
+        seen = block.treatment == self.arm
+        if block.context is not None:
+            seen &= self.holds(block)
+        return _blank_unless(seen, block.outcome)
+
+
+class Units(NamedTuple):
+    """A block with its units' ids: their ranks by label, which no row order or blocking changes."""
+
+    ids: np.ndarray
+    block: Block
+
+    def take(self, rows: slice | np.ndarray) -> "Units":
+        return Units(self.ids[rows], self.block.take(rows))
+
+
+Donors = Callable[[], Iterable[Units]]
+
+
+@dataclass(frozen=True)
+class Rule:
+    """How neighbours are found in a trial of `arms` × `strata` layers."""
+
+    arms: int
+    strata: int
+    test_times: np.ndarray
+    """(times,) bool: times at which a unit's own outcome is never used."""
+    weighted: bool
+    min_overlap: int
+    shared_arm: int | None
+    max_neighbors: int | None
+    seed: int
+
+    @property
+    def layers(self) -> list[Layer]:
+        return [Layer(arm, stratum) for arm in range(self.arms) for stratum in range(self.strata)]
+
+    def distance_arm(self, arm: int) -> int:
+        return arm if self.shared_arm is None else self.shared_arm
+
+    def cap(self, layer: Layer) -> Cap | None:
+        if self.max_neighbors is None:
+            return None
+        return Cap(self.max_neighbors, stream_key(self.seed, "cap", *layer))
+
+    def known(self, layer: Layer, block: Block) -> np.ndarray:
+        """The outcomes that may inform a unit's own estimates."""
+        outcome = layer.outcome(block)
+        outcome[:, self.test_times] = np.nan
+        return outcome
+
+    def histories(self, layer: Layer, block: Block) -> Histories:
+        """What a layer's distances are taken on."""
+        outcome = self.known(Layer(self.distance_arm(layer.arm), layer.stratum), block)
+        if not self.weighted or block.propensity is None:
+            return Histories(outcome)
+        weight = np.divide(1, block.propensity, np.zeros(outcome.shape), where=~np.isnan(outcome))
+        return Histories(outcome, weight)
+
+    def metric(self, kept: float = 1.0) -> Metric:
+        """The metric for histories of which the share `kept` is not hidden."""
+        span = max(1, round(kept * (~self.test_times).sum()))
+        return Metric(self.min_overlap, span if self.weighted else 0)
+
+    def search(
+        self,
+        layer: Layer,
+        targets: Units,
+        donors: Donors,
+        centre: np.ndarray,
+        hidden: np.ndarray | None = None,
+        kept: float = 1.0,
+        columns: np.ndarray | slice = slice(None),
+    ) -> Search:
+        """Look for neighbours with the `hidden` times or cells left out of the targets' histories.
+
+        Their outcomes are averaged at `columns`, around `centre` (times,).
+        """
+
+        def blocks() -> Iterator[DonorBlock]:
+            for ids, block in donors():
+                histories = self.histories(layer, block)
+                same = self.distance_arm(layer.arm) == layer.arm and not self.test_times.any()
+                outcome = histories.outcome if same else layer.outcome(block)
+                yield DonorBlock(ids, histories, outcome[:, columns])
+
+        histories = self.histories(layer, targets.block)
+        if hidden is not None:
+            histories = histories.without(hidden)
+        return Search(targets.ids, histories, blocks, self.metric(kept), centre[columns])

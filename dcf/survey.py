@@ -1,0 +1,90 @@
+"""One pass over a trial for what later steps need of the whole: time means, spread and faults."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcf.compiled import compiled
+from dcf.errors import InputError
+from dcf.trial import LARGEST_OUTCOME, Block
+
+_FLOAT32_RANGE = 300
+"""float32 holds a value of this many standard deviations to 2·10⁻⁵ of one."""
+
+
+@compiled
+def _tally(
+    outcome: np.ndarray,
+    treatment: np.ndarray,
+    context: np.ndarray,
+    count: np.ndarray,
+    total: np.ndarray,
+    unit_arms: np.ndarray,
+) -> None:
+    for i in range(outcome.shape[0]):
+        for time in range(outcome.shape[1]):
+            arm, stratum = treatment[i, time], context[i, time] if context.size else 0
+            if arm >= 0 and stratum >= 0 and not np.isnan(outcome[i, time]):
+                count[arm, stratum, time] += 1
+                total[arm, stratum, time] += outcome[i, time]
+                unit_arms[i] |= np.uint64(1) << np.uint64(arm)
+
+
+def survey_block(block: Block, arms: int, strata: int) -> dict[str, np.ndarray]:
+    shape = arms, strata, block.outcome.shape[1]
+    count, total = np.zeros(shape, np.int64), np.zeros(shape)
+    unit_arms = np.zeros(len(block), np.uint64)
+    context = np.empty((0, 0), np.int8) if block.context is None else block.context
+    if block.treatment.max() >= arms or context.max(initial=0) >= strata:
+        raise InputError("The trial holds a position beyond its `arm` or `category` coordinate.")
+    _tally(block.outcome, block.treatment, context, count, total, unit_arms)
+    seen = block.outcome[(block.treatment >= 0) & ~np.isnan(block.outcome)]
+    if (extreme := np.abs(seen) > LARGEST_OUTCOME).any():
+        raise InputError(
+            f"The trial holds the outcome {seen[extreme][0]:g}, and dcf takes none beyond "
+            f"±{LARGEST_OUTCOME:g}. If it means missing, make it NaN or list it in --missing."
+        )
+    moments = [seen.size, seen.mean(), seen.var(), np.abs(seen).max()] if seen.size else [0] * 4
+    return {"count": count, "total": total, "unit_arms": unit_arms, "moments": np.array(moments)}
+
+
+@dataclass(frozen=True)
+class Survey:
+    count: np.ndarray
+    """(arms, strata, times) cells seen."""
+    time_mean: np.ndarray
+    """(arms, strata, times); NaN where nobody is seen."""
+    unit_arms: np.ndarray
+    """(units,) uint64: bit a says that the unit is ever seen under arm a."""
+    spread: float
+    largest: float
+
+    @staticmethod
+    def combine(parts: Sequence[Mapping[str, np.ndarray]]) -> "Survey":
+        count, total = (np.sum([p[name] for p in parts], axis=0) for name in ("count", "total"))
+        sizes, means, variances, largest = np.array([part["moments"] for part in parts]).T
+        shares = sizes / max(sizes.sum(), 1)
+        return Survey(
+            count,
+            np.divide(total, count, np.full(count.shape, np.nan), where=count > 0),
+            np.concatenate([part["unit_arms"] for part in parts]),
+            float(np.sqrt(shares @ (variances + (means - shares @ means) ** 2))),
+            float(largest.max()),
+        )
+
+    def has_arm(self, arm: int) -> np.ndarray:
+        return (self.unit_arms >> np.uint64(arm)) & np.uint64(1) == 1
+
+    @property
+    def precision(self) -> str:
+        """The type in which estimates are right to 10⁻⁴ of the outcomes' spread."""
+        return "float32" if 1e-30 < self.largest <= _FLOAT32_RANGE * self.spread else "float64"
+
+
+def centres(time_mean: np.ndarray, spread: float) -> np.ndarray:
+    """Time means rounded to a power of two near the spread, so that sums of counts stay exact."""
+    if not spread > 0:
+        return time_mean
+    step = 2.0 ** np.floor(np.log2(spread))
+    return np.round(time_mean / step) * step
