@@ -3,14 +3,12 @@
 from fnmatch import fnmatchcase
 from importlib.metadata import version
 from platform import python_version
-from typing import Any
 
 from dcf.errors import InputError
-from dcf.options.base import flag
-from dcf.options.method import AFTER_TUNING, DISTANCE_OPTIONS, POPULATION_ONLY
 from dcf.options.settings import Settings
+from dcf.pipeline import identity
 from dcf.pipeline.durable import trial_key
-from dcf.pipeline.inputs import Input, StoreInput, digest, trial_digest
+from dcf.pipeline.inputs import Input, StoreInput
 from dcf.store import datasets, writing
 from dcf.store.files import exists, is_within, redact, remove, remove_partial_files
 from dcf.store.record import OUTPUTS, WORK_FOLDER, InputRecord, Record, Stage, now
@@ -19,50 +17,9 @@ from dcf.version import __version__
 _LIBRARIES = ("dask", "distributed", "numba", "numpy", "xarray", "zarr")
 
 
-def _stage_keys(source: Input, settings: Settings) -> dict[str, str]:
-    """Each stage's key covers just what its output depends on.
-
-    Options at their defaults are left out, so that a new option does not disturb old folders.
-    """
-    method = settings.method.changed()
-
-    def without(names: frozenset[str]) -> dict[str, Any]:
-        return {name: value for name, value in method.items() if name not in names}
-
-    trial = trial_digest(source, settings.table)
-    return {
-        "ingest": trial,
-        "tune": digest(trial, without(AFTER_TUNING)),
-        "estimate": digest(trial, without(POPULATION_ONLY)),
-        "population": digest(trial, method),
-        "distances": digest(trial, {n: v for n, v in method.items() if n in DISTANCE_OPTIONS}),
-        "report": digest(trial, method),
-    }
-
-
-def _shown(value: Any) -> str:
-    if isinstance(value, list):
-        return ",".join(map(str, value)) or "unset"
-    return "unset" if value is None else str(value)
-
-
-def _dumped(settings: Settings) -> dict[str, Any]:
-    return {**settings.table.model_dump(mode="json"), **settings.method.model_dump(mode="json")}
-
-
-def differences(old: Record, source: Input, settings: Settings) -> list[str]:
-    """How a recorded analysis differs from the one asked for."""
-    before = {**_dumped(Settings.parse({})), **old.settings}  # Options that are new had defaults.
-    found = [
-        f"{flag(name)} was {_shown(before[name])} and is now {_shown(value)}"
-        for name, value in _dumped(settings).items()
-        if before[name] != value
-    ]
-    if old.input.fingerprint != source.fingerprint:
-        was = old.input.source
-        changed = f"the input ({was}) has changed"
-        found.append(changed if was == source.name else f"the input was {was}, not {source.name}")
-    return found
+def recorded_in(url: str) -> Record | None:
+    record = Record.read(url)
+    return record and identity.migrated(record)
 
 
 def is_intact(folder: str, stage: str) -> bool:
@@ -73,14 +30,16 @@ def is_intact(folder: str, stage: str) -> bool:
 class Folder:
     """An output folder, what it holds (`old`), and what this run wants it to hold (`record`)."""
 
-    def __init__(self, url: str, source: Input, settings: Settings) -> None:
-        self.url, self.source, self.settings = url, source, settings
-        self.old = Record.read(url)
+    def __init__(self, url: str, source: Input, given: Settings) -> None:
+        self.url, self.source, self.given = url, source, given
+        self.old = recorded_in(url)
+        self.settings = settings = identity.continued(self.old, given)
         self._old_stages = self.old.stages if self.old else {}
         store = source.name if isinstance(source, StoreInput) else None
         self.record = Record(
             input=InputRecord(source=source.name, fingerprint=source.fingerprint, store=store),
-            settings=_dumped(settings),
+            settings=identity.recorded(settings),
+            asked=identity.asked(given),
             versions={"dcf": __version__, "python": python_version()},
             stages={},
             started=now(),
@@ -88,7 +47,7 @@ class Folder:
         if self.old and self.old.input.fingerprint == source.fingerprint:
             self.record.input.account = self.old.input.account
         self._kept: set[str] = set()
-        for name, key in _stage_keys(source, settings).items():
+        for name, key in identity.stage_keys(source.fingerprint, settings).items():
             self._add_stage(name, key)
 
     def _add_stage(self, name: str, key: str) -> None:
@@ -126,7 +85,7 @@ class Folder:
         return not (self.stale or self.record.unfinished())
 
     def _refuse_other_analysis(self) -> None:
-        if self.old and (found := differences(self.old, self.source, self.settings)):
+        if self.old and (found := identity.differences(self.old, self.source, self.settings)):
             raise InputError(
                 f"{redact(self.url)} holds another analysis: {'; '.join(found)}. "
                 "Use another --out, or --overwrite to replace it."

@@ -9,7 +9,8 @@ from dcf.options.settings import Settings
 from dcf.pipeline.attempt import Attempt, Stages
 from dcf.pipeline.cluster import Cluster
 from dcf.pipeline.dated import latest_folder, todays_folder
-from dcf.pipeline.folder import Folder, differences
+from dcf.pipeline.folder import Folder, recorded_in
+from dcf.pipeline.identity import continued, differences
 from dcf.pipeline.inputs import CopiedInput, Input, classify
 from dcf.pipeline.plan import Plan, core_seconds
 from dcf.pipeline.progress import Progress, showing
@@ -17,7 +18,6 @@ from dcf.stages.analysis import Design
 from dcf.store import datasets
 from dcf.store.files import Location, absolute, storage_faults
 from dcf.store.lock import locked
-from dcf.store.record import Record
 from dcf.views.results import Results
 
 
@@ -25,7 +25,8 @@ def _destination(out: str, source: Input, settings: Settings) -> str:
     """Today's folder, unless the latest dated one holds this very analysis, finished or not."""
     if latest := latest_folder(out):
         with suppress(InputError):  # A record that cannot be read is not this analysis.
-            if not differences(Record.require(latest), source, settings):
+            old = recorded_in(latest)
+            if old and not differences(old, source, continued(old, settings)):
                 return latest
     return todays_folder(out)
 
@@ -38,7 +39,7 @@ def _checked(folder: Folder, stack: ExitStack, progress: Progress) -> tuple[Fold
     else:
         axes = source.check(stack, progress)
     if source.fingerprint != folder.record.input.fingerprint:  # It changed as it was read.
-        folder = Folder(folder.url, source, folder.settings)
+        folder = Folder(folder.url, source, folder.given)
     return folder, Design(axes, folder.settings.method)
 
 
@@ -54,11 +55,13 @@ def dry_run(trial: Any, out: Location | None, settings: Settings) -> list[str]:
         source, cluster = classify(trial, settings.table), Cluster(settings.execution, stack)
         progress = stack.enter_context(showing(settings.execution.quiet))
         cluster.check_for(source)
+        url = _destination(absolute(out), source, settings) if out else None
+        settings = continued(recorded_in(url) if url else None, settings)
         design = Design(source.check(stack, progress), settings.method)
         plan = _plan(design, source, settings, cluster)
         if running := cluster.connect():
             running.check(None, source.readable)
-    plan.refuse_if_too_large(todays_folder(absolute(out)) if out else None)
+    plan.refuse_if_too_large(url)
     return [*plan.lines(), *filter(None, [plan.advice()])]
 
 
@@ -80,7 +83,7 @@ def run(trial: Any, out: Location, settings: Settings) -> Results:
             return Results(url)
         folder, design = _checked(folder, stack, progress)
         folder.refuse_conflicts()
-        plan = _plan(design, source, settings, cluster)
+        plan = _plan(design, source, folder.settings, cluster)
         plan.refuse_if_too_large(url if folder.old is None else None)
         if advice := plan.advice():
             progress.say(advice)

@@ -63,6 +63,8 @@ class Record(BaseModel):
     format_version: int = FORMAT_VERSION
     input: InputRecord
     settings: dict[str, Any]
+    asked: list[str] | None = None
+    """The settings that the user gave; format 1 does not say."""
     versions: dict[str, str]
     stages: dict[str, Stage]
     started: str
