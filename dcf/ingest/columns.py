@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from dcf.errors import InputError, nearest
 from dcf.ingest.account import Remarks
-from dcf.ingest.text import fold
+from dcf.ingest.values.text import fold
 from dcf.labels import listing, tidy
 from dcf.options.table import TableOptions
 

@@ -6,9 +6,11 @@ import numpy as np
 import pyarrow as pa
 
 from dcf.errors import InputError
-from dcf.ingest.batches import Batches
 from dcf.ingest.columns import NUMERIC_ROLES
-from dcf.ingest.labels import (
+from dcf.ingest.formats.batches import Batches
+from dcf.ingest.formats.piece import Reading
+from dcf.ingest.scratch import Arrays, Scratch, Stored
+from dcf.ingest.values.labels import (
     MAX_SPELLINGS,
     Coding,
     availability,
@@ -16,12 +18,10 @@ from dcf.ingest.labels import (
     too_many_levels,
     unit_coding,
 )
-from dcf.ingest.numerals import NumberColumn
-from dcf.ingest.piece import Reading
-from dcf.ingest.scratch import Arrays, Scratch, Stored
-from dcf.ingest.text import Values, as_text, to_numpy
-from dcf.ingest.times import drop_seconds, time_coding
-from dcf.ingest.vocabulary import Combinations, Vocabulary
+from dcf.ingest.values.numerals import NumberColumn
+from dcf.ingest.values.text import Values, as_text, to_numpy
+from dcf.ingest.values.times import drop_seconds, time_coding
+from dcf.ingest.values.vocabulary import Combinations, Vocabulary
 from dcf.trial import UNASSIGNED
 
 MAX_UNITS = 20_000_000

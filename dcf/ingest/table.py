@@ -13,11 +13,11 @@ from typing import Any, Self
 import numpy as np
 
 from dcf.ingest.account import Remarks
-from dcf.ingest.batches import Batches
 from dcf.ingest.census import Census
 from dcf.ingest.columns import Columns
+from dcf.ingest.formats.batches import Batches
+from dcf.ingest.formats.piece import Reading
 from dcf.ingest.grid import Grid, sort_into_bands
-from dcf.ingest.piece import Reading
 from dcf.ingest.rows import CodedRows, Rows
 from dcf.ingest.scratch import Arrays, Scratch
 from dcf.options.table import TableOptions

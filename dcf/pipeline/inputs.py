@@ -15,9 +15,9 @@ import xarray as xr
 from dcf import schema
 from dcf.errors import InputError
 from dcf.ingest.account import describe_account
-from dcf.ingest.fingerprint import table_fingerprint
-from dcf.ingest.frames import is_frame
-from dcf.ingest.sources import list_files, reading
+from dcf.ingest.formats.fingerprint import table_fingerprint
+from dcf.ingest.formats.frames import is_frame
+from dcf.ingest.formats.sources import list_files, reading
 from dcf.ingest.table import scan_table
 from dcf.options.base import flag
 from dcf.options.simulation import SimulationOptions

@@ -11,7 +11,7 @@ import xarray as xr
 
 from dcf import schema
 from dcf.errors import InputError, nearest
-from dcf.ingest.labels import arm_codes
+from dcf.ingest.values.labels import arm_codes
 from dcf.labels import label_text
 from dcf.options.base import flag
 from dcf.options.table import TableOptions

@@ -13,12 +13,12 @@ import xarray as xr
 from dcf import schema
 from dcf.errors import InputError
 from dcf.ingest.account import Remarks
-from dcf.ingest.batches import Batches
 from dcf.ingest.columns import Columns
-from dcf.ingest.piece import Reading
+from dcf.ingest.formats.batches import Batches
+from dcf.ingest.formats.piece import Reading
 from dcf.ingest.rows import CodedRows, Rows
 from dcf.ingest.scratch import Scratch
-from dcf.ingest.text import fold
+from dcf.ingest.values.text import fold
 from dcf.labels import find_label, label_text, listing
 from dcf.options.table import TableOptions
 from dcf.trial import Axes

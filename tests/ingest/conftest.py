@@ -16,10 +16,10 @@ def save(tmp_path):
 def tiny_buffers(monkeypatch):
     """Make a table of a few rows take the path of one that is larger than memory."""
     for name, size in {
-        "delimited.BLOCK_BYTES": 64,
-        "delimited.HEAD_BYTES": 512,
-        "batches.BATCH_ROWS": 4,
-        "frames.PIECE_ROWS": 5,
+        "formats.delimited.BLOCK_BYTES": 64,
+        "formats.delimited.HEAD_BYTES": 512,
+        "formats.batches.BATCH_ROWS": 4,
+        "formats.frames.PIECE_ROWS": 5,
         "grid.BAND_CELLS": 12,
         "repeats.BAND_CELLS": 3,
         "scratch.MEMORY_BYTES": 100,

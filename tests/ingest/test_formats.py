@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from dcf.ingest.fingerprint import table_fingerprint
+from dcf.ingest.formats.fingerprint import table_fingerprint
 from tests.ingest.tables import (
     CLEAN,
     EXPECTED,

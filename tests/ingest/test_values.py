@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from dcf.errors import InputError
-from dcf.ingest.labels import arm_codes
+from dcf.ingest.values.labels import arm_codes
 from dcf.labels import find_label, label_text
 from dcf.options.table import TableOptions
 from tests.ingest.tables import HEADER, assert_says, assert_trial, frame, read, refusal

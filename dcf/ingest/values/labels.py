@@ -10,8 +10,16 @@ import pyarrow.compute as pc
 
 from dcf.errors import InputError
 from dcf.ingest.account import Remarks
-from dcf.ingest.numerals import loose_numbers
-from dcf.ingest.text import MISSING, Values, as_text, fold, from_objects, natural_key, to_numpy
+from dcf.ingest.values.numerals import loose_numbers
+from dcf.ingest.values.text import (
+    MISSING,
+    Values,
+    as_text,
+    fold,
+    from_objects,
+    natural_key,
+    to_numpy,
+)
 from dcf.labels import INITIALS, TRUTH, label_text, listing
 from dcf.options.table import TableOptions
 from dcf.trial import MAX_ARMS, MAX_CATEGORIES, UNASSIGNED

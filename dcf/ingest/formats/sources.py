@@ -18,7 +18,7 @@ import pyarrow as pa
 
 from dcf.errors import DcfError, InputError, nearest
 from dcf.ingest.account import Remarks
-from dcf.ingest.text import natural_key
+from dcf.ingest.values.text import natural_key
 from dcf.labels import counted, listing
 from dcf.store.files import FileSystem, Location, filesystem, is_local, redact
 

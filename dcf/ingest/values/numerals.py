@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from dcf.errors import InputError
 from dcf.ingest.account import Remarks
-from dcf.ingest.text import MISSING, Place, Values, as_text, to_numpy
+from dcf.ingest.values.text import MISSING, Place, Values, as_text, to_numpy
 from dcf.labels import TRUTH
 from dcf.options.table import TableOptions
 

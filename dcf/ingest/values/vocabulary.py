@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dcf.ingest.text import as_text, to_numpy
+from dcf.ingest.values.text import as_text, to_numpy
 
 
 class Vocabulary:

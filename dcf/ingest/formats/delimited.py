@@ -16,8 +16,8 @@ import pyarrow.csv
 
 from dcf.errors import InputError
 from dcf.ingest.columns import HEADER_SEARCH_ROWS
-from dcf.ingest.piece import Piece, Reading, repeated
-from dcf.ingest.sources import TableFile
+from dcf.ingest.formats.piece import Piece, Reading, repeated
+from dcf.ingest.formats.sources import TableFile
 from dcf.labels import counted, shorten
 from dcf.options.table import TableOptions
 

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from dcf.errors import InputError
 from dcf.ingest.account import Remarks
-from dcf.ingest.text import Values, to_numpy
+from dcf.ingest.values.text import Values, to_numpy
 from dcf.options.table import TableOptions
 
 _MONTH_NAMES = (

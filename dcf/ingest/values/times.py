@@ -9,10 +9,10 @@ import pyarrow.compute as pc
 
 from dcf.errors import InputError, nearest
 from dcf.ingest.account import Remarks
-from dcf.ingest.dates import read_clocks, read_dates, read_formatted
-from dcf.ingest.labels import Coding
-from dcf.ingest.numerals import DecimalMark, are_numbers
-from dcf.ingest.text import MISSING, Values, fold, natural_key, to_numpy
+from dcf.ingest.values.dates import read_clocks, read_dates, read_formatted
+from dcf.ingest.values.labels import Coding
+from dcf.ingest.values.numerals import DecimalMark, are_numbers
+from dcf.ingest.values.text import MISSING, Values, fold, natural_key, to_numpy
 from dcf.labels import label_text, listing
 from dcf.options.table import TableOptions, split_bin
 from dcf.trial import TimeOrder

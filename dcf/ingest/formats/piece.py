@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from dcf.ingest.account import Remarks
 from dcf.ingest.columns import Columns
-from dcf.ingest.sources import TableFile
+from dcf.ingest.formats.sources import TableFile
 from dcf.options.table import TableOptions
 
 PIECE_ROWS = 2**17

@@ -9,13 +9,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dcf.errors import InputError
-from dcf.ingest import sources
 from dcf.ingest.columns import NUMERIC_ROLES
-from dcf.ingest.delimited import read_delimited
-from dcf.ingest.formats import read_json, read_parquet, read_stata, read_xlsx
-from dcf.ingest.frames import is_frame, read_frame
-from dcf.ingest.piece import Piece, Reading
-from dcf.ingest.text import as_text
+from dcf.ingest.formats import sources
+from dcf.ingest.formats.columnar import read_parquet
+from dcf.ingest.formats.delimited import read_delimited
+from dcf.ingest.formats.excel import read_xlsx
+from dcf.ingest.formats.frames import is_frame, read_frame
+from dcf.ingest.formats.json_lines import read_json
+from dcf.ingest.formats.labelled import read_stata
+from dcf.ingest.formats.piece import Piece, Reading
+from dcf.ingest.values.text import as_text
 
 BATCH_ROWS = 2**20
 

@@ -7,9 +7,9 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from dcf.ingest import sources
-from dcf.ingest.piece import PIECE_ROWS, Piece, Reading
-from dcf.ingest.text import from_objects
+from dcf.ingest.formats import sources
+from dcf.ingest.formats.piece import PIECE_ROWS, Piece, Reading
+from dcf.ingest.values.text import from_objects
 
 _NAME = "the dataframe (counting from 0)"
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from dcf.ingest.frames import is_frame, partitions, with_index_columns
-from dcf.ingest.sources import hive_partitions, list_files, reading
+from dcf.ingest.formats.frames import is_frame, partitions, with_index_columns
+from dcf.ingest.formats.sources import hive_partitions, list_files, reading
 from dcf.store.files import is_local
 
 _CONTENT_TAGS = ("ETag", "etag", "md5Hash", "crc32c")

@@ -1,0 +1,1 @@
+"""Reading formats: any file, folder or dataframe as pieces of rows, not yet interpreted."""
