@@ -4,7 +4,8 @@ import numpy as np
 
 from dcf import schema
 from dcf.options.simulation import SimulationOptions
-from dcf.simulation.trial import Design, prepare, simulate_rows
+from dcf.simulation.trial import prepare, simulate_rows
+from dcf.simulation.units import Design
 from dcf.stages.analysis import sequence_labels
 from dcf.stages.sizing import store_rows
 from dcf.stages.tasks import Arrays, Blockwise, Task, shared, spans
@@ -13,7 +14,7 @@ from dcf.trial import Axes
 
 def simulated_axes(options: SimulationOptions) -> Axes:
     units, times, arms = (np.arange(n) for n in (options.units, options.times, options.arms))
-    return Axes(units, times, arms, has_propensity=True)
+    return Axes(units, times, arms, has_propensity=options.policy != "rollout")
 
 
 def _simulate_block(design: Design, start: int, stop: int, truth_name: str) -> Arrays:
@@ -30,7 +31,8 @@ def simulate(options: SimulationOptions) -> Blockwise:
             frame.assign_coords(sequence=sequence_labels(axes.arms, design.memory)),
             "sequence_truth",
         )
-    declared = {name: schema.TRIAL[name] for name in ("outcome", "treatment", "propensity", truth)}
+    names = ["outcome", "treatment", *(["propensity"] if axes.has_propensity else []), truth]
+    declared = {name: schema.TRIAL[name] for name in names}
     rows, node = store_rows(options.times), shared(design)
     tasks = [Task(_simulate_block, node, *span, truth) for span in spans(options.units, rows)]
     return Blockwise("trial", frame, declared, rows, tasks)

@@ -22,6 +22,9 @@ def noise_of(block, truth):
         {},
         {"policy": "per-unit", "arms": 3, "surface": "nonlinear", "heavy_tails": True},
         {"types": 5, "carryover": "0.3,0.1", "lag": "0.2,0.5", "noise_spread": 0.5},
+        {"policy": "thompson", "family": "count", "missing": 0.1, "effect_spread": 0.2},
+        {"policy": "reactive", "family": "binary", "noise_correlation": 0.5},
+        {"policy": "rollout", "surface": "shared", "dropout": 0.5, "drift": 1},
     ],
 )
 def test_values_do_not_depend_on_the_ranges(values):
@@ -88,6 +91,12 @@ def test_carryover_and_lag_follow_their_formula():
         ({"arms": 9, "carryover": "1"}, "--carryover"),
         ({"types": 4, "surface": "nonlinear"}, "--types"),
         ({"noise": "nan"}, "--noise"),
+        ({"family": "binary", "noise": 0.7}, "--noise cannot go with --family binary"),
+        ({"family": "count", "lag": "0.1,0.1"}, "--lag"),
+        ({"policy": "thompson", "arms": 3}, "--arms 2"),
+        ({"policy": "coin", "arms": 1}, "--arms"),
+        ({"policy": "coin", "epsilon": 0.1}, "--epsilon"),
+        ({"share": 0.1}, "--share"),
     ],
 )
 def test_senseless_options_are_refused_by_name(values, named):

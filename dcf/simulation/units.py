@@ -1,0 +1,173 @@
+"""Simulated units before any arm is given: their means, and their outcome under every arm."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, ndtr
+
+from dcf.draws import generator
+from dcf.errors import InputError
+from dcf.options.simulation import SimulationOptions
+
+# Units are seeded in fixed groups of about this many cells, so any range draws the same values.
+GROUP_CELLS = 32_768
+# The shared surface is shaped like mobile-health trials, where units differ more than times do.
+LEVEL_SD, FACTOR_SD, CYCLE_HEIGHT, TREND_RISE, WEEK = 0.6, 0.25, 0.3, 0.3, 7
+# Nobody switches or leaves in this first share of the times, so that every unit has a past.
+SETTLED = 0.25
+# A unit's turn follows its level this closely: enough to confound, yet like units differ in turn.
+TURN_CORRELATION = 0.8
+# Counts beyond e³⁶ are not whole numbers in float64.
+LARGEST_LOG_RATE = 36
+
+
+@dataclass(frozen=True)
+class Design:
+    """What all units of a simulated trial share."""
+
+    options: SimulationOptions
+    time_factors: np.ndarray
+    """(arm, factor, time); with unit types, one factor per type."""
+    time_effects: np.ndarray
+    """(time,)"""
+    favoured: np.ndarray | None = None
+    """(time,) the arm that the pooled policy favours; None under the other policies."""
+
+    @property
+    def memory(self) -> int:
+        """How many of a unit's latest arms its mean depends on."""
+        return len(self.options.carryover) + 1
+
+
+class Units(NamedTuple):
+    """All that is random about some units, before the policy acts."""
+
+    means: np.ndarray
+    """(unit, arm, time) on the outcome's scale."""
+    outcomes: np.ndarray
+    """(unit, arm, time) what each arm would give, before carryover and lag."""
+    random_arm: np.ndarray
+    """(unit, time) int8, each arm as likely as any other."""
+    chance: np.ndarray
+    """(unit, time) uniform numbers for the policy's own choice."""
+    switches: np.ndarray
+    """(unit,) the time at which a rollout reaches the unit; past the last time if never."""
+    leaves: np.ndarray
+    """(unit,) the first time at which the unit is gone, likewise."""
+    lost: np.ndarray
+    """(unit, time) whether the outcome goes unrecorded."""
+
+
+def correlate_times(values: np.ndarray, r: float) -> None:
+    """Make independent values AR(1) along the last axis: x[t] ← r·x[t−1] + √(1 − r²)·x[t]."""
+    if r:
+        for t in range(1, values.shape[-1]):
+            values[..., t] = r * values[..., t - 1] + np.sqrt(1 - r * r) * values[..., t]
+
+
+def draw_units(design: Design, start: int, stop: int) -> Units:
+    size = max(1, GROUP_CELLS // design.options.times)
+    groups = [_draw_group(design, g, size) for g in range(start // size, -(-stop // size))]
+    rows = slice(start % size, start % size + stop - start)
+    return Units(*(np.concatenate(parts)[rows] for parts in zip(*groups, strict=True)))
+
+
+def _draw_group(design: Design, group: int, size: int) -> Units:
+    options = design.options
+    shape = (size, options.times)
+    # The order of the draws from `rng` fixes every seed's trial. Anything more takes a stream.
+    rng = np.random.default_rng([options.seed, 1, group])
+
+    def stream(purpose: str) -> np.random.Generator:
+        return generator(options.seed, purpose, group)
+
+    surface = _surface(design, rng, size)
+    level = rng.standard_normal(size)
+    linear = _linear_means(design, surface, level, stream("effects"))
+
+    # Both variants keep the noise variance, averaged over units, at noise².
+    spread = options.noise_spread
+    scale = options.noise * np.exp(spread * rng.standard_normal((size, 1)) - spread**2)
+    if options.heavy_tails:
+        scale, shocks = scale / np.sqrt(3), rng.standard_t(3, shape)
+    else:
+        shocks = rng.standard_normal(shape)
+    correlate_times(shocks, options.noise_correlation)
+
+    return Units(
+        *_observe(options.family, linear, scale[:, None], shocks[:, None], stream("counts")),
+        random_arm=rng.integers(options.arms, size=shape, dtype=np.int8),
+        chance=rng.random(shape),
+        switches=_turns(level, options.share, options.times, stream("switches")),
+        leaves=_turns(-level, options.dropout, options.times, stream("leaves")),
+        lost=stream("lost").random(shape) < options.missing,
+    )
+
+
+def _surface(design: Design, rng: np.random.Generator, size: int) -> np.ndarray:
+    """The factors' part of `size` new units' means, as (unit, arm or 1, time)."""
+    options, v = design.options, design.time_factors
+    if options.types:
+        return v.transpose(1, 0, 2)[rng.integers(options.types, size=size)]
+    if options.surface == "shared":
+        u = rng.standard_normal((size, 1, options.dim, 1))
+        return FACTOR_SD * np.sqrt(12) * (u * v[0]).sum(axis=2)  # v has variance 1/12.
+    u = rng.uniform(-0.5, 0.5, (size, options.arms, options.dim, 1))
+    if options.surface == "nonlinear":
+        return 0.5 - np.sqrt(((u - v) ** 2).sum(axis=2))
+    return (u * v).sum(axis=2)
+
+
+def _linear_means(
+    design: Design, surface: np.ndarray, level: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """(unit, arm, time) means on the link's scale, for units of standard normal `level` z.
+
+    surface + (ate·a + spread·e[i,a])·(1 − fade·s) + main effects + intercept + drift·z·s,
+    where s runs from 0 to 1 over the trial, and e is standard normal, but 0 for the first arm.
+    """
+    options, z = design.options, level[:, None, None]
+    elapsed = np.linspace(0, 1, options.times)
+    own = options.effect_spread * rng.standard_normal((len(level), options.arms, 1))
+    own[:, 0] = 0
+    effects = (options.ate * np.arange(options.arms)[:, None] + own) * (1 - options.fade * elapsed)
+    means = (surface[:, :1] if options.same_surface else surface) + effects
+    means += options.main_effects * z + design.time_effects
+    means += options.intercept + options.drift * z * elapsed
+    if options.surface == "shared":
+        cycle = CYCLE_HEIGHT * np.sin(2 * np.pi * np.arange(options.times) / WEEK)
+        means += LEVEL_SD * z + cycle + TREND_RISE * (elapsed - 0.5)
+    return means
+
+
+def _observe(
+    family: str, linear: np.ndarray, scale: np.ndarray, shocks: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The means θ and the outcomes Y, with E[Y] = θ, from the link's η, the noise's σ and its ε.
+
+    continuous: θ = η and Y = θ + σ·ε.
+    binary:     θ = 1/(1 + exp(−η)) and Y = 1(Φ(−ε) < θ), so correlated ε give correlated Y.
+    count:      θ = exp(η) and Y ~ Poisson(θ·exp(σ·ε − σ²/2)), of variance θ + θ²·(exp(σ²) − 1).
+    """
+    if family == "continuous":
+        return linear, linear + scale * shocks
+    if family == "binary":
+        means = expit(linear)
+        return means, (ndtr(-shocks) < means).astype(np.float64)
+    log_rate = linear + scale * shocks - scale**2 / 2
+    if max(linear.max(), log_rate.max()) > LARGEST_LOG_RATE:
+        raise InputError(
+            "The simulated counts are too large to store. With --family count, --intercept and "
+            "the effects are logs: make them smaller."
+        )
+    return np.exp(linear), rng.poisson(np.exp(log_rate)).astype(np.float64)
+
+
+def _turns(level: np.ndarray, share: float, times: int, rng: np.random.Generator) -> np.ndarray:
+    """(unit,) times, even over the unsettled ones, for `share` of the units: high levels first."""
+    if not share:
+        return np.full(len(level), times)
+    r, first = TURN_CORRELATION, np.ceil(SETTLED * times)
+    place = ndtr(-r * level + np.sqrt(1 - r * r) * rng.standard_normal(len(level)))
+    return np.where(place < share, first + (times - first) * place / share, times).astype(int)
