@@ -1,0 +1,1 @@
+"""The effect on the treated, where units switch arms once or seldom."""

@@ -1,0 +1,137 @@
+"""What is learnt on a seeded sample of units: the factors, and the error that they bring."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcf.inference.rollout.factors import TOLERANCE, Controls, Factors, choose_rank
+from dcf.inference.rollout.few import Donors
+from dcf.inference.rollout.imputation import Fit, Projection, Solution
+from dcf.inference.rollout.panel import FITS, Arrays, Layout, Panel, survey
+
+_CELLS = 2**21
+_LEAST_UNITS = 256
+_MOST_RANK = 8
+_HEAVY_UNITS = 32
+_REPLICATES = 20
+"""The jackknife's 19 degrees of freedom widen an interval by 7% at most."""
+_REPLICATE_TOLERANCE = 5 * TOLERANCE
+_ROUNDING = 1e-8
+"""Residuals below this share of the outcomes' spread have no factors in them."""
+
+
+def _places(*keys: np.ndarray) -> np.ndarray:
+    """Each entry's place among those with the same last key, in order of the keys before."""
+    order = np.lexsort(keys)
+    grouped = keys[-1][order]
+    return (np.arange(len(order)) - np.searchsorted(grouped, grouped))[np.argsort(order)]
+
+
+def positions(surveyed: Arrays, shuffled: np.ndarray) -> np.ndarray:
+    """The sample, in the order of `shuffled`: all units with a control cell, if they fit.
+
+    Otherwise it takes evenly from each arm's units and from those that stay longest in the control
+    arm, and it has each arm's heaviest. So it depends on the design, and not on the outcomes.
+    """
+    order = shuffled[surveyed["each_last_control"][shuffled] >= 0]
+    size = max(_LEAST_UNITS, _CELLS // len(surveyed["seen_times"]))
+    if len(order) <= size:
+        return order
+    arm, last, mass = (surveyed[f"each_{name}"][order] for name in ("arm", "last_control", "mass"))
+    turn = np.minimum(_places(arm), _places(-last, np.zeros_like(arm)))
+    turn[_places(-mass, arm) < _HEAVY_UNITS] = 0
+    return order[np.sort(np.argsort(turn, kind="stable")[:size])]
+
+
+@dataclass(frozen=True)
+class _Prepared:
+    fit: Fit
+    values: np.ndarray
+    """(units, times) what covariates and unit and time effects leave, over `scale`."""
+    present: np.ndarray
+    scale: float
+
+    @staticmethod
+    def of(panel: Panel, layout: Layout) -> "_Prepared":
+        own = Layout.of(survey(panel, layout.treated_arms + 1), layout.fit)
+        fit = Fit(panel, Layout(layout.fit, layout.treated_arms, layout.lags, own.anchor))
+        none, present = np.empty((len(layout.anchor), 0)), fit.cells.base > 0
+        theta = Solution.of(fit.sums(none)).theta
+        centred = fit.less_covariates(theta) - theta[: len(none)]
+        values = Projection(fit.cells.base, none).residuals(centred)
+        scale = float(np.sqrt(np.mean(values[present] ** 2)))
+        if scale <= _ROUNDING * np.abs(fit.outcome[present]).max():
+            return _Prepared(fit, np.zeros_like(values), present, 0.0)
+        return _Prepared(fit, values / scale, present, scale)
+
+    def room(self) -> int:
+        """The most factors that leave the residuals anything to say."""
+        lines = min(np.count_nonzero(self.present.sum(axis=axis) > 1) for axis in (0, 1))
+        return max(int(lines) - 2, 0) if self.scale else 0
+
+    def choose_rank(self) -> int:
+        counts = self.present.sum(axis=1)[self.fit.cells.unit]
+        # A treated unit needs two control cells for each thing that is fitted to it.
+        most = min(
+            _MOST_RANK, self.room() // 3, int(np.median(counts)) // 2 - 1 if len(counts) else 0
+        )
+        return choose_rank(self.values, self.present, most) if most > 0 else 0
+
+
+def learn(panel: Panel, layouts: dict[str, Layout], rank: int | None) -> Arrays:
+    """For each fit, the `Factors`, and the (rank, rank) `spread` to multiply them by.
+
+    An effect is a mean over n units, whose mean loading may be as far out as one unit's but is
+    measured with 1/n of the noise. So loadings get 1/n of the ridge that is best for one unit.
+    """
+    found = {}
+    for name in FITS:
+        sample = _Prepared.of(panel, layouts[name])
+        rank = sample.choose_rank() if rank is None else rank
+        controls = Controls(sample.values, sample.present)
+        factors, spread = Factors(np.zeros((panel.arm.shape[1], 1)), 1.0, True), np.empty((0, 0))
+        if rank := min(rank, sample.room()):
+            factors = controls.refine(controls.start(rank), TOLERANCE)
+            units = max(len(np.unique(sample.fit.cells.unit)), 1)
+            spread = controls.spread(factors) * np.sqrt(units)
+        parts = {**vars(factors), "spread": spread}
+        found |= {f"{name}/{part}": np.asarray(value) for part, value in parts.items()}
+    return found
+
+
+def resample(panel: Panel, layout: Layout, learnt: Arrays | None, few: bool) -> Arrays:
+    """The variance that learning the factors adds to each effect; if `few`, that of `Donors` too.
+
+    It is a jackknife that leaves a group of clusters out of the factors' fit, and out of nothing
+    else (Kott 2001): V = (G − 1)/G · Σ (effect[g] − their mean)².
+    """
+    sample = _Prepared.of(panel, layout)
+    fit, (units, times) = sample.fit, panel.arm.shape
+    donors = Donors(fit, sample.values * sample.scale) if few else None
+    if learnt is None:
+        assert donors is not None
+        donors.add(np.ones(units, bool), np.zeros(times), np.empty((times, 0)))
+        return donors.result()
+
+    spread, state = learnt["spread"], learnt["state"]
+    whole = Factors(state, float(learnt["noise"]), True)
+    solution = Solution.of(fit.sums(state[:, 1:] @ spread))
+    group, effects = panel.groups % _REPLICATES, []
+    for index in range(group.max() + 1):
+        kept = group != index
+        controls = Controls(sample.values[kept], sample.present[kept])
+        enough = controls.live.sum() > len(spread)
+        found = controls.refine(whole, _REPLICATE_TOLERANCE).state if enough else state
+        found = np.where(controls.live[:, None], found, state)
+        factors = found[:, 1:] @ spread
+        errors, terms = fit.errors(factors, solution.theta)
+        effects.append(
+            fit.total(errors) * solution.per_mass - terms.sum(axis=0) @ solution.influence
+        )
+        if donors is not None:
+            donors.add(~kept, found[:, 0] * sample.scale, factors)
+    return {
+        "factor_variance": (len(effects) - 1) * np.var(effects, axis=0),
+        "factor_dof": np.array(len(effects) - 1),
+        **({} if donors is None else donors.result()),
+    }
