@@ -11,7 +11,7 @@ import numpy as np
 from dcf.inference.rollout.imputation import Projection, grams, reciprocal
 from dcf.inference.rollout.panel import last_cells
 
-_RIDGE = 0.02
+_RIDGE = 0.005
 """On loadings, beside factors of mean square 1: it tells only where a unit has next to no data."""
 _FLOOR = 1e-8
 """The least noise variance, as a share of what the unit and time effects leave."""
@@ -49,9 +49,9 @@ class Controls:
     def _step(self, state: np.ndarray, noise: float) -> tuple[np.ndarray, float]:
         """Regress units on the factors, and then times on the loadings. Also the loss before."""
         mean, terms = state[:, :1], np.column_stack([np.ones(len(state)), state[:, 1:]])
-        ridge = np.diag([_FLOOR] + [noise] * (state.shape[1] - 1))
+        ridge = np.diag([_FLOOR] + [_RIDGE * noise] * (state.shape[1] - 1))
         moments = self.values @ terms - self.present @ (mean * terms)
-        units = _solve(grams(self.present, terms) + _RIDGE * ridge, moments)
+        units = _solve(grams(self.present, terms) + ridge, moments)
         loss = self.squares - (2 * self.values @ mean - self.present @ mean**2).sum()
         loss -= np.vdot(units, moments)
 
