@@ -170,9 +170,10 @@ def rollout(analysis: Analysis, runner: Runner) -> xr.Dataset:
         "treated_baseline": by_arm(effect.whole("observed") - effect.whole("estimate"), np.nan),
         "treated_units": by_arm(effect.units),
         "treated_cells": by_arm(effect.whole("cells")),
-        "treated_cells_dropped": found.surveyed["treated_cells"][1:] - effect.whole("cells"),
+        "treated_cells_dropped": by_arm(
+            found.surveyed["treated_cells"][1:] - effect.whole("cells")
+        ),
     }
-    arrays["treated_cells_dropped"] = by_arm(arrays["treated_cells_dropped"])
     for end, name in (("", "estimate"), ("_lower", "lower"), ("_upper", "upper")):
         arrays[f"effect_on_treated{end}"] = by_arm(effect.whole(name))
         arrays[f"effect_since_start{end}"] = by_elapsed(name)[:, kept]

@@ -21,7 +21,9 @@ def messy(seed, units=40, times=12):
     """Two treated arms, weights, covariates, gaps, returns, and units and a time with no control."""
     rng = np.random.default_rng(seed)
     shape = units, times
-    arm = (np.arange(times) >= rng.integers(0, times + 6, (units, 1))) * rng.integers(1, 3, (units, 1))
+    arm = (np.arange(times) >= rng.integers(0, times + 6, (units, 1))) * rng.integers(
+        1, 3, (units, 1)
+    )
     arm[rng.random(shape) < 0.05] = 0
     arm[0], arm[:, -1] = 1, np.maximum(arm[:, -1], 1)
     arm[rng.random(shape) < 0.05] = -1
@@ -66,7 +68,9 @@ def test_rank_zero_is_least_squares(seed):
         expected = [mean(block, errors, seen & given & (lag == k)) for k in clock]
         by_lag = found.effect.by_lag("estimate")[arm - 1]
         np.testing.assert_allclose(by_lag, expected[: len(by_lag)], atol=1e-9)
-        assert found.effect.whole("estimate")[arm - 1] == pytest.approx(mean(block, errors, seen & given))
+        assert found.effect.whole("estimate")[arm - 1] == pytest.approx(
+            mean(block, errors, seen & given)
+        )
         assert found.effect.whole("cells")[arm - 1] == (seen & given & ~np.isnan(errors)).sum()
 
 
@@ -149,8 +153,12 @@ def test_any_small_trial_has_an_answer_exactly_where_it_has_support(seed, units,
     rng = np.random.default_rng(seed)
     shape = units, times
     arm = np.arange(times) >= rng.integers(0, 2 * times, (units, 1))
-    outcome = np.where(rng.random(shape) < rng.random(), rng.integers(0, 1 + seed % 3, shape), np.nan)
-    block = Block(outcome, arm.astype(np.int8), features=np.zeros((*shape, 2)), weight=np.ones(shape))
+    outcome = np.where(
+        rng.random(shape) < rng.random(), rng.integers(0, 1 + seed % 3, shape), np.nan
+    )
+    block = Block(
+        outcome, arm.astype(np.int8), features=np.zeros((*shape, 2)), weight=np.ones(shape)
+    )
     found = analyse(InMemory(block), rank, 0.05).effect
     control = usable(block) & ~arm
     expected = mean(block, imputed(block, control), arm) if control.any() else np.nan
