@@ -21,6 +21,29 @@ class Cap:
 
 
 @compiled
+def _is_drawn(pair_state: np.uint64, time: int, wanted: float, to_come: float) -> bool:
+    return uniform(pair_state, time) * to_come < wanted
+
+
+@compiled
+def _mark_drawn(
+    target: int, donor_ids: np.ndarray, time: int, limit: int, key: int, out: np.ndarray
+) -> None:
+    target_state, wanted = scramble(np.uint64(key), target), limit
+    for k in range(len(out)):
+        if _is_drawn(scramble(target_state, donor_ids[k]), time, wanted, len(out) - k):
+            out[k] = True
+            wanted -= 1
+
+
+def drawn(cap: Cap, target: int, donor_ids: np.ndarray, time: int) -> np.ndarray:
+    """Which of one cell's neighbours, given in the order that they stream past, the cap takes."""
+    taken = np.zeros(len(donor_ids), bool)
+    _mark_drawn(target, donor_ids, time, cap.limit, cap.key, taken)
+    return taken
+
+
+@compiled
 def add_drawn(
     bits: np.ndarray,
     ids: np.ndarray,
@@ -46,7 +69,7 @@ def add_drawn(
                     while times:
                         time = time_word * WIDTH + lowest_bit(times)
                         times = without_lowest_bit(times)
-                        if uniform(state, time) * to_come[i, time] < limit - out[i, 0, time]:
+                        if _is_drawn(state, time, limit - out[i, 0, time], to_come[i, time]):
                             for power in range(out.shape[1]):
                                 out[i, power, time] += deviations[j, time] ** power
                         to_come[i, time] -= 1

@@ -43,6 +43,9 @@ class Histories:
         """Outcome, seen bits and weight for compiled code, where no weight is an empty array."""
         return self.outcome, self.seen, np.empty((0, 0)) if self.weight is None else self.weight
 
+    def take(self, rows: slice | np.ndarray) -> "Histories":
+        return Histories(self.outcome[rows], None if self.weight is None else self.weight[rows])
+
     def without(self, cells: np.ndarray) -> "Histories":
         """The same units with the times or cells that are true in `cells` not seen."""
         return Histories(np.where(cells, np.nan, self.outcome), self.weight)

@@ -1,20 +1,25 @@
 """A block of targets against a stream of donor blocks, reduced to each cell's neighbour mean."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from dcf.neighbours.cap import Cap, add_drawn
-from dcf.neighbours.distance import Histories, Metric, pack_bits
+from dcf.neighbours.cap import Cap, add_drawn, drawn
+from dcf.neighbours.distance import Histories, Metric, pack_bits, pairwise_distances, unpack_bits
+from dcf.neighbours.fast.counts import add_counts, empty_counts
 from dcf.neighbours.fast.lanes import WIDTH
 from dcf.neighbours.fast.mirror import Mirror, transposed
 from dcf.neighbours.fast.screen import Frame, Narrowed, pairs_within
 from dcf.neighbours.fast.sums import DonorRows, empty_moments
+from dcf.neighbours.nearest import Nearest, Shortlist
 
 Spread = Literal["none", "rough", "precise"]
 """A standard deviation from float32 sums is good to about 3·10⁻⁴ of the outcomes' spread."""
+
+Thresholds = np.ndarray | Nearest
+"""Rising values of η: (etas,) for all targets, (etas, targets) for each, or `Search.nearest`'s."""
 
 
 class DonorBlock(NamedTuple):
@@ -33,6 +38,15 @@ class Means(NamedTuple):
     spread: np.ndarray | None
 
 
+class Listing(NamedTuple):
+    """One cell's neighbours, nearest first and then by id. Each is (neighbours,)."""
+
+    ids: np.ndarray
+    distance: np.ndarray
+    shared_times: np.ndarray
+    outcome: np.ndarray
+
+
 @dataclass(frozen=True)
 class Search:
     """Some targets, and where to look for their neighbours."""
@@ -46,20 +60,34 @@ class Search:
     mirror: Mirror | None = None
     """Where to trade tiles, if the targets are one of the donor blocks and η is a single value."""
 
-    def neighbour_bits(self, etas: np.ndarray) -> Iterator[tuple[DonorBlock, np.ndarray]]:
+    def neighbour_bits(self, etas: Thresholds) -> Iterator[tuple[DonorBlock, np.ndarray]]:
         """Each donor block with (etas, targets, words) bits for j ≠ i and ρ[i, j] ≤ η."""
-        frame = Frame.around(self.targets.outcome)
-        targets = Narrowed(self.targets, frame)
-        for number, block in enumerate(self.donors()):
-            bits = self._screened(targets, number, block, etas)
-            _, rows, places = np.intersect1d(self.ids, block.ids, True, return_indices=True)
-            bits[:, rows, places // WIDTH] &= ~(np.uint64(1) << (places % WIDTH).astype(np.uint64))
-            yield block, bits
+        if isinstance(etas, Nearest):
+            if etas.pairs is not None:
+                return self._replayed(etas)
+            etas = etas.etas
+        targets = Narrowed(self.targets, Frame.around(self.targets.outcome))
+        return (
+            (block, self._without_self(self._screened(targets, number, block, etas), block.ids))
+            for number, block in enumerate(self.donors())
+        )
+
+    def _replayed(self, nearest: Nearest) -> Iterator[tuple[DonorBlock, np.ndarray]]:
+        start = 0
+        for block in self.donors():
+            yield block, nearest.bits(start, start + len(block.ids))
+            start += len(block.ids)
+
+    def _without_self(self, bits: np.ndarray, donor_ids: np.ndarray) -> np.ndarray:
+        _, rows, places = np.intersect1d(self.ids, donor_ids, True, return_indices=True)
+        bits[:, rows, places // WIDTH] &= ~(np.uint64(1) << (places % WIDTH).astype(np.uint64))
+        return bits
 
     def _screened(
         self, targets: Narrowed, number: int, block: DonorBlock, etas: np.ndarray
     ) -> np.ndarray:
-        mirror = self.mirror if self.mirror and self.mirror.block != number else None
+        symmetric = etas.shape == (1,)
+        mirror = self.mirror if symmetric and self.mirror and self.mirror.block != number else None
         if mirror and (taken := mirror.take(number)) is not None:
             return taken[None]
         bits = pairs_within(targets, Narrowed(block.histories, targets.frame), etas, self.metric)
@@ -67,13 +95,53 @@ class Search:
             mirror.leave(number, transposed(bits[0], len(block.ids)))
         return bits
 
-    def means(self, etas: np.ndarray, spread: Spread = "none", cap: Cap | None = None) -> Means:
+    def nearest(self, ks: Sequence[int]) -> Nearest:
+        """For each of the rising `ks`, each target's distance to its K-th nearest other unit.
+
+        As thresholds, these give the K nearest and all that tie with the last of them.
+        """
+        shortlist = Shortlist(self.targets, self.metric, max(ks))
+        targets = Narrowed(self.targets, Frame.around(self.targets.outcome))
+        for block in self.donors():
+            for rows in shortlist.pieces(len(block.ids)):
+                donors = Narrowed(block.histories.take(rows), targets.frame)
+                bits = pairs_within(targets, donors, shortlist.bound[None], self.metric)
+                shortlist.add(donors.histories, self._without_self(bits, block.ids[rows])[0])
+        return shortlist.finish(ks)
+
+    def counts(self, etas: Thresholds) -> np.ndarray:
+        """(etas, targets, columns) int32: `means(etas).neighbors`, without the cost of the sums."""
+        counts = empty_counts(len(etas), len(self.ids), len(self.centre))
+        for block, bits in self.neighbour_bits(etas):
+            add_counts(counts, bits, block.outcome)
+        return counts[..., : len(self.centre)].view(np.int32)
+
+    def listing(self, target: int, column: int, eta: float, cap: Cap | None = None) -> Listing:
+        """The neighbours whose outcomes `means` averages for row `target` at `column`."""
+        row = slice(target, target + 1)
+        alone = replace(self, ids=self.ids[row], targets=self.targets.take(row), mirror=None)
+        parts = [Listing(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64), np.empty(0))]
+        for block, (bits,) in alone.neighbour_bits(np.array([eta])):
+            outcome = block.outcome[:, column]
+            near = np.flatnonzero(unpack_bits(bits, len(outcome))[0] & ~np.isnan(outcome))
+            theirs = block.histories.take(near)
+            distance = pairwise_distances(alone.targets, theirs, self.metric)[0]
+            shared = np.bitwise_count(alone.targets.seen & theirs.seen).sum(axis=1, dtype=np.int64)
+            parts.append(Listing(block.ids[near], distance, shared, outcome[near]))
+        found = Listing(*map(np.concatenate, zip(*parts, strict=True)))
+        order = np.lexsort((found.ids, found.distance))
+        if cap is not None:
+            order = order[drawn(cap, self.ids[target], found.ids, column)[order]]
+        return Listing(*(values[order] for values in found))
+
+    def means(self, etas: Thresholds, spread: Spread = "none", cap: Cap | None = None) -> Means:
         """The neighbours' count, mean and spread at each of the rising `etas`, in one pass.
 
         A cap takes a second pass, and a single η.
         """
         columns = len(self.centre)
-        rings = [empty_moments(len(self.ids), columns, 2 + (spread != "none")) for _ in etas]
+        powers = 2 if spread == "none" else 3
+        rings = [empty_moments(len(self.ids), columns, powers) for _ in range(len(etas))]
         for block, bits in self.neighbour_bits(etas):
             deviations = block.outcome - self.centre
             rows = DonorRows(deviations, np.float64 if spread == "precise" else np.float32)
@@ -86,7 +154,7 @@ class Search:
             self._redraw(etas, cap, moments[0])
         return self._finish(moments[..., :columns])
 
-    def _redraw(self, etas: np.ndarray, cap: Cap, moments: np.ndarray) -> None:
+    def _redraw(self, etas: Thresholds, cap: Cap, moments: np.ndarray) -> None:
         to_come = moments[:, 0].copy()
         moments[:] = 0
         for block, (bits,) in self.neighbour_bits(etas):

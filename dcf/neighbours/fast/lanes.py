@@ -91,7 +91,9 @@ def splat(_: Any, value: Any) -> Any:
 def _arithmetic(instruction: str) -> Any:
     def define(_: Any, left: Any, right: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return getattr(builder, instruction)(*arguments, flags=_MAY_FUSE)
+            if isinstance(left.dtype, types.Integer):
+                return getattr(builder, instruction)(*arguments)
+            return getattr(builder, f"f{instruction}")(*arguments, flags=_MAY_FUSE)
 
         return left(left, left), generate
 
@@ -99,9 +101,9 @@ def _arithmetic(instruction: str) -> Any:
     return _operation(define)
 
 
-add = _arithmetic("fadd")
-subtract = _arithmetic("fsub")
-multiply = _arithmetic("fmul")
+add = _arithmetic("add")
+subtract = _arithmetic("sub")
+multiply = _arithmetic("mul")
 
 
 @_operation
@@ -143,16 +145,25 @@ def below(_: Any, left: Any, right: Any) -> Any:
 
 @_operation
 def common_bits(_: Any, left: Any, right: Any) -> Any:
-    """In each lane of two uint32 vectors, how many bits both have set, as float32."""
+    """In each lane of two uint32 vectors, how many bits both have set."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         both = builder.and_(*arguments)
         kind = ir.FunctionType(both.type, [both.type])
         count = cgutils.get_or_insert_function(builder.module, kind, f"llvm.ctpop.v{WIDTH}i32")
-        floats = context.get_value_type(signature.return_type)
-        return builder.sitofp(builder.call(count, [both]), floats)
+        return builder.call(count, [both])
 
-    return Lanes(types.float32)(Lanes(types.uint32), Lanes(types.uint32)), generate
+    return Lanes(types.uint32)(Lanes(types.uint32), Lanes(types.uint32)), generate
+
+
+@_operation
+def as_floats(_: Any, value: Any) -> Any:
+    """A uint32 vector of values below 2³¹, as float32."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.sitofp(arguments[0], context.get_value_type(signature.return_type))
+
+    return Lanes(types.float32)(Lanes(types.uint32)), generate
 
 
 @_operation

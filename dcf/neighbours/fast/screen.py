@@ -16,6 +16,7 @@ from dcf.neighbours.fast.lanes import (
     add,
     add_square,
     add_to,
+    as_floats,
     below,
     common_bits,
     load,
@@ -63,8 +64,8 @@ class Frame:
         centre = rows[count // 2, np.arange(rows.shape[1])]
         if not count.all():
             centre = np.where(count > 0, centre, np.nan_to_num(np.fmin.reduce(outcome, axis=0)))
-        reach = np.fmax.reduce(np.abs(rows - centre), axis=None)
-        return Frame(centre, 2.0 ** np.ceil(np.log2(reach)) if reach > 0 else 1.0)
+        widest = np.fmax.reduce(np.abs(rows - centre), axis=None)
+        return Frame(centre, 2.0 ** np.ceil(np.log2(widest)) if widest > 0 else 1.0)
 
 
 @compiled
@@ -156,14 +157,16 @@ def _sum_squares(
             if panel_roots.size:
                 for step in range(k, end):
                     root = multiply(splat(roots[step]), load(panel_roots, offsets[step]))
-                    gap = multiply(subtract(splat(own[step]), load(panel, offsets[step])), root)
-                    even = add_square(even, gap)
+                    difference = multiply(
+                        subtract(splat(own[step]), load(panel, offsets[step])), root
+                    )
+                    even = add_square(even, difference)
             else:
                 while k < end:
-                    gap = subtract(splat(own[k]), load(panel, offsets[k]))
-                    even = add_square(even, gap)
-                    gap = subtract(splat(own[k + _ONE]), load(panel, offsets[k + _ONE]))
-                    odd = add_square(odd, gap)
+                    difference = subtract(splat(own[k]), load(panel, offsets[k]))
+                    even = add_square(even, difference)
+                    difference = subtract(splat(own[k + _ONE]), load(panel, offsets[k + _ONE]))
+                    odd = add_square(odd, difference)
                     k += _ONE + _ONE
             add_to(squares, row * WIDTH, add(even, odd))
 
@@ -188,15 +191,16 @@ def _screen(
     for p in range(within.shape[2]):
         _sum_squares(steps, rows, panel_values[p], panel_roots[p], squares)
         for row in range(rows):
-            i, count = first + row, splat(np.float32(0))
+            i, both = first + row, splat(np.uint32(0))
             for word in range(seen.shape[1]):
                 theirs = load(panel_seen, (p * seen.shape[1] + word) * WIDTH)
-                count = add(count, common_bits(splat(seen[i, word]), theirs))
+                both = add(both, common_bits(splat(seen[i, word]), theirs))
+            count = as_floats(both)
             store(shared, 0, count)
             defined = below(splat(np.float32(min_overlap - 0.5)), count)
             divisor = splat(np.float32(span)) if span else count
             total = load(squares, row * WIDTH)
-            for k in range(len(etas)):
+            for k in range(etas.shape[1]):
                 near = defined & below(total, multiply(splat(band[i, k, 0]), divisor))
                 far = below(multiply(splat(band[i, k, 1]), divisor), total)
                 unsure = defined & ~near & ~far
@@ -209,14 +213,14 @@ def _screen(
                     else:
                         j = p * WIDTH + lane
                         distance = pair_distance(targets, i, donors, j, min_overlap, span)
-                    near |= np.uint64(distance <= etas[k]) << np.uint64(lane)
+                    near |= np.uint64(distance <= etas[i, k]) << np.uint64(lane)
                 within[k, i, p] = near
 
 
 def _rounding_band(targets: Narrowed, donors: Narrowed, etas: np.ndarray) -> np.ndarray:
     """(targets, etas, 2): a float32 distance below [0] is within η, and one above [1] is not.
 
-    Narrowing moves each gap by a few roundings of |y_i| + |y_j| ≤ 2·|y_i| + |gap|, and so moves √ρ
+    Narrowing moves each d by a few roundings of |y_i| + |y_j| ≤ 2·|y_i| + |d|, and so moves √ρ
     by a few roundings of the target's largest value and of √ρ itself. Summing adds a rounding for
     each time in a run and for each run.
     """
@@ -232,7 +236,11 @@ def _rounding_band(targets: Narrowed, donors: Narrowed, etas: np.ndarray) -> np.
 def pairs_within(
     targets: Narrowed, donors: Narrowed, etas: np.ndarray, metric: Metric
 ) -> np.ndarray:
-    """(etas, targets, words) uint64: bit j says that ρ[i, j] ≤ η, as `pair_distance` has it."""
+    """(etas, targets, words) uint64: bit j says that ρ[i, j] ≤ η, as `pair_distance` has it.
+
+    `etas` is (etas,), or (etas, targets) for thresholds of each target's own.
+    """
+    etas = np.broadcast_to(etas.T, (len(targets.values), len(etas))).astype(np.float64, order="C")
     weight = donors.histories.weight
     panels = (
         _as_panels(donors.values, np.float32),
@@ -247,7 +255,7 @@ def pairs_within(
     scratch = aligned_zeros((_TARGET_TILE, WIDTH), np.float32), aligned_zeros((WIDTH,), np.float32)
     own, theirs = targets.histories.parts, donors.histories.parts
     steps = _empty_steps(targets.times)
-    within = np.empty((len(etas), len(targets.values), len(panels[0])), np.uint64)
+    within = np.empty((etas.shape[1], len(targets.values), len(panels[0])), np.uint64)
     for first in range(0, len(targets.values), _TARGET_TILE):
         tile = slice(first, first + _TARGET_TILE)
         _list_steps(targets.values[tile], own[2][tile], steps)

@@ -1,0 +1,35 @@
+"""How many of each target's neighbours are seen at each time: the bits that two words share."""
+
+import numpy as np
+
+from dcf.compiled import compiled
+from dcf.neighbours.distance import pack_bits, whole_words
+from dcf.neighbours.fast.lanes import WIDTH, add, common_bits, load, splat, store
+from dcf.neighbours.fast.mirror import transposed
+from dcf.neighbours.fast.screen import _as_panels, aligned_zeros
+
+
+def empty_counts(etas: int, targets: int, columns: int) -> np.ndarray:
+    """(etas, targets, columns padded to whole vectors) uint32."""
+    return aligned_zeros((etas, targets, whole_words(columns) * WIDTH), np.uint32)
+
+
+@compiled
+def _add_common(bits: np.ndarray, panels: np.ndarray, out: np.ndarray) -> None:
+    words = bits.shape[1]
+    for panel in range(len(panels)):
+        for i in range(len(bits)):
+            place = i * out.shape[1] + panel * WIDTH
+            count = load(out, place)
+            for word in range(words):
+                seen = load(panels, (panel * words + word) * WIDTH)
+                count = add(count, common_bits(splat(bits[i, word]), seen))
+            store(out, place, count)
+
+
+def add_counts(counts: np.ndarray, bits: np.ndarray, outcome: np.ndarray) -> None:
+    """counts[k, i, t] += Σⱼ bits[k, i, j]·1(outcome[j, t] is seen), 32 donors to a step."""
+    by_time = transposed(pack_bits(~np.isnan(outcome)), outcome.shape[1])
+    panels = _as_panels(by_time.view(np.uint32), np.uint32)
+    for out, chosen in zip(counts, bits, strict=True):
+        _add_common(chosen.view(np.uint32), panels, out)
