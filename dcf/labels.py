@@ -3,7 +3,7 @@
 import datetime
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import islice
 
 import numpy as np
@@ -61,6 +61,14 @@ def find_label(labels: np.ndarray, wanted: object, what: str) -> int:
     raise InputError(
         f"There is no {what} {text!r}.{nearest(text, known)} The trial has {listing(known)}."
     )
+
+
+def find_arm(arms: np.ndarray, codes: Mapping[str, str], wanted: object) -> int:
+    """The position of the arm that a user named by its label, or else by one of its `codes`."""
+    text = tidy(label_text(wanted))
+    if not _equal(arms, text).any():
+        text = codes.get(text, codes.get(label_text(_number(text)), text))
+    return find_label(arms, text, "arm")
 
 
 def _equal(labels: np.ndarray, text: str) -> np.ndarray:

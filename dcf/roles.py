@@ -6,10 +6,8 @@ import numpy as np
 
 from dcf.errors import InputError, nearest
 from dcf.options.base import flag
-from dcf.options.roles import RoleOptions
+from dcf.options.roles import TIME, RoleOptions
 from dcf.trial import Axes, Feature
-
-TIME = "time"
 
 
 def time_values(times: np.ndarray) -> np.ndarray:
@@ -31,6 +29,17 @@ def _features(axes: Axes, names: tuple[str, ...], role: str) -> tuple[Feature, .
     return tuple(known[name] for name in dict.fromkeys(filter(None, names)))
 
 
+def _uses(present: bool, variable: str, column: str | None, given: str | None, role: str) -> bool:
+    """Whether to use a variable, which may be named as itself or as the column that it was."""
+    if given and not (present and given in (variable, column)):
+        held = f" Its {role} came from {column!r}." if column else ""
+        raise InputError(
+            f"The trial holds no column {given!r}.{held} Name it with {flag(role)} when the table "
+            "is read."
+        )
+    return present and given != ""
+
+
 @dataclass(frozen=True)
 class Roles:
     covariates: tuple[Feature, ...] = ()
@@ -46,6 +55,12 @@ class Roles:
         return Roles(
             _features(axes, covariates, "covariates"),
             _features(axes, moderators, "moderators"),
-            axes.has_weight and options.weights != "",
-            axes.clusters is not None and options.cluster != "",
+            _uses(axes.has_weight, "weight", axes.weight_column, options.weights, "weights"),
+            _uses(
+                axes.clusters is not None,
+                "cluster",
+                axes.cluster_column,
+                options.cluster,
+                "cluster",
+            ),
         )

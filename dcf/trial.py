@@ -1,7 +1,7 @@
 """A trial in plain arrays: its labels, and its cells a block of units at a time."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from typing import Literal
 
 import numpy as np
@@ -55,6 +55,11 @@ class Axes:
     moderators: tuple[str, ...] = ()
     has_weight: bool = False
     clusters: np.ndarray | None = None
+    weight_column: str | None = None
+    """The name given as the weights when the trial was read; likewise `cluster_column`."""
+    cluster_column: str | None = None
+    arm_codes: Mapping[str, str] = field(default_factory=dict)
+    """If a file's value labels name the arms, the label of each code."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -89,7 +94,7 @@ class Block:
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The arrays that are present, by name."""
-        named = {field.name: getattr(self, field.name) for field in fields(self)}
+        named = {part.name: getattr(self, part.name) for part in fields(self)}
         return {name: array for name, array in named.items() if array is not None}
 
     def take(self, rows: slice | np.ndarray) -> "Block":

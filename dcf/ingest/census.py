@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from dcf.errors import InputError
+from dcf.ingest.features import Clusters, Features
 from dcf.ingest.grid import Grid
-from dcf.ingest.measures import Outcomes, Propensities
+from dcf.ingest.measures import Levels, Measure, Outcomes, Weights
+from dcf.ingest.propensities import FixedPropensity, Propensities
 from dcf.ingest.repeats import one_row_per_cell
 from dcf.ingest.rows import Rows
 from dcf.ingest.scratch import Arrays, Scratch
@@ -14,27 +16,44 @@ from dcf.labels import counted, label_text
 from dcf.trial import UNASSIGNED, Axes
 
 
+def _measures(rows: Rows, arms: Levels) -> list[Measure]:
+    """One for each variable that the trial will have. The arms come first: others need them."""
+    options, measures = rows.options, [arms, Outcomes(rows)]
+    if "context" in rows.names:
+        measures.append(Levels(rows, "context"))
+    if "propensity" in rows.names:
+        measures.append(Propensities(rows))
+    elif options.fixed_propensity:
+        measures.append(FixedPropensity(rows, arms))
+    elif options.propensity_of:
+        raise InputError("--propensity-of needs a column or a number: give it with --propensity.")
+    if options.covariates or options.moderators:
+        measures.append(Features(rows))
+    if "weights" in rows.names:
+        measures.append(Weights(rows))
+    if "cluster" in rows.names:
+        measures.append(Clusters(rows))
+    return measures
+
+
 class Census:
     """Visits every band once. Labels that only dropped rows had are not part of the trial."""
 
     def __init__(self, grid: Grid, rows: Rows, scratch: Scratch) -> None:
-        self._grid, self._rows = grid, rows
-        self.outcomes = Outcomes(rows)
-        self.propensities = Propensities(rows) if "propensity" in rows.names else None
-        if self.propensities is None and rows.options.propensity_of:
-            raise InputError("--propensity-of needs a column: name it with --propensity.")
+        self._grid, self._rows, self.roles = grid, rows, rows.roles
+        self._arms = Levels(rows, "treatment")
+        self.measures = _measures(rows, self._arms)
         self.kept_units = np.zeros(len(grid.units), bool)
         self.kept_times = np.zeros(len(grid.times), bool)
-        self.level_counts = {r: np.zeros(len(c.labels), np.int64) for r, c in rows.levels.items()}
         self._observed = self._dropped_units = self._most_available = 0
         for band, parts in enumerate(grid.bands):
             if parts:
                 self._count(band, one_row_per_cell(grid, band, rows, scratch))
         self._refuse_nothing_left()
-        self.axes = self._axes()
-        self.outcomes.conclude()
-        if self.propensities:
-            self.propensities.conclude(self.axes.arms)
+        units, times = grid.units[self.kept_units], grid.times[self.kept_times]
+        self.axes = Axes(units, times, np.empty(0), time_order=rows.times.order)
+        for measure in self.measures:
+            self.axes = measure.conclude(self.axes)
         if self._dropped_units:
             rows.remarks.note(
                 f"Dropped {counted(self._dropped_units, 'unit')} with fewer than "
@@ -50,13 +69,11 @@ class Census:
         self.kept_units[band * grid.band_units :][unit] = True
         if not self.kept_times.all():
             self.kept_times[cells["cell"] - unit * len(grid.times)] = True
-        for role, counts in self.level_counts.items():
-            counts += np.bincount(cells[role] + 1, minlength=len(counts) + 1)[1:]
         assigned = cells["treatment"] != UNASSIGNED
         self._observed += int(np.count_nonzero(assigned & ~np.isnan(cells["outcome"])))
-        self.outcomes.check(cells)
-        if self.propensities:
-            self.propensities.check(cells)
+        cells = {**cells, "unit": unit}
+        for measure in self.measures:
+            measure.check(cells)
 
     def _often_available(self, unit: np.ndarray, treatment: np.ndarray) -> np.ndarray:
         """Which rows belong to units that --min-available keeps."""
@@ -74,29 +91,14 @@ class Census:
                 f"--min-available {self._rows.options.min_available} drops every unit: none is "
                 f"available at more than {counted(self._most_available, 'time')}."
             )
-        if not self.level_counts["treatment"].any():
+        if not self._arms.counts.any():
             where = f" where column {names['available']!r} allows" if "available" in names else ""
             raise InputError(f"Column {names['treatment']!r} gives no row an arm{where}.")
         if not self._observed:
             raise InputError(f"Column {names['outcome']!r} has no value in any row with an arm.")
-        if "context" in names and not self.level_counts["context"].any():
-            raise InputError(
-                f"Column {names['context']!r} is blank throughout; --context '' ignores it."
-            )
-
-    def _axes(self) -> Axes:
-        levels = {r: c.labels[self.level_counts[r] > 0] for r, c in self._rows.levels.items()}
-        return Axes(
-            units=self._grid.units[self.kept_units],
-            times=self._grid.times[self.kept_times],
-            arms=levels["treatment"],
-            categories=levels.get("context"),
-            has_propensity=self.propensities is not None,
-            time_order=self._rows.times.order,
-        )
 
     def account(self) -> dict[str, Any]:
-        counts, remarks = self.level_counts["treatment"], self._rows.remarks
+        counts, remarks = self._arms.counts, self._rows.remarks
         shares = (counts[counts > 0] / counts.sum()).tolist()
         units, times = self.axes.shape
         return {

@@ -1,35 +1,80 @@
 """Which of a table's columns play which role."""
 
+import re
 from collections.abc import Iterable, Sequence
 
 from dcf.errors import InputError, nearest
 from dcf.ingest.account import Remarks
 from dcf.ingest.values.text import fold
 from dcf.labels import listing, tidy
+from dcf.options.roles import TIME
 from dcf.options.table import TableOptions
+from dcf.schema.trial import OPTIONAL
 
 HEADER_SEARCH_ROWS = 100
 """How far down a file its header may be."""
 
-NUMERIC_ROLES = ("outcome", "propensity")
+_REQUIRED = {"unit": "id", "time": "time", "treatment": "level", "outcome": "number"}
 
-_REQUIRED = ("unit", "time", "treatment", "outcome")
-_OPTIONAL = ("available", "propensity", "context")
+
+def option_of(role: str) -> str:
+    return role.split()[0]
+
+
+def holds(role: str) -> str:
+    """How the values of a role's column are read."""
+    option = option_of(role)
+    return _REQUIRED.get(option) or OPTIONAL[option].holds
+
+
+def optional_names(options: TableOptions) -> dict[str, str]:
+    """By role, the optional columns that `options` name. A feature has one role however used."""
+    names: dict[str, str] = {}
+    features = {"", TIME}
+    for option, column in OPTIONAL.items():
+        given = getattr(options, option)
+        if column.holds == "feature":
+            for name in given or ():
+                if name not in features:
+                    features.add(name)
+                    names[f"{option} {len(names)}"] = name
+        elif given and not (option == "propensity" and options.fixed_propensity):
+            names[option] = given
+    return names
+
+
+def refuse_second_role(role: str, other: str, name: str) -> None:
+    """Refuse a column for `role` that it cannot share with `other`, which came first."""
+    option, earlier = option_of(role), option_of(other)
+    if holds(role) == "feature" and earlier in ("treatment", "outcome"):
+        raise InputError(
+            f"--{option} names {name!r}, which is the {earlier}. Covariates and moderators must "
+            "be measured before the arm is given: leave it out, or name its earlier value."
+        )
+    shared = any(o in OPTIONAL and OPTIONAL[o].shared for o in (option, earlier))
+    if not shared or (option, earlier) == ("cluster", "outcome"):
+        raise InputError(
+            f"--{earlier} and --{option} both name column {name!r}. Each needs a column of its own."
+        )
 
 
 class Columns:
     """Finds the wanted columns in each file's header, and holds every file to the first one's.
 
-    A role is an option's name, but for the time columns, which are "time", "time 2" and so on.
+    A role is an option's name, with a number where the option names several columns: "time",
+    "time 2".
     """
 
     def __init__(self, options: TableOptions, remarks: Remarks) -> None:
         self.names: dict[str, str] = {}
         """Each role's column, as the first file spells it."""
+        self.same_as_time: list[str] = []
+        """The features that are the time column, and so need no reading of their own."""
         self._options, self._remarks = options, remarks
         self._first_file = ""
-        named = [getattr(options, role) for role in _REQUIRED + _OPTIONAL]
-        self._sought = {fold(name) for name in (*named, *options.time.split(",")) if name}
+        named = [*(getattr(options, role) for role in _REQUIRED), *optional_names(options).values()]
+        parts = [*options.unit.split(","), *options.time.split(",")]
+        self._sought = {fold(name) for name in (*named, *parts) if name}
 
     def score(self, row: Iterable[str]) -> int:
         """How many of the wanted names `row` holds: the header is the row with the most."""
@@ -46,43 +91,55 @@ class Columns:
         """The position in `header` of each role's column."""
         header = [tidy(name) for name in header]
         positions = {
-            role: _position(header, name, role.split()[0], file)
+            role: _position(header, name, option_of(role), file)
             for role, name in self._named(header).items()
         }
-        for role in _OPTIONAL:
-            if getattr(self._options, role) is None:
+        for role, column in OPTIONAL.items():
+            if column.found_by_name and getattr(self._options, role) is None:
                 self._adopt(role, header, file, positions)
         roles: dict[int, str] = {}
         for role, position in positions.items():
-            # A context may well be a part of the time, such as the slot of the day.
-            if role != "context" and (other := roles.setdefault(position, role)) != role:
-                raise InputError(
-                    f"--{other.split()[0]} and --{role.split()[0]} both name column "
-                    f"{header[position]!r}. Each needs a column of its own."
-                )
+            if (other := roles.setdefault(position, role)) != role:
+                refuse_second_role(role, other, header[position])
+        if "time 2" not in positions and not self._options.time_since_start:
+            same = [r for r, i in positions.items() if roles[i] == "time" and holds(r) == "feature"]
+            self.same_as_time = [optional_names(self._options)[role] for role in same]
+            positions = {role: i for role, i in positions.items() if role not in same}
+        self._remark_on_time(header, positions)
         if not self.names:
             self._first_file = file
             self.names = {role: header[position] for role, position in positions.items()}
         if differing := sorted(positions.keys() ^ self.names.keys()):
             raise InputError(
                 f"Only one of {self._first_file} and {file} has a column {differing[0]!r}. Add "
-                f"it to every file, or give --{differing[0].split()[0]} '' to ignore it."
+                f"it to every file, or give --{option_of(differing[0])} '' to ignore it."
             )
         return positions
 
     def _named(self, header: Sequence[str]) -> dict[str, str]:
         options = self._options
         names = {role: getattr(options, role) for role in _REQUIRED}
-        if fold(options.time) not in map(fold, header):
-            names["time"], *more = options.time.split(",")
-            names |= {f"time {number}": name for number, name in enumerate(more, 2)}
-        return names | {role: name for role in _OPTIONAL if (name := getattr(options, role))}
+        for role in ("unit", "time"):
+            if fold(names[role]) not in map(fold, header):
+                names[role], *more = names[role].split(",")
+                names |= {f"{role} {number}": name for number, name in enumerate(more, 2)}
+        return names | optional_names(options)
+
+    def _remark_on_time(self, header: list[str], positions: dict[str, int]) -> None:
+        options = self._options
+        named = TIME in (*(options.covariates or ()), *(options.moderators or ()))
+        if named and TIME in header and header.index(TIME) != positions["time"]:
+            self._remarks.warn(
+                f"As a covariate or moderator, {TIME} is the trial's time ({options.time}), and "
+                f"not column {TIME!r}. Rename that column to use it."
+            )
 
     def _adopt(self, role: str, header: list[str], file: str, positions: dict[str, int]) -> None:
         """Use an optional column that has its role's name, though no option names it."""
         if role not in map(fold, header):
             return
-        if (position := _position(header, role, role, file)) not in positions.values():
+        taken = [i for other, i in positions.items() if holds(other) != "feature"]
+        if (position := _position(header, role, role, file)) not in taken:
             positions[role] = position
             name = header[position]
             self._remarks.note(f"Column {name!r} was used as --{role}; --{role} '' ignores it.")
@@ -97,6 +154,8 @@ def _position(header: Sequence[str], name: str, role: str, file: str) -> int:
             f"There are {len(found)} columns named {name!r} in {file} (numbers "
             f"{', '.join(str(i + 1) for i in found)}). Rename all but the one for --{role}."
         )
+    if not found and role == "propensity" and re.fullmatch(r"[-+]?[\d.,/]+%?", name):
+        raise InputError(f"--propensity cannot be {name}: a probability is above 0 and below 1.")
     if not found:
         raise InputError(
             f"There is no column {name!r} in {file}.{nearest(name, header)} Name the {role} "

@@ -1,25 +1,37 @@
-"""Outcomes and propensities as the method needs them, and the checks on them."""
+"""What each column goes through between a grid's rows and a block: outcomes, levels and weights."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from dcf.errors import InputError
 from dcf.ingest.rows import Rows
 from dcf.ingest.scratch import Arrays
-from dcf.labels import find_label, label_text, listing
-from dcf.trial import UNASSIGNED
-
-_USUAL_SENTINELS = (-99, -999, -9999, -99999, 999, 9999, 99999)
-_CLEAR_MISFIT = 5.0
-"""In standard errors."""
+from dcf.ingest.values.sentinels import Sentinels
+from dcf.trial import UNASSIGNED, Axes
 
 
-class Outcomes:
+class Measure:
+    """One variable of the trial. It sees every band's rows, concludes, and then fills blocks."""
+
+    def check(self, cells: Arrays) -> None:
+        """`cells` are one band's rows by role, with their "row" and their "unit" in the band."""
+
+    def conclude(self, axes: Axes) -> Axes:
+        """`axes` with what this variable adds to them."""
+        return axes
+
+    def arrays(self, dense: Arrays) -> Arrays:
+        """Fields of a Block, from each role's (units, times) array."""
+        raise NotImplementedError
+
+
+class Outcomes(Measure):
     def __init__(self, rows: Rows) -> None:
         self._rows = rows
         self._transform = rows.options.transform
         self._offset = 1.0 if self._transform == "log1p" else rows.options.log_offset
-        self._sentinels: set[float] = set()
-        self._lowest_other = self._highest_other = 0.0
+        self._sentinels = Sentinels(rows.names["outcome"], rows.declared("outcome"), rows.remarks)
 
     def check(self, cells: Arrays) -> None:
         outcome = cells["outcome"]
@@ -31,98 +43,100 @@ class Outcomes:
                 "defined. Give --transform log with a larger --log-offset, or list the value in "
                 "--missing."
             )
-        large = np.flatnonzero(np.abs(outcome) >= 99)
-        suspects = large[np.isin(outcome[large], _USUAL_SENTINELS)]
-        self._sentinels.update(np.unique(outcome[suspects]).tolist())
-        others = np.delete(outcome, suspects) if len(suspects) else outcome
-        self._lowest_other = np.fmin.reduce(others, initial=self._lowest_other)
-        self._highest_other = np.fmax.reduce(others, initial=self._highest_other)
+        self._sentinels.check(outcome)
 
-    def conclude(self) -> None:
-        name = self._rows.names["outcome"]
+    def conclude(self, axes: Axes) -> Axes:
         if self._transform:
+            name = self._rows.names["outcome"]
             self._rows.remarks.note(f"The outcome is log({name} + {self._offset:g}).")
-        for value in sorted(self._sentinels):
-            if value < 2 * self._lowest_other or value > 2 * self._highest_other:
-                self._rows.remarks.warn(
-                    f"Column {name!r} holds {value:g}, far from its other values. If that means "
-                    f"no value, give --missing={value:g}."
-                )
+        self._sentinels.conclude()
+        return axes
 
-    def transformed(self, outcome: np.ndarray) -> np.ndarray:
+    def arrays(self, dense: Arrays) -> Arrays:
+        outcome = dense["outcome"]
         if self._transform == "log1p":
-            return np.log1p(outcome)
-        return np.log(outcome + self._offset) if self._transform else outcome
+            return {"outcome": np.log1p(outcome)}
+        return {"outcome": np.log(outcome + self._offset) if self._transform else outcome}
 
 
-class Propensities:
-    """Turns the column into P(arm given), and tests the user's word on which one it holds.
+class Levels(Measure):
+    """The arms or the contexts. A level that only dropped rows had is not part of the trial."""
 
-    If π is a cell's P(arm 1), then 1(arm 1) - π has mean zero. Each reading of the column implies
-    a π, so each has a z-score that is large when the reading is wrong.
-    """
-
-    def __init__(self, rows: Rows) -> None:
-        self._rows, self._name = rows, rows.names["propensity"]
-        self._of = rows.options.propensity_of
-        arms = rows.levels["treatment"].labels
-        self._arm1: int | None = None
-        try:
-            self._arm1 = find_label(arms, rows.options.propensity_arm, "arm")
-        except InputError as error:
-            if self._of == "arm1":
-                raise InputError(f"{error} Say which is arm 1 with --propensity-arm.") from None
-        self._arms = arms
-        self._sums = {"given": np.zeros(2), "arm1": np.zeros(2)}
-
-    def of_arm_given(self, cells: Arrays) -> np.ndarray:
-        written, arm = cells["propensity"], cells["treatment"]
-        if self._of == "arm1":
-            written = np.where(arm == self._arm1, written, 1 - written)
-        return np.where(arm == UNASSIGNED, np.nan, written)
+    def __init__(self, rows: Rows, role: str) -> None:
+        self._role, self._name, self._coding = role, rows.names[role], rows.levels[role]
+        self.counts = np.zeros(len(self._coding.labels), np.int64)
 
     def check(self, cells: Arrays) -> None:
-        assigned = cells["treatment"] != UNASSIGNED
-        given = self.of_arm_given(cells)
-        if (wrong := assigned & ~((given > 0) & (given <= 1))).any():
-            i = int(np.argmax(wrong))
-            value = cells["propensity"][i]
-            raise InputError(
-                f"Column {self._name!r} {'is blank' if np.isnan(value) else f'holds {value:g}'} in "
-                f"{self._rows.place(int(cells['row'][i]))}, where arm "
-                f"{label_text(self._arms[cells['treatment'][i]])!r} was given. The probability of "
-                "the arm given must be in (0, 1]: correct it, check --propensity-of, or give "
-                "--propensity '' to ignore the column."
-            )
-        written, arm = cells["propensity"][assigned], cells["treatment"][assigned]
-        is_arm1 = arm == (len(self._arms) - 1 if self._arm1 is None else self._arm1)
-        for reading, if_other in (("given", written - 1), ("arm1", -written)):
-            residuals = np.where(is_arm1, 1 - written, if_other)
-            self._sums[reading] += residuals.sum(), np.square(residuals).sum()
+        self.counts += np.bincount(cells[self._role] + 1, minlength=len(self.counts) + 1)[1:]
 
-    def conclude(self, arms: np.ndarray) -> None:
-        """`arms` are those that some cell has."""
-        remarks, column = self._rows.remarks, f"Column {self._name!r}"
-        if self._of == "arm1" and len(arms) > 2:
+    def conclude(self, axes: Axes) -> Axes:
+        labels = self._coding.labels[self.counts > 0]
+        if self._role == "treatment":
+            return replace(axes, arms=labels, arm_codes=self._coding.codes)
+        if not len(labels):
+            raise InputError(f"Column {self._name!r} is blank throughout; --context '' ignores it.")
+        return replace(axes, categories=labels)
+
+    def arrays(self, dense: Arrays) -> Arrays:
+        if self.counts.all():
+            return {self._role: dense[self._role]}
+        # The extra entry is where UNASSIGNED, being -1, lands.
+        renumbered = np.append(np.cumsum(self.counts > 0) - 1, UNASSIGNED).astype(np.int8)
+        return {self._role: renumbered[dense[self._role]]}
+
+
+def unit_values(unit: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each row, one of the values that its unit has; NaN if it has none."""
+    given = ~np.isnan(values)
+    by_unit = np.full(unit.max(initial=0) + 1, np.nan)
+    by_unit[unit[given]] = values[given]
+    return by_unit[unit]
+
+
+def varies_within_units(unit: np.ndarray, values: np.ndarray) -> bool:
+    return bool(((unit_values(unit, values) != values) & ~np.isnan(values)).any())
+
+
+def at_every_time(values: np.ndarray) -> np.ndarray:
+    """(units, times) values, of which each unit has one, with that one in its blanks too."""
+    return np.repeat(np.fmax.reduce(values, axis=1, keepdims=True), values.shape[1], axis=1)
+
+
+class Weights(Measure):
+    """Sampling weights. If no unit has two, one row of a unit is enough to give its weight."""
+
+    def __init__(self, rows: Rows) -> None:
+        self._rows = rows
+        self._by_unit, self._any_positive = True, False
+        self._first_blank: int | None = None
+
+    def check(self, cells: Arrays) -> None:
+        weight, assigned = cells["weights"], cells["treatment"] != UNASSIGNED
+        if (negative := weight < 0).any():
+            raise self._fault(f"holds {weight[negative][0]:g}", cells["row"][negative][0])
+        shared = unit_values(cells["unit"], weight)
+        if (none := assigned & np.isnan(shared)).any():
+            raise self._fault("is blank", cells["row"][none][0])
+        if self._first_blank is None and (blank := assigned & np.isnan(weight)).any():
+            self._first_blank = cells["row"][blank][0]
+        self._by_unit = self._by_unit and not varies_within_units(cells["unit"], weight)
+        self._any_positive |= bool((np.where(np.isnan(weight), shared, weight)[assigned] > 0).any())
+
+    def _fault(self, what: str, row: int) -> InputError:
+        return InputError(
+            f"Column {self._rows.names['weights']!r} {what} in {self._rows.place(int(row))}. "
+            "--weights needs a weight of 0 or more for each unit, or for each row with an arm."
+        )
+
+    def conclude(self, axes: Axes) -> Axes:
+        if self._first_blank is not None and not self._by_unit:
+            raise self._fault("is blank", self._first_blank)
+        if not self._any_positive:
             raise InputError(
-                f"--propensity-of arm1 needs two arms, but there are {listing(arms)}. Give each "
-                "row's probability of the arm given, with --propensity-of given."
+                f"Column {self._rows.names['weights']!r} is 0 in every row with an arm. Name "
+                "another column with --weights."
             )
-        meanings = {"given": "P(arm given)", "arm1": "P(arm 1)"}
-        used = self._of or "given"
-        other = "given" if used == "arm1" else "arm1"
-        z = {k: abs(total) / (np.sqrt(squares) or 1) for k, (total, squares) in self._sums.items()}
-        if len(arms) == 2 and z[used] > max(_CLEAR_MISFIT, 3 * z[other]):
-            misfit = (
-                f"{column} fits the arms far better as {meanings[other]} than {meanings[used]}."
-            )
-            if self._of is None:
-                raise InputError(f"{misfit} Say which it is: --propensity-of arm1 or given.")
-            remarks.warn(f"{misfit} Check --propensity-of.")
-        if self._of is None:
-            remarks.warn(
-                f"{column} was read as P(arm given). Give --propensity-of given to confirm that, "
-                "or --propensity-of arm1 if it is P(arm 1)."
-            )
-        else:
-            remarks.note(f"{column} was read as {meanings[used]}.")
+        return replace(axes, has_weight=True, weight_column=self._rows.options.weights)
+
+    def arrays(self, dense: Arrays) -> Arrays:
+        return {"weight": at_every_time(dense["weights"]) if self._by_unit else dense["weights"]}

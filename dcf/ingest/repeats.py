@@ -19,35 +19,74 @@ def join(parts: Sequence[Arrays]) -> Arrays:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
+def _averaged(rows: Rows) -> list[str]:
+    return ["outcome", *(role for role, column in rows.features.items() if column.levels is None)]
+
+
 def one_row_per_cell(grid: Grid, band: int, rows: Rows, scratch: Scratch) -> Arrays:
     """The rows of a band, with repeats refused or resolved. The band is updated to match.
 
     A band can have far more rows than cells, so they are resolved a memory-full at a time.
     """
     held: list[Arrays] = []
-    waiting = read = 0
+    waiting = read = empty = 0
     parts = grid.bands[band]
     for stored in parts:
         part = stored()
         if rows.options.duplicates == "mean":
-            part["weight"] = (~np.isnan(part["outcome"])).astype(np.int64)
+            for role in _averaged(rows):
+                part[f"{role} count"] = (~np.isnan(part[role])).astype(np.int64)
         held.append(part)
         read += len(part["cell"])
         waiting += len(part["cell"])
         if waiting > BAND_CELLS or stored is parts[-1]:
-            held, waiting = [_resolve(join(held), grid, band, rows)], 0
+            joined = join(held)
+            if _has_repeats(joined, grid):
+                filled = _without_empty_repeats(joined, rows)
+                empty += len(joined["cell"]) - len(filled["cell"])
+                joined = _resolve(filled, grid, band, rows)
+            held, waiting = [joined], 0
     if repeats := read - len(held[0]["cell"]):
         policy = rows.options.duplicates
         how = "averaged" if policy == "mean" else f"kept the {policy}"
-        rows.remarks.leave_out(f"repeated unit and time, {how}", repeats)
+        rows.remarks.leave_out(f"repeated unit and time, {how}", repeats - empty)
+        rows.remarks.leave_out("no arm and no outcome, beside another row", empty)
         parts[:] = [scratch.put(held[0])]
     return held[0]
 
 
-def _resolve(part: Arrays, grid: Grid, band: int, rows: Rows) -> Arrays:
+def _has_repeats(part: Arrays, grid: Grid) -> bool:
     seen = np.zeros(grid.band_cells, bool)
     seen[part["cell"]] = True
-    if np.count_nonzero(seen) == len(part["cell"]):
+    return np.count_nonzero(seen) < len(part["cell"])
+
+
+def _without_empty_repeats(part: Arrays, rows: Rows) -> Arrays:
+    """A row with no arm and no outcome, such as another form's, is no repeat of a cell.
+
+    It gives way to any other row there, and lends it the covariates that it lacks.
+    """
+    empty = (part["treatment"] == UNASSIGNED) & np.isnan(part["outcome"])
+    if not empty.any():
+        return part
+    order = np.lexsort([part["row"], empty, part["cell"]])
+    part, empty = {name: array[order] for name, array in part.items()}, empty[order]
+    first = np.diff(part["cell"], prepend=-1) != 0
+    dropped, group = empty & ~first, np.cumsum(first) - 1
+    for role in rows.roles:
+        if role in rows.features or role in ("weights", "cluster"):
+            blank = part[role] < 0 if role == "cluster" else np.isnan(part[role])
+            lenders = np.flatnonzero(dropped & ~blank)[::-1]
+            lender = np.full(group[-1] + 1, -1)
+            lender[group[lenders]] = lenders
+            lacking = blank & (lender[group] >= 0)
+            for name in part.keys() & {role, f"{role} count"}:
+                part[name][lacking] = part[name][lender[group[lacking]]]
+    return {name: array[~dropped] for name, array in part.items()}
+
+
+def _resolve(part: Arrays, grid: Grid, band: int, rows: Rows) -> Arrays:
+    if not _has_repeats(part, grid):
         return part
     order = np.lexsort([part[key] for key in ("row", "moment", "cell") if key in part])
     part = {name: array[order] for name, array in part.items()}
@@ -59,10 +98,15 @@ def _resolve(part: Arrays, grid: Grid, band: int, rows: Rows) -> Arrays:
     kept = {name: array[stops - 1 if policy == "last" else starts] for name, array in part.items()}
     if policy == "mean":
         _refuse_disagreement(part, np.repeat(starts, stops - starts), grid, band, rows)
-        kept["weight"] = np.add.reduceat(part["weight"], starts)
-        totals = np.add.reduceat(np.nan_to_num(part["outcome"]) * part["weight"], starts)
-        with np.errstate(invalid="ignore"):
-            kept["outcome"] = totals / kept["weight"]
+        for role in _averaged(rows):
+            counts = part[f"{role} count"]
+            kept[f"{role} count"] = np.add.reduceat(counts, starts)
+            totals = np.add.reduceat(np.nan_to_num(part[role]) * counts, starts)
+            with np.errstate(invalid="ignore"):
+                kept[role] = totals / kept[f"{role} count"]
+            if role != "outcome":  # Rounding must not make a unit's one value vary.
+                low, high = (end.reduceat(part[role], starts) for end in (np.fmin, np.fmax))
+                kept[role] = np.where(low == high, low, kept[role])
     return kept
 
 
@@ -77,7 +121,7 @@ def _repeat_error(
         for i in earliest
     )
     return InputError(
-        f"Rows repeat a unit and time (columns {rows.names['unit']!r} and "
+        f"Rows repeat a unit and time (columns {rows.options.unit!r} and "
         f"{rows.options.time!r}), starting with:{examples}\nGive --duplicates first, last or "
         "mean, or add the column that tells them apart to the time, as in --time day,slot."
     )
@@ -86,16 +130,18 @@ def _repeat_error(
 def _refuse_disagreement(
     part: Arrays, leader: np.ndarray, grid: Grid, band: int, rows: Rows
 ) -> None:
-    """Only outcomes can be averaged. `leader` is the first row of each row's cell."""
-    for role in ("treatment", "context", "propensity"):
-        if role not in part:
+    """Only quantities can be averaged. `leader` is the first row of each row's cell."""
+    for role in rows.roles:
+        if role in _averaged(rows):
             continue
-        differs = (part[role] != part[role][leader]) & (leader != np.arange(len(leader)))
+        own, led = part[role], part[role][leader]
+        differs = (own != led) & ~(np.isnan(own) & np.isnan(led))
         if role == "propensity":
             differs &= part["treatment"] != UNASSIGNED
         if differs.any():
             i = int(np.argmax(differs))
             what = "treatment or availability" if role == "treatment" else role
+            what = repr(rows.names[role]) if role in rows.features else what
             raise InputError(
                 f"--duplicates mean cannot average {grid.describe(band, part['cell'][i])}: its "
                 f"{what} differs between {rows.place(int(part['row'][leader[i]]))} and "

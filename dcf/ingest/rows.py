@@ -1,114 +1,17 @@
-"""The one pass over the source, which leaves its rows in scratch, and what those rows mean."""
+"""What the rows of a source mean, once all their labels are known."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
-import pyarrow as pa
 
 from dcf.errors import InputError
-from dcf.ingest.columns import NUMERIC_ROLES
-from dcf.ingest.formats.batches import Batches
-from dcf.ingest.formats.piece import Reading
-from dcf.ingest.scratch import Arrays, Scratch, Stored
-from dcf.ingest.values.labels import (
-    MAX_SPELLINGS,
-    Coding,
-    availability,
-    level_coding,
-    too_many_levels,
-    unit_coding,
-)
-from dcf.ingest.values.numerals import NumberColumn
-from dcf.ingest.values.text import Values, as_text, to_numpy
-from dcf.ingest.values.times import drop_seconds, time_coding
-from dcf.ingest.values.vocabulary import Combinations, Vocabulary
+from dcf.ingest.coded import CodedRows
+from dcf.ingest.columns import holds
+from dcf.ingest.scratch import Arrays
+from dcf.ingest.values.ids import cluster_coding, joined_ids, unit_coding
+from dcf.ingest.values.labels import Coding, availability, level_coding
+from dcf.ingest.values.times import time_coding
 from dcf.trial import UNASSIGNED
-
-MAX_UNITS = 20_000_000
-MAX_TIME_LABELS = 5_000_000
-
-
-class CodedRows:
-    """A source read to its end: labels as codes into vocabularies, numbers as float64."""
-
-    def __init__(
-        self, batches: Batches, reading: Reading, scratch: Scratch, progress: Callable[[int], None]
-    ) -> None:
-        self.batches, self.reading = batches, reading
-        self.chunks: list[Stored] = []
-        self.numbers: dict[str, NumberColumn] = {}
-        self.time_roles: list[str] = []
-        self.combinations = Combinations(1)
-        self._vocabularies: dict[str, Vocabulary] = {}
-        row = 0
-        for batch in batches:
-            if not row:
-                self._begin()
-            self.chunks.append(scratch.put(self._encode(batch, row)))
-            row += len(batch)
-            progress(row)
-        if not row:
-            raise InputError("The table is empty: it has no rows of data.")
-
-    def _begin(self) -> None:
-        for role, name in self.reading.columns.names.items():
-            if role in NUMERIC_ROLES:
-                self.numbers[role] = NumberColumn(name, self.reading.options, self.reading.remarks)
-            else:
-                self._vocabularies[role] = Vocabulary()
-        self.time_roles = [role for role in self._vocabularies if role.startswith("time")]
-        self.combinations = Combinations(len(self.time_roles))
-
-    def _encode(self, batch: pa.Table, row: int) -> Arrays:
-        arrays = {}
-        for role, vocabulary in self._vocabularies.items():
-            column = batch[role]
-            if role == "time":
-                column = drop_seconds(column, self.reading.options)
-            elif role == "unit" and pa.types.is_floating(column.type):
-                self._refuse_rounded_ids(to_numpy(column), row)
-            arrays[role] = vocabulary.encode(column, row)
-            self._check_size(role, len(vocabulary))
-        arrays["time"] = self.combinations.encode([arrays.pop(r) for r in self.time_roles], row)
-        self._check_size("time", len(self.combinations))
-        for role, numbers in self.numbers.items():
-            readings = numbers.read(batch[role], lambda index: self.batches.place(row + index))
-            arrays |= {f"{role} {mark}": values for mark, values in readings.items()}
-        return arrays
-
-    def _refuse_rounded_ids(self, ids: np.ndarray, row: int) -> None:
-        if (rounded := np.abs(ids) > 2.0 ** (np.finfo(ids.dtype).nmant + 1)).any():
-            index = int(np.argmax(rounded))
-            raise InputError(
-                f"Column {self.reading.columns.names['unit']!r} holds {ids[index]} in "
-                f"{self.batches.place(row + index)}, too long for a {ids.dtype} to keep every "
-                "digit. Store ids as text or integers."
-            )
-
-    def _check_size(self, role: str, distinct: int) -> None:
-        name = self.reading.columns.names[role]
-        if role == "unit" or role.startswith("time"):
-            limit = MAX_UNITS if role == "unit" else MAX_TIME_LABELS
-            if distinct > limit:
-                fix = "" if role == "unit" else ", and bin raw timestamps with --time-bin"
-                raise InputError(
-                    f"Column {name!r} has more than {limit:,} different values, which is the "
-                    f"limit. Check that --{role.split()[0]} names the right column{fix}."
-                )
-        elif distinct > MAX_SPELLINGS:
-            if role == "available":
-                availability(self.values(role), self.reading.options)
-            raise too_many_levels(name, role, f"more than {MAX_SPELLINGS:,} different values")
-
-    def values(self, role: str) -> Values:
-        vocabulary = self._vocabularies[role]
-        return Values(
-            self.reading.columns.names[role],
-            as_text(vocabulary.values),
-            lambda index: self.batches.place(int(vocabulary.first_rows[index])),
-            self.batches.declared_orders.get(role, ()),
-            pa.types.is_floating(vocabulary.values.type),
-        )
 
 
 class Rows:
@@ -119,19 +22,31 @@ class Rows:
         self.options, self.remarks = options, remarks = reading.options, reading.remarks
         self.names, self.place = reading.columns.names, coded.batches.place
         self.count = coded.batches.rows
-        self.units = unit_coding(coded.values("unit"), remarks)
+        self.declared, self.same_as_time = coded.declared, reading.columns.same_as_time
+        ids = [coded.values(role) for role in coded.roles("unit")]
+        members = coded.combinations["unit"].members()
+        self.units = unit_coding(joined_ids(ids, members) if members else ids[0], remarks)
         self.times = time_coding(
-            [coded.values(role) for role in coded.time_roles],
-            coded.combinations.members(),
+            [coded.values(role) for role in coded.roles("time")],
+            coded.combinations["time"].members(),
             reading.semicolons,
             options,
             remarks,
         )
         self.levels: dict[str, Coding] = {
             role: level_coding(coded.values(role), role, options, remarks)
-            for role in ("treatment", "context")
-            if role in self.names
+            for role in self.names
+            if holds(role) == "level"
         }
+        self._codings = dict(self.levels)
+        if "cluster" in self.names:
+            self.clusters = cluster_coding(coded.values("cluster"), options, remarks)
+            self._codings["cluster"] = self.clusters
+        self.features = coded.features
+        for role, feature in self.features.items():
+            feature.settle(coded.values(role), reading.semicolons)
+        self.roles = [*self._codings, *coded.numbers, *self.features]
+        """Those that `decoded` gives, beside the unit and the time."""
         self._available = None
         if "available" in self.names:
             self._available = availability(coded.values("available"), options)
@@ -157,10 +72,12 @@ class Rows:
                 "time": self.times.positions[coded["time"]],
             }
             start += len(coded["unit"])
-            for role, coding in self.levels.items():
+            for role, coding in self._codings.items():
                 rows[role] = coding.positions[coded[role]]
             for role, mark in self._marks.items():
                 rows[role] = coded[f"{role} any" if f"{role} any" in coded else f"{role} {mark}"]
+            for role, feature in self.features.items():
+                rows[role] = feature.decode(coded, role)
             if self.times.before_binning is not None:
                 rows["moment"] = self.times.before_binning[coded["time"]]
             placed = self._placed(rows)

@@ -14,11 +14,12 @@ import numpy as np
 
 from dcf.ingest.account import Remarks
 from dcf.ingest.census import Census
+from dcf.ingest.coded import CodedRows
 from dcf.ingest.columns import Columns
 from dcf.ingest.formats.batches import Batches
 from dcf.ingest.formats.piece import Reading
 from dcf.ingest.grid import Grid, sort_into_bands
-from dcf.ingest.rows import CodedRows, Rows
+from dcf.ingest.rows import Rows
 from dcf.ingest.scratch import Arrays, Scratch
 from dcf.options.table import TableOptions
 from dcf.trial import UNASSIGNED, Block
@@ -57,29 +58,28 @@ class ScannedTable:
 
     def _fill(self, band: int) -> Block:
         grid, census = self._grid, self._census
-        size = grid.band_cells
-        dense: Arrays = {role: np.full(size, UNASSIGNED, np.int8) for role in census.level_counts}
-        dense["outcome"] = np.full(size, np.nan)
-        if census.propensities:
-            dense["propensity"] = np.full(size, np.nan)
-        for stored in grid.bands[band]:
+        dense: Arrays = {}
+        for stored in grid.bands[band] or [self._no_rows]:
             cells = stored()
-            if census.propensities:
-                cells["propensity"] = census.propensities.of_arm_given(cells)
             positions = cells["cell"].astype(np.intp)
-            for name, array in dense.items():
-                array[positions] = cells[name]
+            for role in census.roles:
+                if role not in dense:
+                    blank = np.nan if cells[role].dtype.kind == "f" else UNASSIGNED
+                    dense[role] = np.full(grid.band_cells, blank, cells[role].dtype)
+                dense[role][positions] = cells[role]
         units = np.flatnonzero(census.kept_units[band * grid.band_units :][: grid.band_units])
         dense = {name: array.reshape(grid.band_units, -1)[units] for name, array in dense.items()}
         if not census.kept_times.all():
             dense = {name: array[:, census.kept_times] for name, array in dense.items()}
-        for role, counts in census.level_counts.items():
-            if not counts.all():
-                # The extra entry is where UNASSIGNED, being -1, lands.
-                renumbered = np.append(np.cumsum(counts > 0) - 1, UNASSIGNED).astype(np.int8)
-                dense[role] = renumbered[dense[role]]
-        dense["outcome"] = census.outcomes.transformed(dense["outcome"])
-        return Block(**dense)
+        arrays: Arrays = {}
+        for measure in census.measures:
+            arrays |= measure.arrays(dense)
+        return Block(**arrays)
+
+    def _no_rows(self) -> Arrays:
+        """The types of a band's arrays, for a band whose units have no rows."""
+        some = next(filter(None, self._grid.bands))[0]()
+        return {name: array[:0] for name, array in some.items()}
 
 
 def scan_table(

@@ -6,6 +6,9 @@ from pydantic import Field
 
 from dcf.options.base import Label, Listed, Options
 
+TIME = "time"
+"""As a covariate or a moderator, this is the trial's time, whatever column that came from."""
+
 
 class RoleOptions(Options):
     """A trial remembers these. An analysis that leaves one unset takes the trial's."""

@@ -7,7 +7,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from dcf.options.base import Label, Listed
-from dcf.options.roles import RoleOptions
+from dcf.options.roles import TIME, RoleOptions
+
+PROPENSITY_OPTIONS = ("propensity", "propensity_of", "propensity_arm")
 
 _SEPARATOR_NAMES = {
     "comma": ",",
@@ -45,7 +47,9 @@ def _join_commas(value: Any) -> str:
 class TableOptions(RoleOptions):
     """Reading a table"""
 
-    unit: Label = Field("unit", description="Column that names the unit.")
+    unit: Annotated[str, BeforeValidator(_join_commas)] = Field(
+        "unit", description="Column that names the unit, or several that do so together."
+    )
     time: Annotated[str, BeforeValidator(_join_commas)] = Field(
         "time", description="Column that holds the time, or several, coarsest first: day,slot."
     )
@@ -56,9 +60,9 @@ class TableOptions(RoleOptions):
         description="Column that says whether the unit could be treated; "
         "by default one named available, and '' for none.",
     )
-    propensity: str | None = Field(
+    propensity: Label | None = Field(
         None,
-        description="Column that holds the assignment probability; "
+        description="Column that holds the assignment probability, or one number for all rows; "
         "by default one named propensity, and '' for none.",
     )
     propensity_of: Literal["given", "arm1"] | None = Field(
@@ -178,3 +182,29 @@ class TableOptions(RoleOptions):
         if self.propensity_arm != "1" and self.propensity_of != "arm1":
             raise ValueError("--propensity-arm needs --propensity-of arm1.")
         return self
+
+    @property
+    def fixed_propensity(self) -> float | None:
+        """--propensity as a number, such as 0.6 or 1/3. Any other text names a column."""
+        match = re.fullmatch(r"(0?[.,]\d+(?:e-\d+)?)|(\d+)/([1-9]\d*)", self.propensity or "")
+        if not match:
+            return None
+        number = float(match[1].replace(",", ".")) if match[1] else int(match[2]) / int(match[3])
+        return number if 0 < number < 1 else None
+
+    def for_analysis(self, control: str | None) -> "TableOptions":
+        """These options without what an analysis needs no trial for, so that trials are shared.
+
+        A bare number is the probability of the arm that is not the `control`, so that joins them.
+        """
+        given = {name: getattr(self, name) for name in self.model_fields_set}
+        for name in RoleOptions.model_fields.keys() & given.keys():
+            if given[name] == (TIME,):
+                del given[name]
+        if control and not self.propensity_of and self.fixed_propensity not in (None, 0.5):
+            return ControlledOptions(**{**given, "control": control})
+        return TableOptions(**given)
+
+
+class ControlledOptions(TableOptions):
+    control: Label

@@ -5,6 +5,7 @@ import json
 import os
 import uuid
 from abc import ABC, abstractmethod
+from collections.abc import Collection
 from contextlib import ExitStack
 from functools import cached_property
 from typing import Any
@@ -20,16 +21,21 @@ from dcf.ingest.formats.frames import is_frame
 from dcf.ingest.formats.sources import list_files, reading
 from dcf.ingest.table import scan_table
 from dcf.options.base import flag
+from dcf.options.roles import RoleOptions
 from dcf.options.simulation import SimulationOptions
-from dcf.options.table import TableOptions
+from dcf.options.table import PROPENSITY_OPTIONS, TableOptions
 from dcf.pipeline.progress import Progress
-from dcf.stages.adopt import Adopted
+from dcf.schema.trial import variables_of
+from dcf.stages.adopt import Adopted, holds_all
 from dcf.stages.simulate import simulate, simulated_axes
 from dcf.stages.sizing import store_rows
 from dcf.stages.tasks import Blockwise, Runner, Task, spans
 from dcf.store import datasets
 from dcf.store.files import absolute, redact
 from dcf.trial import Axes
+
+_ADDED_TO_A_STORE = {*RoleOptions.model_fields, *PROPENSITY_OPTIONS, "control"}
+"""A store that lacks what these name is copied, as any dataset is."""
 
 
 def digest(*parts: Any) -> str:
@@ -117,10 +123,10 @@ class TableInput(CopiedInput):
         return store_rows(len(self.table.axes.times))
 
     def blockwise(self) -> Blockwise:
-        units, rows, names = len(self.table.axes.units), self.rows, self.table.read(0, 1).arrays()
-        tasks = [Task(lambda s: self.table.read(*s).arrays(), span) for span in spans(units, rows)]
-        declared = {name: schema.TRIAL[name] for name in names}
-        return Blockwise("trial", schema.trial_frame(self.table.axes), declared, rows, tasks)
+        axes, rows = self.table.axes, self.rows
+        blocks = spans(len(axes.units), rows)
+        tasks = [Task(lambda s: self.table.read(*s).arrays(), span) for span in blocks]
+        return Blockwise("trial", schema.trial_frame(axes), variables_of(axes), rows, tasks)
 
 
 class DatasetInput(CopiedInput):
@@ -140,6 +146,10 @@ class DatasetInput(CopiedInput):
         return self.adopted.fingerprint
 
     def check(self, stack: ExitStack, progress: Progress) -> Axes:
+        for note in self.adopted.remarks.notes:
+            progress.note(note)
+        for warning in self.adopted.remarks.warnings:
+            progress.say(f"Warning: {warning}")
         return self.adopted.axes
 
     def blockwise(self) -> Blockwise:
@@ -170,7 +180,11 @@ class StoreInput(Input):
         self.name, self.trial = redact(url), datasets.open_store(url, "trial")
 
     def _fingerprint(self) -> str:
-        return datasets.store_fingerprint(self.url)
+        chunks = datasets.store_fingerprint(self.url)
+        # Roles, levels and codes are attributes, which the chunks' checksums do not cover.
+        frame = schema.trial_frame(schema.axes_of(self.trial))
+        described = [frame.attrs.get("columns"), *(frame[name].attrs for name in frame.coords)]
+        return digest(chunks, [*filter(None, described)]) if any(described) else chunks
 
     def check(self, stack: ExitStack, progress: Progress) -> Axes:
         if not datasets.is_whole(self.url):
@@ -180,21 +194,19 @@ class StoreInput(Input):
         return schema.axes_of(self.trial)
 
 
-def _refuse_table_options(options: TableOptions, what: str) -> None:
-    given = {name: value for name, value in options.changed().items() if value != name}
+def _refuse_table_options(options: TableOptions, what: str, allowed: Collection[str]) -> None:
+    given = [n for n, value in options.changed().items() if value != n and n not in allowed]
     if given:
-        raise InputError(
-            f"{flag(next(iter(given)))} is for reading tables, and the input is {what}."
-        )
+        raise InputError(f"{flag(given[0])} is for reading tables, and the input is {what}.")
 
 
 def classify(source: Any, options: TableOptions) -> Input:
     if isinstance(source, SimulationOptions):
-        _refuse_table_options(options, "a simulation")
+        _refuse_table_options(options, "a simulation", RoleOptions.model_fields)
         return SimulatedInput(source)
     if isinstance(source, xr.Dataset):
         url = datasets.origin(source, map(str, source.data_vars))
-        if url and not options.changed() and _is_unchanged_store(source, url):
+        if url and _is_unchanged_store(source, url) and holds_all(source, options):
             return StoreInput(url)
         return DatasetInput(source, options)
     if is_frame(source):
@@ -207,8 +219,9 @@ def classify(source: Any, options: TableOptions) -> Input:
     if not datasets.is_zarr(url):
         return TableInput(source, options)
     if datasets.is_trial_store(url):
-        _refuse_table_options(options, "a trial store")
-        return StoreInput(url)
+        _refuse_table_options(options, "a trial store", _ADDED_TO_A_STORE)
+        store = StoreInput(url)
+        return store if holds_all(store.trial, options) else DatasetInput(store.trial, options, url)
     return DatasetInput(datasets.open_any_zarr(url), options, url)
 
 

@@ -1,11 +1,18 @@
-"""The variables of trial.zarr, and its labels."""
+"""The variables of trial.zarr, the optional columns that they come from, and its labels."""
+
+import json
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from dcf.errors import InputError
+from dcf.roles import time_values
 from dcf.schema.base import CELL, CODES, GRID, Declared
-from dcf.trial import Axes
+from dcf.trial import Axes, Feature
+
+_ROLE = "dcf_role"
+"""The attribute that tells dcf's variable from a user's of the same name, such as body weight."""
 
 TRIAL = {
     "outcome": Declared(GRID, "float64", "The outcome; NaN where missing."),
@@ -16,6 +23,15 @@ TRIAL = {
     "context": Declared(
         GRID, "int8", "Position in `category` of the context; -1 if none.", {CODES: "category"}
     ),
+    "features": Declared(
+        (*GRID, "feature"),
+        "float64",
+        "Covariates and moderators; of a categorical one, the position among `feature`'s `levels`.",
+    ),
+    "weight": Declared(GRID, "float64", "Sampling weight.", {_ROLE: "weights"}),
+    "cluster": Declared(
+        ("unit",), "int32", "Position in `group` of the unit's cluster.", {CODES: "group"}
+    ),
     "truth": Declared(CELL, "float64", "In a simulation, the true mean outcome."),
     "sequence_truth": Declared(
         ("sequence", *GRID), "float64", "With carry-over, the true mean of each sequence of arms."
@@ -23,12 +39,78 @@ TRIAL = {
 }
 
 
+class Column(NamedTuple):
+    """An optional column of the input."""
+
+    variable: str | None
+    """What it becomes in TRIAL, which is also its name in a Block."""
+    holds: Literal["truth", "number", "level", "id", "feature"]
+    """How its values are read; a feature is a number or a level, as its values show."""
+    found_by_name: bool = False
+    """Whether a column that has the option's name is used though no option names it."""
+    shared: bool = False
+    """Whether it may be a column that has another role too."""
+
+
+OPTIONAL = {
+    "available": Column(None, "truth", found_by_name=True),
+    "propensity": Column("propensity", "number", found_by_name=True),
+    "context": Column("context", "level", found_by_name=True, shared=True),
+    "covariates": Column("features", "feature", shared=True),
+    "moderators": Column("features", "feature", shared=True),
+    "weights": Column("weight", "number"),
+    "cluster": Column("cluster", "id", shared=True),
+}
+"""By the option that names the column."""
+
+
+def variables_of(axes: Axes) -> dict[str, Declared]:
+    """The variables that a trial with these axes has, but for a simulation's truth."""
+    present = {
+        "outcome": True,
+        "treatment": True,
+        "propensity": axes.has_propensity,
+        "context": axes.categories is not None,
+        "features": any(feature.position is not None for feature in axes.features),
+        "weight": axes.has_weight,
+        "cluster": axes.clusters is not None,
+    }
+    return {name: TRIAL[name] for name in present if present[name]}
+
+
+def cell_bytes(axes: Axes) -> int:
+    """What a cell of the trial takes, uncompressed."""
+    features = sum(feature.position is not None for feature in axes.features)
+    counts = {GRID: 1, TRIAL["features"].dims: features}
+    return sum(
+        np.dtype(d.dtype).itemsize * counts.get(d.dims, 0) for d in variables_of(axes).values()
+    )
+
+
 def trial_frame(axes: Axes) -> xr.Dataset:
     """A trial's coordinates and attributes, without its cells."""
-    coords = {"unit": axes.units, "time": axes.times, "arm": axes.arms}
+    coords: dict[str, Any] = {"unit": axes.units, "time": axes.times, "arm": axes.arms}
+    if axes.arm_codes:
+        coords["arm"] = "arm", axes.arms, {"codes": json.dumps(axes.arm_codes)}
     if axes.categories is not None:
         coords["category"] = axes.categories
-    return xr.Dataset(coords=coords, attrs={"time_order": axes.time_order})
+    if stored := [feature for feature in axes.features if feature.position is not None]:
+        levels = {feature.name: feature.levels for feature in stored if feature.levels}
+        names = np.array([feature.name for feature in stored], object)
+        coords["feature"] = "feature", names, {"levels": json.dumps(levels)}
+    if axes.clusters is not None:
+        coords["group"] = axes.clusters
+    attrs: dict[str, str] = {"time_order": axes.time_order}
+    columns = {
+        "covariates": axes.covariates,
+        "moderators": axes.moderators,
+        "weights": axes.weight_column,
+        "cluster": axes.cluster_column,
+        "time": [feature.name for feature in axes.features if feature.position is None],
+    }
+    if named := {role: names for role, names in columns.items() if names}:
+        attrs["columns"] = json.dumps(named)
+    return xr.Dataset(coords=coords, attrs=attrs)
 
 
 def labels(source: xr.Dataset, dim: str) -> np.ndarray:
@@ -44,6 +126,54 @@ def labels(source: xr.Dataset, dim: str) -> np.ndarray:
     return values if values.dtype.kind == "M" else np.array([*map(str, values.tolist())], object)
 
 
+def has(trial: xr.Dataset, name: str) -> bool:
+    """Whether `trial` has this variable of TRIAL, and not just another of the same name."""
+    if name not in trial.variables:
+        return False
+    declared, found = TRIAL[name], trial.variables[name]
+    return found.dims == declared.dims and declared.attrs.keys() <= found.attrs.keys()
+
+
+def _recorded(holder: xr.Dataset | xr.DataArray, key: str) -> dict[str, Any]:
+    """A JSON object among the attributes. A user's own attribute of that name counts as none."""
+    try:
+        value = json.loads(holder.attrs.get(key, "{}"))
+    except (TypeError, ValueError):
+        return {}
+    return value if isinstance(value, dict) else {}
+
+
+def columns_of(trial: xr.Dataset) -> dict[str, Any]:
+    """The fields of `Axes` that covariates, moderators, weights and clusters give."""
+    named = _recorded(trial, "columns")
+    features = [
+        Feature(name, None, by_time=time_values(labels(trial, "time")))
+        for name in named.get("time", ())
+    ]
+    if has(trial, "features"):
+        levels = _recorded(trial["feature"], "levels")
+        features += [
+            Feature(name, position, tuple(levels[name]) if name in levels else None)
+            for position, name in enumerate(map(str, trial["feature"].values))
+        ]
+    # A user may have dropped some from the dataset.
+    present = {"time", *(feature.name for feature in features)}
+    weighted, clustered = has(trial, "weight"), has(trial, "cluster")
+    return {
+        "features": tuple(features),
+        "covariates": tuple(name for name in named.get("covariates", ()) if name in present),
+        "moderators": tuple(name for name in named.get("moderators", ()) if name in present),
+        "has_weight": weighted,
+        "weight_column": named.get("weights") if weighted else None,
+        "clusters": labels(trial, "group") if clustered else None,
+        "cluster_column": named.get("cluster") if clustered else None,
+    }
+
+
+def arm_codes_of(source: xr.Dataset) -> dict[str, str]:
+    return _recorded(source["arm"], "codes") if "arm" in source.variables else {}
+
+
 def axes_of(trial: xr.Dataset) -> Axes:
     return Axes(
         labels(trial, "unit"),
@@ -52,4 +182,6 @@ def axes_of(trial: xr.Dataset) -> Axes:
         labels(trial, "category") if "context" in trial else None,
         "propensity" in trial,
         trial.attrs.get("time_order", "natural"),
+        arm_codes=arm_codes_of(trial),
+        **columns_of(trial),
     )

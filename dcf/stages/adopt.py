@@ -1,8 +1,7 @@
 """Any xarray dataset with `outcome` and `treatment` over (unit, time), as a trial."""
 
 import hashlib
-from collections.abc import Sequence
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,198 +9,199 @@ import pandas as pd
 import xarray as xr
 
 from dcf import schema
-from dcf.errors import InputError, nearest
-from dcf.ingest.values.labels import arm_codes
+from dcf.errors import InputError
+from dcf.ingest.account import Remarks
+from dcf.ingest.cells import Place, Recipe, inspect
+from dcf.ingest.columns import holds, option_of
+from dcf.ingest.dataset import DIMS, REQUIRED, select
+from dcf.ingest.features import named_once, refuse_one_cluster, remind_of_timing
+from dcf.ingest.propensities import arm_one, fixed_probabilities, refuse_third_arm
+from dcf.ingest.values.labels import dataset_coding
 from dcf.labels import label_text
-from dcf.options.base import flag
+from dcf.options.roles import RoleOptions
 from dcf.options.table import TableOptions
+from dcf.roles import Roles, time_values
+from dcf.schema.trial import OPTIONAL, arm_codes_of, has, variables_of
 from dcf.stages.blocks import Part, parts, read
 from dcf.stages.sizing import store_rows
-from dcf.stages.tasks import Arrays, Blockwise, Runner, Task
-from dcf.trial import LARGEST_OUTCOME, UNASSIGNED, Axes
+from dcf.stages.tasks import Arrays, Blockwise, Runner, Task, shared
+from dcf.trial import MAX_ARMS, UNASSIGNED, Axes, Feature
 
-_DIMS = ("unit", "time")
-_REQUIRED = ("outcome", "treatment")
-_OPTIONAL = ("available", "propensity", "context")
-_CODED = {"treatment": "arm", "context": "category"}
-_MOST_DISTINCT = 1025
+_VARIABLES = {*REQUIRED, *filter(None, (column.variable for column in OPTIONAL.values()))}
 
 
-def is_trial(source: object) -> bool:
-    """Whether this is a dataset in the form that dcf gives a trial, so that it needs no reading."""
-    if not isinstance(source, xr.Dataset) or not {*_REQUIRED, "arm"} <= set(source.variables):
+def is_trial(source: object, options: TableOptions | None = None) -> bool:
+    """Whether this needs no reading: it has a trial's form, and all that `options` name."""
+    if not isinstance(source, xr.Dataset) or not {*REQUIRED, "arm"} <= set(source.variables):
         return False
-    present = [name for name in (*_REQUIRED, "propensity", "context") if name in source]
-    return "available" not in source and all(
-        (source[name].dims, source[name].dtype) == (_DIMS, schema.TRIAL[name].dtype)
-        and (name not in _CODED or schema.CODES in source[name].attrs)
-        for name in present
+    in_form = "available" not in source and all(
+        has(source, name) and source[name].dtype == schema.TRIAL[name].dtype
+        for name in _VARIABLES & set(source.variables)
     )
+    return in_form and (options is None or holds_all(source, options))
 
 
-def _select(dataset: xr.Dataset, options: TableOptions) -> xr.Dataset:
-    """The variables that the options name, under their own names, over (unit, time)."""
-    given = options.changed()
-    if foreign := [name for name in given if name not in (*_DIMS, *_REQUIRED, *_OPTIONAL)]:
-        raise InputError(f"{flag(foreign[0])} is for reading tables, and the input is a dataset.")
-    names = {role: given.get(role, role) for role in (*_DIMS, *_REQUIRED, *_OPTIONAL)}
-    for role, name in names.items():
-        known = [*map(str, dataset.dims if role in _DIMS else dataset.variables)]
-        if name not in known and name and (role in given or role not in _OPTIONAL):
-            kind = "dimension" if role in _DIMS else "variable"
-            raise InputError(
-                f"The dataset has no {kind} {name!r}.{nearest(name, known)} Name the one that "
-                f"holds the {role} with {flag(role)}."
-            )
-    dims = names["unit"], names["time"]
-    selected = xr.Dataset(attrs=dataset.attrs)
-    for role in (*_REQUIRED, *_OPTIONAL):
-        if names[role] in dataset.variables:
-            variable = dataset.variables[names[role]]
-            if not set(variable.dims) <= set(dims):
-                raise InputError(
-                    f"{names[role]!r} is over {variable.dims}; it must be over {dims}."
-                )
-            full = variable.set_dims({dim: dataset.sizes[dim] for dim in dims})
-            selected[role] = _DIMS, full.data, variable.attrs
-    for role in ("outcome", "propensity", "available"):
-        if role in selected and selected[role].dtype.kind not in "fiub":
-            raise InputError(f"{names[role]!r} must hold numbers, not {selected[role].dtype}.")
-    for role, dim in zip(_DIMS, dims, strict=True):
-        selected.coords[role] = _axis(dataset, dim)
-    return selected.assign_coords(
-        {c: dataset[c].values for c in _CODED.values() if c in dataset.dims}
-    )
+def holds_all(trial: xr.Dataset, options: TableOptions) -> bool:
+    """Whether `options` only choose among the columns that `trial` was read with."""
+    given = {name for name, value in options.changed().items() if value != name}
+    if not given <= RoleOptions.model_fields.keys():
+        return False
+    try:
+        Roles.of(schema.axes_of(trial), options)
+    except InputError:
+        return False
+    return True
 
 
-def _axis(dataset: xr.Dataset, dim: str) -> np.ndarray:
-    index = dataset.get_index(dim)
-    if not len(index):
-        raise InputError(f"The dataset is empty: its {dim!r} dimension has no entries.")
-    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-        index = index.tz_convert(None)
-    if index.has_duplicates or index.to_flat_index().hasnans:
-        fault = index[index.duplicated() | index.to_flat_index().isna()][0]
-        raise InputError(f"The {dim!r} label {fault} is repeated or missing. Give each its own.")
-    return schema.labels(xr.Dataset(coords={dim: index.to_numpy()}), dim)
+def _inspect(part: Part, cells: Place, coded: list[str]) -> Arrays:
+    return inspect(read(part), cells, coded)
 
 
-def _refuse(faulty: np.ndarray, values: np.ndarray, cells: Sequence[np.ndarray], rule: str) -> None:
-    if faulty.any():
-        i, t = np.argwhere(faulty)[0]
-        place = f"unit {label_text(cells[0][i])}, time {label_text(cells[1][t])}"
-        raise InputError(f"The dataset holds {values[i, t]} at {place}, but {rule}.")
+def _canonical(recipe: Recipe, part: Part, cells: Place, own: Arrays) -> Arrays:
+    return recipe.apply(read(part), cells) | own
 
 
-def _inspect(part: Part, *cells: np.ndarray) -> Arrays:
-    """Refuse bad outcomes; give the distinct levels and a digest of the block."""
-    arrays, digest, found = read(part), hashlib.sha256(), {}
-    outcome = arrays["outcome"].astype(np.float64)
-    _refuse(np.abs(outcome) > LARGEST_OUTCOME, outcome, cells, "an outcome must be finite or NaN")
-    for name, values in arrays.items():
-        flat = values.ravel()
-        digest.update(flat.tobytes() if flat.dtype.kind in "fiub" else repr(flat.tolist()).encode())
-        if name in _CODED:
-            found[name] = np.asarray(
-                pd.unique(flat.astype(object) if flat.dtype.kind in "UST" else flat)
-            )[:_MOST_DISTINCT]
-    found["has_outcome"] = np.asarray(not np.isnan(outcome).all())
-    return {**found, "digest": np.frombuffer(digest.digest(), np.uint8)}
-
-
-Coding = tuple[np.ndarray, np.ndarray]
-"""Distinct values, and the code of each."""
-
-
-def _canonical(codings: dict[str, Coding], part: Part, *cells: np.ndarray) -> Arrays:
-    arrays = read(part)
-    out: Arrays = {
-        name: arrays[name].astype(np.float64)
-        for name in ("outcome", "propensity")
-        if name in arrays
-    }
-    for name, (values, codes) in codings.items():
-        places = pd.Index(values).get_indexer(pd.Index(arrays[name].ravel()))
-        out[name] = np.append(codes, UNASSIGNED).astype(np.int8)[places].reshape(arrays[name].shape)
-    if (available := arrays.get("available")) is not None:
-        odd = (available != 0) & (available != 1) & (available == available)
-        _refuse(odd, available, cells, "availability must be 0 or 1")
-        out["treatment"][available != 1] = UNASSIGNED
-    if (propensity := out.get("propensity")) is not None:
-        used = (out["treatment"] >= 0) & ~np.isnan(out["outcome"])
-        rule = "the propensity of the arm given must be in (0, 1]"
-        _refuse(used & ~((propensity > 0) & (propensity <= 1)), propensity, cells, rule)
-    return out
-
-
-def _nothing(_: Arrays) -> Arrays:
-    return {}
+def _tally(arrays: Arrays) -> Arrays:
+    assigned = arrays["treatment"] != UNASSIGNED
+    weight = arrays["weight"][assigned].sum() if "weight" in arrays else 1.0
+    counts = np.bincount(arrays["treatment"][assigned], minlength=2 * MAX_ARMS)
+    return {"counts": counts, "weight": np.asarray(weight)}
 
 
 class Adopted:
     """A dataset that has been checked, in the form of a trial. Checking reads it."""
 
     def __init__(self, dataset: xr.Dataset, options: TableOptions, runner: Runner) -> None:
-        self._dataset = selected = _select(dataset, options)
-        units, times = (schema.labels(selected, dim) for dim in _DIMS)
+        self.remarks = Remarks()
+        self._selection = selection = select(dataset, options)
+        self._recipe, self._clusters = Recipe(), np.empty(0, np.int32)
+        units, times = (schema.labels(selection.cells, dim) for dim in DIMS)
         self._rows = rows = store_rows(len(times))
         self._blocks = [
-            (part, units[index * rows : (index + 1) * rows], times)
-            for index, part in enumerate(parts(selected, [*map(str, selected.data_vars)], rows))
+            (part, (units[index * rows : (index + 1) * rows], times))
+            for index, part in enumerate(parts(selection.cells, [*selection.names], rows))
         ]
-        seen = runner.results("check", [Task(_inspect, *block) for block in self._blocks])
+        coded = [role for role in selection.names if self._is_categorical(role)]
+        seen = runner.results("check", [Task(_inspect, *block, coded) for block in self._blocks])
         if not any(block["has_outcome"] for block in seen):
             raise InputError("No cell of the dataset has an outcome.")
-        levels, self._codings = {}, {}
-        for name in _CODED.keys() & seen[0].keys():
-            values = np.asarray(pd.unique(np.concatenate([block[name] for block in seen])))
-            values = values[~pd.isna(values)]
-            levels[name], codes = self._levels(name, values)
-            self._codings[name] = values, codes
-        if not (self._codings["treatment"][1] >= 0).any():
+        found = {
+            role: np.concatenate([block[role] for block in seen])
+            for role in selection.names.keys() & seen[0].keys()
+        }
+        levels = {role: self._levels(role, found[role]) for role in coded}
+        if not (self._recipe.codings["treatment"][1] >= 0).any():
             raise InputError("No cell of the dataset has a treatment.")
         rising = times.dtype == object or (times[1:] > times[:-1]).all()
-        order: Any = selected.attrs.get("time_order", "natural") if rising else "guessed"
-        self.axes = Axes(
-            units,
-            times,
-            levels["treatment"],
-            levels.get("context"),
-            "propensity" in selected,
-            order,
-        )
-        if "propensity" in selected or "available" in selected:
-            runner.results("check", [task.then(_nothing) for task in self._tasks()])
-        labelled = repr(
-            [
-                [*map(label_text, a)]
-                for a in (units, times, *map(levels.__getitem__, sorted(levels)))
-            ]
-        )
-        digests = b"".join(block["digest"].tobytes() for block in seen)
-        self.fingerprint = hashlib.sha256(digests + labelled.encode()).hexdigest()
+        order: Any = dataset.attrs.get("time_order", "natural") if rising else "guessed"
+        axes = Axes(units, times, levels["treatment"], levels.get("context"), time_order=order)
+        axes = replace(axes, arm_codes=arm_codes_of(selection.cells))
+        self.axes = self._with_clusters(self._with_features(axes, found, levels), found)
+        self._settle_propensity_and_weights(runner)
+        self.fingerprint = self._fingerprint(seen, levels)
 
-    def _levels(self, name: str, values: np.ndarray) -> Coding:
-        """The labels of a variable's levels, and the code of each distinct value."""
-        coordinate, marked = _CODED[name], schema.CODES in self._dataset[name].attrs
-        if coordinate in self._dataset.coords and values.dtype.kind in "iuf":
-            known = schema.labels(self._dataset, coordinate)
-            as_codes = np.isin(values, np.arange(UNASSIGNED, len(known))).all()
-            if as_codes and (marked or not set(values.tolist()) <= set(known.tolist())):
-                return known, values.astype(np.int8)
-        if marked:
-            raise InputError(
-                f"{name!r} holds positions in the {coordinate!r} coordinate, which is missing or "
-                "too short. Keep that coordinate, or replace the positions by labels."
-            )
-        return arm_codes(values)
+    def _is_categorical(self, role: str) -> bool:
+        feature = holds(role) == "feature" and self._selection.declared[role].categorical
+        return feature or holds(role) == "level"
+
+    def _levels(self, role: str, values: np.ndarray) -> np.ndarray:
+        """The labels of a variable's levels. The recipe learns the code of each distinct value."""
+        selection, name = self._selection, self._selection.names[role]
+        marked = schema.CODES in selection.cells[role].attrs
+        values = np.asarray(pd.unique(values))
+        values = values[~pd.isna(values)]
+        if holds(role) == "feature":
+            values = values[values != UNASSIGNED] if marked else values
+        else:
+            coordinate = schema.TRIAL[role].attrs[schema.CODES]
+            if coordinate in selection.cells.coords and values.dtype.kind in "iuf":
+                known = schema.labels(selection.cells, coordinate)
+                as_codes = np.isin(values, np.arange(UNASSIGNED, len(known))).all()
+                if as_codes and (marked or not set(values.tolist()) <= set(known.tolist())):
+                    self._recipe.codings[role] = values, values.astype(np.int8)
+                    return known
+            if marked:
+                raise InputError(
+                    f"{name!r} holds positions in the {coordinate!r} coordinate, which is missing "
+                    "or too short. Keep that coordinate, or replace the positions by labels."
+                )
+        declared = selection.declared[role]
+        coding = dataset_coding(values, name, option_of(role), declared, self.remarks)
+        self._recipe.codings[role] = values, coding.positions
+        return coding.labels
+
+    def _with_features(self, axes: Axes, found: Arrays, levels: Arrays) -> Axes:
+        selection = self._selection
+        features = [
+            Feature(n, None, by_time=time_values(axes.times)) for n in selection.same_as_time
+        ]
+        for position, role in enumerate(r for r in selection.names if holds(r) == "feature"):
+            name = selection.names[role]
+            if not len(levels.get(role, found[role])):
+                raise InputError(f"{name!r} has no value. Leave it out of --{option_of(role)}.")
+            if role not in levels and found[role].dtype.kind in "Mm":
+                self._recipe.origins[role] = found[role].min()
+            named = tuple(map(label_text, levels[role])) if role in levels else None
+            features.append(Feature(name, position, named))
+        axes = replace(
+            axes,
+            features=tuple(features),
+            covariates=named_once(selection.options.covariates),
+            moderators=named_once(selection.options.moderators),
+        )
+        remind_of_timing(axes, self.remarks)
+        return axes
+
+    def _with_clusters(self, axes: Axes, found: Arrays) -> Axes:
+        if "cluster" not in found:
+            return axes
+        name = self._selection.names["cluster"]
+        ids = schema.labels(xr.Dataset(coords={"unit": found["cluster"]}), "unit")
+        clusters, positions = np.unique(ids, return_inverse=True)
+        refuse_one_cluster(name, clusters)
+        self._clusters = positions.astype(np.int32)
+        return replace(axes, clusters=clusters, cluster_column=name)
+
+    def _settle_propensity_and_weights(self, runner: Runner) -> None:
+        """Their checks need the arms, so they take a second pass."""
+        options, names, axes = self._selection.options, self._selection.names, self.axes
+        fixed = options.fixed_propensity is not None
+        if options.propensity_of and not fixed and "propensity" not in names:
+            raise InputError("--propensity-of needs a variable or a number: give --propensity.")
+        if options.propensity_of == "arm1" and not fixed:
+            refuse_third_arm(axes.arms)
+            self._recipe.arm_one = arm_one(axes.arms, axes.arm_codes, options)
+        if fixed or names.keys() & {"propensity", "available", "weights"}:
+            tallies = runner.results("check", [task.then(_tally) for task in self._tasks()])
+            counts = np.sum([tally["counts"] for tally in tallies], axis=0)[: len(axes.arms)]
+            if not any(tally["weight"] for tally in tallies):
+                raise InputError(f"{names['weights']!r} is 0 in every cell with an arm.")
+            if fixed:
+                probabilities = fixed_probabilities(axes, counts, options, self.remarks)
+                self._recipe = replace(self._recipe, probabilities=probabilities)
+        self.axes = replace(
+            axes,
+            has_propensity=fixed or "propensity" in names,
+            has_weight="weights" in names,
+            weight_column=names.get("weights"),
+        )
+
+    def _fingerprint(self, seen: list[Arrays], levels: Arrays) -> str:
+        labels = (self.axes.units, self.axes.times, *(levels[role] for role in sorted(levels)))
+        described = repr([[*map(label_text, axis)] for axis in labels])
+        described += schema.trial_frame(self.axes).attrs.get("columns", "")
+        digests = b"".join(block["digest"].tobytes() for block in seen)
+        return hashlib.sha256(digests + described.encode()).hexdigest()
 
     def _tasks(self) -> list[Task]:
-        return [Task(partial(_canonical, self._codings), *block) for block in self._blocks]
+        recipe, tasks = shared(self._recipe), []
+        for index, block in enumerate(self._blocks):
+            clusters = self._clusters[index * self._rows :][: self._rows]
+            own = {} if self.axes.clusters is None else {"cluster": clusters}
+            tasks.append(Task(_canonical, recipe, *block, own))
+        return tasks
 
     def blockwise(self) -> Blockwise:
-        names = [name for name in schema.TRIAL if name in self._dataset]
-        declared = {name: schema.TRIAL[name] for name in names}
-        return Blockwise(
-            "trial", schema.trial_frame(self.axes), declared, self._rows, self._tasks()
-        )
+        declared = variables_of(self.axes)
+        frame = schema.trial_frame(self.axes)
+        return Blockwise("trial", frame, declared, self._rows, self._tasks())

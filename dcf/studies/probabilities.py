@@ -13,14 +13,16 @@ import xarray as xr
 from dcf import schema
 from dcf.errors import InputError
 from dcf.ingest.account import Remarks
+from dcf.ingest.coded import CodedRows
 from dcf.ingest.columns import Columns
 from dcf.ingest.formats.batches import Batches
 from dcf.ingest.formats.piece import Reading
-from dcf.ingest.rows import CodedRows, Rows
+from dcf.ingest.rows import Rows
 from dcf.ingest.scratch import Scratch
 from dcf.ingest.values.text import fold
-from dcf.labels import find_label, label_text, listing
+from dcf.labels import find_arm, find_label, label_text, listing
 from dcf.options.table import TableOptions
+from dcf.schema.trial import OPTIONAL
 from dcf.trial import Axes
 
 _DIMS = ("arm", "unit", "time")
@@ -39,15 +41,19 @@ class _PolicyColumns(Columns):
         return super().locate(header, file)
 
 
-def _positions(known: np.ndarray, given: np.ndarray, what: str) -> np.ndarray:
+def _positions(axes: Axes, given: np.ndarray, what: str) -> np.ndarray:
     """Where each of the policy's labels is among the trial's."""
+    known = {"arm": axes.arms, "unit": axes.units, "time": axes.times}[what]
     if known.dtype.kind == given.dtype.kind:
         found = pd.Index(known).get_indexer(given)
     else:
         found = pd.Index([*map(label_text, known)]).get_indexer([*map(label_text, given)])
     try:
         for index in np.flatnonzero(found < 0):
-            found[index] = find_label(known, given[index], what)
+            if what == "arm":
+                found[index] = find_arm(known, axes.arm_codes, given[index])
+            else:
+                found[index] = find_label(known, given[index], what)
     except InputError as error:
         raise InputError(f"The policy does not fit the trial. {error}") from None
     if (repeated := pd.Index(found).duplicated()).any():
@@ -57,15 +63,15 @@ def _positions(known: np.ndarray, given: np.ndarray, what: str) -> np.ndarray:
 
 def _from_table(source: Any, axes: Axes) -> np.ndarray:
     """Scatter the rows into a nameless file, which the system pages in and out as memory allows."""
-    unused = dict.fromkeys(("available", "propensity", "context"), "")
+    unused = {option: "" for option, column in OPTIONAL.items() if column.found_by_name}
     options = TableOptions.parse({"treatment": "arm", "outcome": "probability", **unused})
     remarks = Remarks()
     reading = Reading(options, remarks, _PolicyColumns(options, remarks))
     with closing(Scratch()) as scratch, tempfile.TemporaryFile() as file:
         rows = Rows(CodedRows(Batches(source, reading), reading, scratch, lambda _: None))
-        arms = _positions(axes.arms, rows.levels["treatment"].labels, "arm")
-        units = _positions(axes.units, rows.units.labels, "unit")
-        times = _positions(axes.times, rows.times.labels, "time")
+        arms = _positions(axes, rows.levels["treatment"].labels, "arm")
+        units = _positions(axes, rows.units.labels, "unit")
+        times = _positions(axes, rows.times.labels, "time")
         dense = np.memmap(file, np.float32, "w+", shape=(len(axes.arms), *axes.shape))
         dense[:] = np.nan
         flat = dense.reshape(-1)
@@ -91,7 +97,7 @@ def _from_labelled(array: xr.DataArray, axes: Axes) -> Any:
     array = array.astype(np.float64, copy=False)
     for dim, known in zip(_DIMS, (axes.arms, axes.units, axes.times), strict=True):
         if dim in array.dims and dim in array.coords:
-            found = _positions(known, schema.labels(array.coords.to_dataset(), dim), dim)
+            found = _positions(axes, schema.labels(array.coords.to_dataset(), dim), dim)
             if not np.array_equal(found, np.arange(len(known))):
                 array = array.assign_coords({dim: found}).reindex({dim: np.arange(len(known))})
         elif dim not in array.dims:

@@ -189,7 +189,7 @@ def test_stata_value_labels_name_arms_but_not_outcomes(tmp_path):
     labels = {"treatment": {1: "usual", 2: "coached"}, "outcome": {1: "poor", 5: "good"}}
     frame(treatment=[1, 2], outcome=[1, 5]).to_stata(tmp_path / "log.dta", value_labels=labels)
     trial = read(tmp_path / "log.dta")
-    assert_trial(trial, arms=["coached", "usual"], treatment=[[1, 0]], outcome=[[1, 5]])
+    assert_trial(trial, arms=["usual", "coached"], treatment=[[0, 1]], outcome=[[1, 5]])
 
 
 @pytest.mark.parametrize(

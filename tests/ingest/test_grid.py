@@ -89,6 +89,8 @@ def test_repeats_and_rare_units_out_of_core(policy, min_available, tiny_buffers)
     for i, t in set(zip(unit, time, strict=True)):
         here = (unit == i) & (time == t)
         ys = outcome[here]
+        if arm[here][0] < 0 and not np.isnan(ys).all():
+            ys = ys[~np.isnan(ys)]  # A row with no arm and no outcome is no repeat.
         outcomes[i, t] = {"first": ys[0], "last": ys[-1], "mean": pd.Series(ys).mean()}[policy]
         arms[i, t] = arm[here][0]
     kept = np.flatnonzero((arms >= 0).sum(axis=1) >= min_available)

@@ -7,12 +7,19 @@ import pandas as pd
 import pytest
 
 from dcf.errors import InputError
-from dcf.ingest.values.labels import arm_codes
+from dcf.ingest.account import Remarks
+from dcf.ingest.values.labels import dataset_coding
+from dcf.ingest.values.text import Declaration
 from dcf.labels import find_label, label_text
 from dcf.options.table import TableOptions
 from tests.ingest.tables import HEADER, assert_says, assert_trial, frame, read, refusal
 
 NAN = np.nan
+
+
+def arm_codes(values):
+    coding = dataset_coding(values, "treatment", "treatment", Declaration(), Remarks())
+    return coding.labels, coding.positions
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import os
 from bisect import bisect_right
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,16 +10,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dcf.errors import InputError
-from dcf.ingest.columns import NUMERIC_ROLES
+from dcf.ingest.columns import holds
 from dcf.ingest.formats import sources
 from dcf.ingest.formats.columnar import read_parquet
+from dcf.ingest.formats.declarations import Declarations
 from dcf.ingest.formats.delimited import read_delimited
 from dcf.ingest.formats.excel import read_xlsx
 from dcf.ingest.formats.frames import is_frame, read_frame
 from dcf.ingest.formats.json_lines import read_json
 from dcf.ingest.formats.labelled import read_stata
 from dcf.ingest.formats.piece import Piece, Reading
-from dcf.ingest.values.text import as_text
 
 BATCH_ROWS = 2**20
 
@@ -36,8 +37,8 @@ class Batches:
 
     def __init__(self, source: Any, reading: Reading) -> None:
         self.rows = 0
-        self.declared_orders: dict[str, tuple[str, ...]] = {}
-        """By role, the categories of each ordered categorical column."""
+        self.declarations: dict[str, Declarations] = defaultdict(Declarations)
+        """By role."""
         self._source, self._reading = source, reading
         self._starts: list[int] = []
         self._origins: list[tuple[str, int]] = []
@@ -82,17 +83,17 @@ class Batches:
         types = pa.types
         if isinstance(array, pa.ExtensionArray):
             array = array.storage
+        column = self._reading.columns.names[role]
+        if labels := piece.labels.get(role):
+            self.declarations[role].add_labels(labels, column, piece.file, holds(role) != "number")
         if types.is_dictionary(array.type):
-            if array.type.ordered:
-                known = self.declared_orders.get(role, ())
-                order = (*known, *as_text(array.dictionary).to_pylist())
-                self.declared_orders[role] = tuple(dict.fromkeys(order))
+            if holds(role) not in ("number", "id"):
+                self.declarations[role].add_categories(array)
             array = array.dictionary_decode()
         kind = array.type
         if types.is_float16(kind):
             return array.cast(pa.float32())
         if types.is_duration(kind):
-            column = self._reading.columns.names[role]
             self._reading.remarks.note(f"Durations in column {column!r} were read as seconds.")
             per_second = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}[kind.unit]
             return pc.divide(array.cast(pa.int64()).cast(pa.float64(), safe=False), per_second)
@@ -100,7 +101,7 @@ class Batches:
             return array
         if types.is_decimal(kind):
             text = array.cast(pa.string())
-            if role in NUMERIC_ROLES:
+            if holds(role) == "number":
                 return text.cast(pa.float64())
             # Warehouses store whole numbers as decimals, with zeros after the point.
             return pc.replace_substring_regex(text, r"\.0+$|^(0)E-\d+$", r"\1")
@@ -109,7 +110,7 @@ class Batches:
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
             if types.is_nested(kind):
                 raise InputError(
-                    f"Column {self._reading.columns.names[role]!r} of {piece.file} holds {kind}. "
+                    f"Column {column!r} of {piece.file} holds {kind}. "
                     "It must hold one number, date or word in each row."
                 ) from None
             return pa.array([raw and raw.hex() for raw in array.to_pylist()], pa.string())

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from dcf.ingest.columns import NUMERIC_ROLES
 from dcf.ingest.formats.frames import from_series
 from dcf.ingest.formats.piece import PIECE_ROWS, Piece, Reading, repeated
 from dcf.ingest.formats.sources import TableFile
@@ -21,7 +20,7 @@ def read_stata(file: TableFile, reading: Reading) -> Iterator[Piece]:
     ):
         header = list(coded.variable_labels())
         positions, constants = reading.locate(header, file)
-        numeric = {*NUMERIC_ROLES, "available"}
+        numeric = {"outcome", "propensity", "weights", "available"}
         named = sorted({header[i] for role, i in positions.items() if role not in numeric})
         row = 1
         for numbers in coded:

@@ -1,7 +1,7 @@
 """What every format's reader is given, and what it yields."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import islice
 from typing import TypeVar
 
@@ -26,6 +26,8 @@ class Piece:
     file: str
     first_row: int
     """The number under which a user finds the first of them."""
+    labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    """By role, the value label of each code."""
 
 
 @dataclass

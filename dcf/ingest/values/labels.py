@@ -1,18 +1,18 @@
-"""What the labels of units, arms, contexts and availability mean."""
+"""What the labels of arms, of other categories and of availability mean."""
 
-from contextlib import suppress
-from dataclasses import dataclass
+import shlex
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
-import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
 
-from dcf.errors import InputError
 from dcf.ingest.account import Remarks
 from dcf.ingest.values.numerals import loose_numbers
+from dcf.ingest.values.sentinels import NO_ANSWER
 from dcf.ingest.values.text import (
+    MAX_FRACTIONAL_LEVELS,
     MISSING,
+    Declaration,
     Values,
     as_text,
     fold,
@@ -24,15 +24,12 @@ from dcf.labels import INITIALS, TRUTH, label_text, listing
 from dcf.options.table import TableOptions
 from dcf.trial import MAX_ARMS, MAX_CATEGORIES, UNASSIGNED
 
-MAX_FRACTIONAL_LEVELS = 16
 MAX_SPELLINGS = 1024
 """Distinct values in a column of levels at which reading stops early."""
 
+_ORDINARY = (-1, 0, 1)
+"""An outcome's code for missing must not erase an arm."""
 _AVAILABILITY = {**TRUTH, **INITIALS[0], **INITIALS[1], "available": 1, "unavailable": 0}
-_TYPED_IDS = {
-    r"0|-?[1-9]\d*": pa.int64(),
-    r"\d{4}-\d\d-\d\d( 00:00:00(\.0{1,6})?)?": pa.timestamp("us"),
-}
 
 
 @dataclass(frozen=True)
@@ -41,6 +38,8 @@ class Coding:
 
     labels: np.ndarray
     positions: np.ndarray
+    codes: Mapping[str, str] = field(default_factory=dict, kw_only=True)
+    """The label of each code, if value labels name the levels."""
 
     @staticmethod
     def of(keys: np.ndarray, present: np.ndarray) -> "Coding":
@@ -51,75 +50,45 @@ class Coding:
         return Coding(labels, positions)
 
 
-def unit_coding(values: Values, remarks: Remarks) -> Coding:
-    """Ids are labels: only a blank is no unit, and 007 is not 7."""
-    present = ~values.matches("")
-    values = values.select(present)
-    for pattern, kind in _TYPED_IDS.items():
-        if values.matches(pattern).all():
-            with suppress(pa.ArrowInvalid):  # Too long for int64, or no real date: they stay text.
-                return Coding.of(to_numpy(values.text.cast(kind)), present)
-    ranks = to_numpy(pc.rank(values.text, tiebreaker="dense"))
-    labels = pc.unique(values.text).sort()
-    _warn_of_damaged_ids(values, len(labels), remarks)
-    return Coding(to_numpy(labels), Coding.of(ranks, present).positions)
-
-
-def _warn_of_damaged_ids(values: Values, count: int, remarks: Remarks) -> None:
-    holds = f"Column {values.column!r} holds"
-    if (rounded := values.matches(r"\d[.,]\d+[eE]\+\d+")).any():
-        remarks.warn(
-            f"{holds} {values.show(rounded)}, which looks like a long id that lost digits; "
-            "different units may have become one."
-        )
-    digits = values.matches(r"-?\d+")
-    if 0.5 <= digits.mean() < 1:
-        remarks.warn(f"{holds} {values.show(~digits)}, which was read as the name of a unit.")
-    alike = pc.replace_substring_regex(pc.utf8_lower(values.text), r"^(\d+)\.0+$", r"\1")
-    if len(pc.unique(alike)) < count:
-        spellings = pd.DataFrame({"id": to_numpy(values.text), "alike": to_numpy(alike)})
-        spellings = spellings.drop_duplicates()
-        twin = spellings.alike[spellings.alike.duplicated()].iloc[0]
-        twins = listing(spellings.id[spellings.alike == twin])
-        remarks.warn(f"{holds} {twins}, which were read as different units.")
-
-
-def _blank(values: Values, options: TableOptions) -> np.ndarray:
-    """Which labels mean nothing. An outcome's sentinel of -1, 0 or 1 must not erase an arm."""
+def blank_levels(
+    values: Values, options: TableOptions, spared: Sequence[int] = _ORDINARY
+) -> np.ndarray:
+    """Which levels mean nothing. --missing does not reach the `spared` numbers."""
     sentinels = loose_numbers(options.missing)
-    ordinary = np.isin(sentinels, (-1, 0, 1))
+    ordinary = np.isin(sentinels, spared)
     words = np.array(options.missing, object)[~ordinary]
     numbers = loose_numbers(values.text.to_pylist())
-    return values.among((*MISSING, *words)) | np.isin(numbers, sentinels[~ordinary])
+    labelled = [code for code, label in values.declared.labels.items() if label in options.missing]
+    return values.among((*MISSING, *words, *labelled)) | np.isin(numbers, sentinels[~ordinary])
 
 
-def too_many_levels(column: str, role: str, seen: str) -> InputError:
-    what, limit = ("arms", MAX_ARMS) if role == "treatment" else ("categories", MAX_CATEGORIES)
-    ignore = "" if role == "treatment" else f", or give --{role} '' to do without it"
-    return InputError(
-        f"Column {column!r} has {seen}, too many for --{role}: the limit is {limit} {what}, or "
-        f"{MAX_FRACTIONAL_LEVELS} if they are fractions. Name another column, or group a "
-        f"continuous one into a few levels{ignore}."
-    )
+def level_coding(
+    values: Values,
+    option: str,
+    options: TableOptions,
+    remarks: Remarks,
+    spared: Sequence[int] = _ORDINARY,
+) -> Coding:
+    """The arms of a "treatment" column, or another column's categories.
 
-
-def level_coding(values: Values, role: str, options: TableOptions, remarks: Remarks) -> Coding:
-    """The arms of a "treatment" column, or the categories of a "context" column."""
-    blank = _blank(values, options)
+    Codes and the order of categories set their order. Otherwise they are sorted.
+    """
+    blank = blank_levels(values, options, spared)
     blanks = sorted(set(values.text.filter(blank).to_pylist()) - {""})
-    values = values.select(~blank)
-    numbers = _level_numbers(values, remarks)
+    coded = values.select(~blank)
+    values = coded.named()
+    numbers = _level_numbers(values, coded, remarks)
     if blanks:
         # Among names, NA may have been meant as one.
         say = remarks.warn if np.isnan(numbers).any() else remarks.note
         say(f"In column {values.column!r}, {listing(blanks)} was read as blank.")
-    limit = MAX_ARMS if role == "treatment" else MAX_CATEGORIES
+    limit = MAX_ARMS if option == "treatment" else MAX_CATEGORIES
     if np.isnan(numbers).any():
         names = _level_names(values, options, remarks)
         order = sorted(set(names), key=natural_key)
         coding = Coding.of(np.array([order.index(name) for name in names]), ~blank)
         coding = Coding(np.array(order, object), coding.positions)
-        if not np.isnan(numbers).all():
+        if not np.isnan(numbers).all() and not values.declared.ordered:
             remarks.warn(
                 f"Column {values.column!r} mixes numbers and words ({listing(order)}), and each "
                 "is a level of its own. List any that means no value in --missing."
@@ -132,18 +101,48 @@ def level_coding(values: Values, role: str, options: TableOptions, remarks: Rema
         coding, limit = Coding.of(numbers, ~blank), MAX_FRACTIONAL_LEVELS
         coding = Coding(np.array([*map(label_text, coding.labels)], object), coding.positions)
     if len(coding.labels) > limit:
-        seen = f"{len(coding.labels)} different values ({listing(coding.labels, 4)})"
-        raise too_many_levels(values.column, role, seen)
-    return Coding(coding.labels, coding.positions.astype(np.int8))
+        raise values.too_many(option, str(len(coding.labels)), f" ({listing(coding.labels, 4)})")
+    coding = _in_declared_order(coding, values)
+    codes = _codes(coding, coded, remarks)
+    return Coding(coding.labels, coding.positions.astype(np.int8), codes=codes)
 
 
-def _level_numbers(values: Values, remarks: Remarks) -> np.ndarray:
+def _in_declared_order(coding: Coding, values: Values) -> Coding:
+    """`values` are those that have a position in `coding`."""
+    ranks = {word: rank for rank, word in enumerate(values.declared.level_order)}
+    words = values.text.to_pylist()
+    if not words or not ranks.keys() >= set(words):
+        return coding
+    first = np.full(len(coding.labels), len(ranks))
+    np.minimum.at(first, coding.positions[coding.positions >= 0], [ranks[w] for w in words])
+    order = np.argsort(first)
+    return Coding(coding.labels[order], np.append(np.argsort(order), UNASSIGNED)[coding.positions])
+
+
+def _codes(coding: Coding, coded: Values, remarks: Remarks) -> dict[str, str]:
+    """The level that each labelled code became, where the two are spelled differently."""
+    levels = coding.labels[coding.positions[coding.positions >= 0]]
+    codes = dict(sorted(zip(coded.text.to_pylist(), map(label_text, levels), strict=True)))
+    labels = coded.declared.labels
+    for code in sorted(codes.keys() & labels.keys()):
+        if NO_ANSWER.search(labels[code]):
+            listed = labels[code] if code in map(str, _ORDINARY) else code
+            remarks.warn(
+                f"Column {coded.column!r} holds {code}, labelled {labels[code]!r}, which is a "
+                f"level of its own. If that means no value, give --missing={shlex.quote(listed)}."
+            )
+    return {code: level for code, level in codes.items() if code in labels and code != level}
+
+
+def _level_numbers(values: Values, coded: Values, remarks: Remarks) -> np.ndarray:
     """Each level as a number, or NaN. Yes and no are 1 and 0 only if there is no third level."""
     words = [word.casefold() for word in values.text.to_pylist()]
     numbers = loose_numbers(words)
     truth = next((pair for pair in INITIALS if set(words) == set(pair)), TRUTH)
     as_truth = np.array([truth.get(w, n) for w, n in zip(words, numbers, strict=True)], float)
-    if np.isnan(numbers).any() and np.isin(as_truth, (0, 1)).all():
+    # Where No has the code 1, an arm called 1 would be taken for it.
+    misleading = coded.declared.labels and (as_truth != loose_numbers(coded.text.to_pylist())).any()
+    if np.isnan(numbers).any() and np.isin(as_truth, (0, 1)).all() and not misleading:
         read = ", ".join(f"{word} is {truth[word]}" for word in sorted(set(words) & set(truth)))
         remarks.note(f"In column {values.column!r}, {read}.")
         return as_truth
@@ -175,7 +174,7 @@ def availability(values: Values, options: TableOptions) -> np.ndarray:
     meaning = np.array([_AVAILABILITY.get(w, n) for w, n in zip(words, numbers, strict=True)])
     if not (meaning == 0).any():
         meaning[meaning == -1] = 0
-    blank = _blank(values, options)
+    blank = blank_levels(values, options)
     if (unknown := ~blank & ~np.isin(meaning, (0, 1))).any():
         raise values.fault(
             unknown,
@@ -185,11 +184,11 @@ def availability(values: Values, options: TableOptions) -> np.ndarray:
     return np.where(blank, -1, meaning).astype(np.int8)
 
 
-def arm_codes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The sorted arms among distinct treatment `values`, and each value's int8 code."""
-    text = as_text(from_objects(np.asarray(values)))
-    distinct = Values("treatment", text, lambda _: "the dataset")
+def dataset_coding(
+    values: np.ndarray, name: str, option: str, declared: Declaration, remarks: Remarks
+) -> Coding:
+    """The levels among the distinct `values` of a dataset's variable."""
+    distinct = Values(name, as_text(from_objects(values)), lambda _: "the dataset", declared)
     if len(distinct) > MAX_SPELLINGS:
-        raise too_many_levels("treatment", "treatment", f"{len(distinct):,} different values")
-    coding = level_coding(distinct, "treatment", TableOptions.parse({}), Remarks())
-    return coding.labels, coding.positions
+        raise distinct.too_many(option, f"more than {MAX_SPELLINGS:,}")
+    return level_coding(distinct, option, TableOptions.parse({}), remarks)

@@ -2,9 +2,10 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
@@ -14,12 +15,33 @@ import pyarrow.compute as pc
 
 from dcf.errors import InputError
 from dcf.labels import PADDING, shorten, tidy
+from dcf.trial import MAX_ARMS, MAX_CATEGORIES
 
 MISSING = ("", "na", "nan", "null", ".", "#n/a", "n/a", "<na>", "nat", "\\n")
 """In lower case. "None" is not here, because it is an ordinary name for an arm."""
 
+MAX_FRACTIONAL_LEVELS = 16
+
 Place = Callable[[int], str]
 """Says where the value at a position came from: "row 7 of log.csv"."""
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """What a file says about a column, beside its values."""
+
+    categorical: bool = False
+    categories: tuple[str, ...] = ()
+    """In the file's order; empty if that order is an accident."""
+    ordered: bool = False
+    labels: Mapping[str, str] = field(default_factory=dict)
+    """Value labels by code, as Stata and SPSS keep them."""
+
+    @property
+    def level_order(self) -> tuple[str, ...]:
+        """The order that the user chose. Libraries sort categories when nobody chooses."""
+        chosen = self.ordered or list(self.categories) != sorted(self.categories)
+        return self.categories if chosen else ()
 
 
 @dataclass(frozen=True)
@@ -29,8 +51,7 @@ class Values:
     column: str
     text: pa.Array
     place: Place
-    declared_order: tuple[str, ...] = ()
-    """The categories of an ordered categorical column."""
+    declared: Declaration = field(default_factory=Declaration)
     stored_as_floats: bool = False
     """If so, the text was made here, and its decimal mark is beyond doubt."""
 
@@ -40,6 +61,26 @@ class Values:
     def select(self, keep: np.ndarray) -> "Values":
         kept = np.flatnonzero(keep)
         return replace(self, text=self.text.take(kept), place=lambda i: self.place(int(kept[i])))
+
+    def named(self) -> "Values":
+        """With value labels in place of codes, as categories in the order of the codes.
+
+        Codes that share a label stay apart, as "Smith (7)" and "Smith (9)".
+        """
+        labels = self.declared.labels
+        if not labels:
+            return self
+        codes = self.text.to_pylist()
+        names = {code: labels.get(code, code) for code in sorted(set(codes), key=_code_key)}
+        uses = Counter(names.values())
+        for code, name in names.items():
+            if uses[name] > 1 and code in labels:
+                names[code] = f"{name} ({code})"
+        return replace(
+            self,
+            text=pa.array([names[code] for code in codes], pa.string()),
+            declared=Declaration(True, tuple(names.values()), ordered=True),
+        )
 
     def matches(self, pattern: str) -> np.ndarray:
         """Which values match the RE2 `pattern` as a whole."""
@@ -57,6 +98,23 @@ class Values:
 
     def fault(self, which: np.ndarray | int, problem: str) -> InputError:
         return InputError(f"Column {self.column!r} holds {self.show(which)}, {problem}")
+
+    def too_many(self, option: str, count: str, examples: str = "") -> InputError:
+        arms = option == "treatment"
+        what, limit = ("arms", MAX_ARMS) if arms else ("categories", MAX_CATEGORIES)
+        ignore = "" if arms else f", or give --{option} '' to do without it"
+        return InputError(
+            f"Column {self.column!r} has {count} different values{examples}, too many for "
+            f"--{option}: the limit is {limit} {what}, or {MAX_FRACTIONAL_LEVELS} if they are "
+            f"fractions. Name another column, or group its values into a few levels{ignore}."
+        )
+
+
+def _code_key(code: str) -> tuple[float, str]:
+    try:
+        return float(code), code
+    except ValueError:
+        return np.inf, code
 
 
 def to_numpy(array: pa.Array | pa.ChunkedArray) -> np.ndarray:

@@ -77,7 +77,7 @@ def _one_column(
 ) -> Times:
     listed = {fold(word) for word in options.time_order}
     present = ~values.among(word for word in MISSING if word not in listed)
-    values = values.select(present)
+    values = values.select(present).named()
     if not len(values):
         return Times(**vars(Coding.of(np.empty(0, np.int64), present)))
     if options.time_order and alone:
@@ -92,7 +92,8 @@ def _one_column(
     if keys is not None:
         return Times(**vars(Coding.of(keys, present)))
     named = values.among(options.time_order).any()
-    if order := (options.time_order if named else values.declared_order):
+    declared = values.declared.categories if values.declared.ordered else ()
+    if order := (options.time_order if named else declared):
         return _in_order(values, present, order)
     return _in_guessed_order(values, present, options, remarks)
 
