@@ -8,12 +8,14 @@ from typing import NoReturn
 import click
 
 from dcf.cli import pipeline, results, studies
+from dcf.cli.flags import Commands
 from dcf.errors import DcfError
 from dcf.startup import spare_the_collector
 from dcf.version import __version__
 
 
 @click.group(
+    cls=Commands,
     commands=[*pipeline.COMMANDS, *results.COMMANDS, *studies.COMMANDS],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
@@ -23,7 +25,7 @@ def commands() -> None:
 
 
 def _fail(message: str, code: int) -> NoReturn:
-    from dcf.store.files import redact
+    from dcf.store.faults import redact
 
     click.echo(f"dcf: {redact(message)}", err=True)
     sys.exit(code)

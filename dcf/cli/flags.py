@@ -1,6 +1,7 @@
 """Flags, made from the declarations of the options."""
 
 import typing
+from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
@@ -43,6 +44,27 @@ def default_text(field: FieldInfo) -> str:
 
 class GroupedOption(click.Option):
     heading = "Options"
+
+
+def refuse_repeats(command: click.Command, ctx: click.Context, arguments: list[str]) -> None:
+    """click would keep the last value of a flag that is given twice, and say nothing."""
+    _, _, order = command.make_parser(ctx).parse_args(list(arguments))
+    for option, count in Counter(order).items():
+        takes_one = isinstance(option, click.Option) and not (option.is_flag or option.multiple)
+        if takes_one and count > 1:
+            listed = option.metavar == _PLACEHOLDERS[tuple]
+            fix = "once, with commas between its values" if listed else "once: it takes one value"
+            raise click.UsageError(f"{option.opts[0]} is given {count} times. Give it {fix}.", ctx)
+
+
+class Commands(click.Group):
+    """Holds every command to `refuse_repeats`."""
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        name, command, arguments = super().resolve_command(ctx, args)
+        if command is not None and not ctx.resilient_parsing:
+            refuse_repeats(command, click.Context(command, ctx, name), arguments)
+        return name, command, arguments
 
 
 class GroupedCommand(click.Command):

@@ -10,7 +10,7 @@ import xarray as xr
 from dcf.pipeline.durable import DurableRunner, Report, fill_store
 from dcf.pipeline.executors import Executor, InOrder
 from dcf.pipeline.folder import Folder
-from dcf.pipeline.inputs import CopiedInput, DatasetInput, StoreInput
+from dcf.pipeline.inputs import CopiedInput, StoreInput
 from dcf.pipeline.plan import Plan
 from dcf.pipeline.progress import Progress
 from dcf.report.page import write_report
@@ -20,12 +20,23 @@ from dcf.stages.estimate import estimate
 from dcf.stages.population import population
 from dcf.stages.tasks import Blockwise
 from dcf.stages.tune import tune
-from dcf.store import datasets, writing
-from dcf.store.files import exists, is_local, move_store, redact, remove
+from dcf.store import datasets, switch, writing
+from dcf.store.files import is_local, redact, remove
 from dcf.views.results import Results
 
 _SAVE_SECONDS = 1.0
-_INCOMING = "incoming.zarr"
+
+
+class _Draft(Results):
+    """The results of a run that is still at work, wherever it has put them."""
+
+    def __init__(self, folder: Folder, in_memory: dict[str, xr.Dataset]) -> None:
+        self.path, self._record, self._folder = folder.url, folder.record, folder
+        # On a small trial, reading these back would take longer than writing the page.
+        vars(self).update(in_memory)
+
+    def _url(self, stage: str) -> str:
+        return self._folder.output(stage)
 
 
 class Stages:
@@ -60,28 +71,11 @@ class Stages:
         layout = f"{self._key(name)}-{analysis.rows}-{analysis.donor_rows}"
         return DurableRunner(self.executor, report, f"{self.folder.scratch(name)}/{layout}")
 
-    def _copy_input(self, url: str, report: Report) -> None:
-        source = self.folder.source
+    def ingest(self, report: Report) -> None:
+        source, url = self.folder.source, self.folder.output("ingest")
         assert isinstance(source, CopiedInput)
         executor = InOrder() if source.needs_this_process else self.executor
         fill_store(source.blockwise(), url, self._key("ingest"), executor, report)
-
-    def set_input_aside(self, progress: Progress) -> None:
-        """Copy a dataset that may be a view of the very stores that are about to be removed."""
-        folder, incoming = self.folder, self.folder.scratch(_INCOMING)
-        if not isinstance(folder.source, DatasetInput) or "ingest" not in folder.stale:
-            return
-        if folder.source.location is None and any(exists(folder.output(n)) for n in folder.stale):
-            remove(incoming)
-            self._copy_input(incoming, lambda *at: progress.update("ingest", *at[:3]))
-
-    def ingest(self, report: Report) -> None:
-        incoming, output = self.folder.scratch(_INCOMING), self.folder.output("ingest")
-        if datasets.stamp_of(incoming).get("dcf_key") == self._key("ingest"):
-            move_store(incoming, output)
-        else:
-            self._copy_input(output, report)
-            remove(incoming)
 
     def tune(self, report: Report) -> None:
         analysis = self._analysis("tune")
@@ -113,10 +107,7 @@ class Stages:
 
     def report(self, report: Report) -> None:
         report("page", 0, 1, 0)
-        results = Results(self.folder.url)
-        # On a small trial, reading these back would take longer than writing the page.
-        vars(results).update(self._in_memory)
-        write_report(results)
+        write_report(_Draft(self.folder, {"trial": self._trial, **self._in_memory}))
         report("page", 1, 1, 0)
 
 
@@ -128,11 +119,13 @@ class Attempt:
         self.progress, self.still_held = progress, still_held
 
     def finish(self) -> None:
-        self.stages.set_input_aside(self.progress)
         self.still_held()
         self.folder.begin()
         for name in self.folder.record.unfinished():
             self._run(name)
+        if self.folder.works_aside:
+            self.still_held()
+            switch.complete(self.folder.url)
 
     def _save(self) -> None:
         self.still_held()

@@ -15,8 +15,9 @@ from dcf.pipeline.inputs import CopiedInput, Input, classify
 from dcf.pipeline.plan import Plan, core_seconds
 from dcf.pipeline.progress import Progress, showing
 from dcf.stages.analysis import Design
-from dcf.store import datasets
-from dcf.store.files import Location, absolute, storage_faults
+from dcf.store import datasets, switch
+from dcf.store.faults import storage_faults
+from dcf.store.files import Location, absolute
 from dcf.store.lock import locked
 from dcf.views.results import Results
 
@@ -75,16 +76,17 @@ def run(trial: Any, out: Location, settings: Settings) -> Results:
         cluster.check_for(source)
         url = _destination(absolute(out), source, settings)
         still_held = hold.enter_context(locked(url))
+        switch.complete(url)
 
         folder = Folder(url, source, settings)
         if folder.is_complete:
-            folder.note_moved_trial()
+            folder.confirm()
             progress.note(f"Nothing to do: {url} holds this analysis, complete.")
             return Results(url)
         folder, design = _checked(folder, stack, progress)
         folder.refuse_conflicts()
         plan = _plan(design, source, folder.settings, cluster)
-        plan.refuse_if_too_large(url if folder.old is None else None)
+        plan.refuse_if_too_large(url if "estimate" in folder.stale else None)
         if advice := plan.advice():
             progress.say(advice)
 

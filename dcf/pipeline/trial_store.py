@@ -1,5 +1,7 @@
 """Making a trial store on its own, for `dcf ingest` and `dcf simulate`."""
 
+import os
+from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
@@ -14,20 +16,39 @@ from dcf.pipeline.executors import Executor, InOrder
 from dcf.pipeline.inputs import CopiedInput, classify, trial_digest
 from dcf.pipeline.progress import Progress, showing
 from dcf.store import datasets
+from dcf.store.faults import storage_faults
 from dcf.store.files import (
+    WORK_FOLDER,
     Location,
     absolute,
     holds_files,
+    is_local,
     is_within,
-    move_store,
     redact,
     remove,
     remove_partial_files,
-    storage_faults,
 )
+from dcf.store.lock import locked
+from dcf.store.switch import move
 
 _INCOMING = ".incoming"
 _SECONDS_PER_CELL = 2e-7
+
+
+def _has_room_beside(url: str) -> bool:
+    """False for the top of a bucket, and for a folder in one that is not ours to write in."""
+    if not is_local(url):
+        return "/" in url.split("://", 1)[1]
+    parent = os.path.dirname(os.path.realpath(url))
+    return not os.path.isdir(parent) or os.access(parent, os.W_OK)
+
+
+def _lock_home(url: str) -> str:
+    """Beside the store if possible, where it outlasts a replacement and troubles no reader."""
+    if not _has_room_beside(url):
+        return f"{url}/{WORK_FOLDER}"
+    parent, name = (absolute(os.path.realpath(url)) if is_local(url) else url).rsplit("/", 1)
+    return f"{parent}/.{name}.lock"
 
 
 def _refuse_occupied(url: str, source: CopiedInput, key: str, overwrite: bool) -> None:
@@ -41,6 +62,11 @@ def _refuse_occupied(url: str, source: CopiedInput, key: str, overwrite: bool) -
             f"{redact(url)} holds a trial from other input or settings. Use another --out, "
             "or --overwrite to replace it."
         )
+    if there not in (None, key) and not _has_room_beside(url):
+        raise InputError(
+            f"The trial in {redact(url)} must stay until its replacement is whole, and that cannot "
+            "be written beside it. Use another --out."
+        )
     if there is None and holds_files(url):
         raise InputError(
             f"{redact(url)} is there already, and is not a trial store. Give --out a new path, "
@@ -48,23 +74,33 @@ def _refuse_occupied(url: str, source: CopiedInput, key: str, overwrite: bool) -
         )
 
 
-def _write(source: CopiedInput, url: str, key: str, executor: Executor, progress: Progress) -> None:
-    # Another trial stays until the new one is whole, for the input may be a view of it.
+def _write(
+    source: CopiedInput,
+    url: str,
+    key: str,
+    executor: Executor,
+    progress: Progress,
+    still_held: Callable[[], None],
+) -> None:
+    def report(step: str, done: int, total: int, _: int) -> None:
+        progress.update("ingest", step, done, total)
+        still_held()
+
+    # Another trial stays until the new one is whole.
     target = url if trial_key(url) in (None, key) else url + _INCOMING
     if trial_key(target) not in (None, key):
         remove(target)
     remove_partial_files(target)
-    executor.check(target.rsplit("/", 1)[0], source.readable)
-    fill_store(
-        source.blockwise(),
-        target,
-        key,
-        executor,
-        lambda step, done, total, _: progress.update("ingest", step, done, total),
-    )
+    executor.check(_lock_home(url), source.readable)
+    fill_store(source.blockwise(), target, key, executor, report)
     if target != url:
-        move_store(target, url)
+        move(target, url)
     progress.finish("ingest", "done")
+
+
+def _is_switching(url: str) -> bool:
+    """Whether a command was cut short as it put a whole trial in the place of another."""
+    return _has_room_beside(url) and datasets.store_kind(url + _INCOMING) == "trial"
 
 
 def write_trial(
@@ -72,21 +108,24 @@ def write_trial(
 ) -> xr.Dataset:
     """Store a trial at `out`, resuming or doing nothing if it is the same as the one there."""
     with storage_faults(url := absolute(out)), ExitStack() as stack:
+        # The workers stop before the store is let go, so the lock has a place of its own.
+        hold = stack.enter_context(ExitStack())
         source, cluster = classify(trial, table), Cluster(options, stack)
         if not isinstance(source, CopiedInput):
             raise InputError(f"{source.name} is a trial store already; use it where it is.")
         progress = stack.enter_context(showing(options.quiet))
         cluster.check_for(source)
         key = trial_digest(source, table)
-        if datasets.stamp_of(url + _INCOMING).get("dcf_key") == key:
-            move_store(url + _INCOMING, url)  # An earlier command was cut short at this step.
-        if trial_key(url) == key and datasets.is_whole(url):
+        if not _is_switching(url) and trial_key(url) == key and datasets.is_whole(url):
             progress.note(f"Nothing to do: {url} holds this trial.")
-        else:
-            units, times = source.check(stack, progress).shape
-            key = trial_digest(source, table)  # The input may have changed as it was read.
-            _refuse_occupied(url, source, key, options.overwrite)
-            work = units * times * _SECONDS_PER_CELL
-            executor = InOrder() if source.needs_this_process else cluster.executor(work)
-            _write(source, url, key, executor, progress)
+            return datasets.open_store(url, "trial")
+        still_held = hold.enter_context(locked(url, _lock_home(url)))
+        if _is_switching(url):
+            move(url + _INCOMING, url)
+        units, times = source.check(stack, progress).shape
+        key = trial_digest(source, table)  # The input may have changed as it was read.
+        _refuse_occupied(url, source, key, options.overwrite)
+        work = units * times * _SECONDS_PER_CELL
+        executor = InOrder() if source.needs_this_process else cluster.executor(work)
+        _write(source, url, key, executor, progress, still_held)
         return datasets.open_store(url, "trial")

@@ -11,7 +11,7 @@ from dask.delayed import Delayed, delayed
 from dcf.neighbours.layers import Units
 from dcf.stages.sizing import KEPT_CELLS
 from dcf.stages.tasks import Arrays, spans
-from dcf.store.datasets import StoredRows, origin
+from dcf.store.datasets import StoredRows, opened_key, origin
 from dcf.trial import Block
 from dcf.variants import Variant
 
@@ -25,7 +25,8 @@ def parts(dataset: xr.Dataset, names: Sequence[str], rows: int) -> list[StoredRo
     memory at the blocks in use.
     """
     if url := origin(dataset, names):
-        return [StoredRows(url, tuple(names), *span) for span in spans(dataset.sizes["unit"], rows)]
+        blocks, key = spans(dataset.sizes["unit"], rows), opened_key(dataset)
+        return [StoredRows(url, tuple(names), *span, key=key) for span in blocks]
     chunks = []
     for name in names:
         sizes = tuple(rows if dim == "unit" else -1 for dim in dataset[name].dims)

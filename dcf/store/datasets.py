@@ -1,22 +1,25 @@
 """Recognising, checking and opening stores."""
 
 import hashlib
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
-import zarr
 
 from dcf.errors import InputError, StoreError
-from dcf.store.arrays import BAD_METADATA, OWNER, damaged, open_array, unit_rows
-from dcf.store.chunks import bad_chunks, checked_store, chunk_checksums, plain_store
-from dcf.store.files import Location, absolute, exists, filesystem, read_json, redact
+from dcf.store import dates
+from dcf.store.arrays import OWNER, StoredArray, damaged
+from dcf.store.chunks import bad_chunks, chunk_checksums
+from dcf.store.faults import storage_faults
+from dcf.store.files import Location, absolute, each, is_file, listing, read_json, redact, state_of
+from dcf.store.foreign import open_foreign
 from dcf.version import FORMAT_VERSION, __version__
 
 _ORIGIN = "dcf_origin"
+_STAMP = ("dcf_store", "dcf_key", "dcf_arrays")
 
 
 def refuse_newer(url: str, version: object) -> None:
@@ -60,16 +63,19 @@ def is_trial_store(url: str) -> bool:
 
 
 def is_zarr(location: Location) -> bool:
-    fs, root = filesystem(location)
-    if "://" in root and "?" in root:  # A signed URL names one file, whatever is appended to it.
-        return False
-    return root.endswith(".zarr") or any(
-        fs.isfile(f"{root}/{name}") for name in ("zarr.json", ".zgroup")
-    )
+    url = absolute(location)
+    if url.startswith(("http://", "https://")) and "?" in url:
+        return False  # A signed URL names one file, whatever is appended to it.
+    with storage_faults(url):
+        try:
+            marks = (f"{url}/{name}" for name in ("zarr.json", ".zgroup"))
+            return url.endswith(".zarr") or any(map(is_file, marks))
+        except PermissionError:  # One may be allowed to read a table, and nothing beside it.
+            return False
 
 
-def _arrays(url: str, names: Iterable[str]) -> Iterable[tuple[str, zarr.Array]]:
-    return ((f"{url}/{name}", open_array(f"{url}/{name}")) for name in names)
+def _arrays(url: str, names: Iterable[str]) -> list[StoredArray]:
+    return each(url, StoredArray.open, [f"{url}/{name}" for name in names])
 
 
 def is_whole(url: str) -> bool:
@@ -77,71 +83,102 @@ def is_whole(url: str) -> bool:
     if not (names := stamp_of(url).get("dcf_arrays")):
         return False
     try:
-        arrays = dict(_arrays(url, names))
-        sizes = {
-            size
-            for array in arrays.values()
-            for size in zip(array.metadata.dimension_names or (), array.shape, strict=True)  # type: ignore[union-attr]
-        }
-        agree = len(sizes) == len(dict(sizes))
-        return agree and not any(bad_chunks(place, array) for place, array in arrays.items())
-    except (StoreError, ValueError):
+        arrays = _arrays(url, names)
+    except StoreError:
         return False
+    sizes = {size for array in arrays for size in zip(array.dims, array.shape, strict=True)}
+    return len(sizes) == len(dict(sizes)) and not any(each(url, bad_chunks, arrays))
 
 
 def store_fingerprint(url: str) -> str:
     digest = hashlib.sha256()
-    for place, array in _arrays(url, stamp_of(url)["dcf_arrays"]):
-        digest.update(repr(array.shape).encode() + chunk_checksums(place, array))
+    for array in _arrays(url, stamp_of(url)["dcf_arrays"]):
+        digest.update(repr(array.shape).encode() + chunk_checksums(array))
     return digest.hexdigest()
+
+
+def _require_key(url: str, key: str | None) -> None:
+    """Raise if the store is no longer the one that was written with `key`."""
+    if key is not None and _attributes(url).get("dcf_key") != key:
+        raise StoreError(
+            f"{redact(url)} was replaced or removed after it was opened. Open it again."
+        )
+
+
+def _read_lazily(array: StoredArray, region: tuple[range, ...], key: str | None) -> np.ndarray:
+    try:
+        return array.read(region)
+    finally:
+        _require_key(array.url.rsplit("/", 1)[0], key)
+
+
+def _dask_array(array: StoredArray, name: str, key: str | None) -> Any:
+    import dask.array as da
+
+    spans = [
+        [range(size)[start : start + step] for start in range(0, size or 1, step)]
+        for size, step in zip(array.shape, array.chunks, strict=True)
+    ]
+    graph = {}
+    for place in np.ndindex(*map(len, spans)):
+        region = tuple(along[index] for along, index in zip(spans, place, strict=True))
+        graph[name, *place] = (partial(_read_lazily, array, region, key),)
+    chunks = tuple(tuple(map(len, along)) for along in spans)
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), array.dtype))
 
 
 def open_store(location: Location, kind: str, lazy: bool = True) -> xr.Dataset:
     """Open a finished store, in Dask arrays if `lazy`. Reading a bad chunk raises StoreError."""
     url = absolute(location)
-    if store_kind(url) != kind:
+    if (stamp := stamp_of(url)).get("dcf_store") != kind:
         raise InputError(
             f"{redact(url)} is not a finished {kind} store. If a run was writing it, repeat "
             "that command to finish it."
         )
-    try:
-        chunks: Any = {} if lazy else None
-        dataset = xr.open_zarr(checked_store(url), chunks=chunks, consolidated=False, zarr_format=3)
-    except BAD_METADATA as error:
-        raise damaged(url, error) from None
-    if lost := set(dataset.attrs.pop("dcf_arrays", ())) - set(dataset.variables):
+    files = listing(url)
+    names = [path.removesuffix("/zarr.json") for path in files if path.endswith("/zarr.json")]
+    if lost := set(stamp.get("dcf_arrays", ())) - set(names):
         raise StoreError(
             f"{redact(url)} has lost {', '.join(sorted(lost))}. Repeat the command that wrote it."
         )
+    # With the state in its keys, a cluster never takes this store for one that it has replaced.
+    state = state_of(url, files)
+
+    def variable(name: str) -> xr.Variable:
+        array = StoredArray.open(f"{url}/{name}")
+        attrs = {k: v for k, v in array.attrs.items() if k not in (OWNER, "_FillValue")}
+        if lazy and array.dims != (name,):
+            data = _dask_array(array, f"{name}-{state}", stamp.get("dcf_key"))
+            return xr.Variable(array.dims, data, attrs)
+        return dates.decoded(xr.Variable(array.dims, array.read(), attrs))
+
     # Without the stamp, a copy that a user edits and saves is not taken for one of dcf's stores.
-    dataset.attrs = {k: v for k, v in dataset.attrs.items() if k not in ("dcf_store", "dcf_key")}
-    for variable in dataset.variables.values():
-        variable.attrs.pop(OWNER, None)
-    if not lazy:
-        return dataset.load()
-    dataset.encoding[_ORIGIN] = url, {name: array.data.name for name, array in dataset.items()}
+    attrs = {name: value for name, value in stamp.items() if name not in _STAMP}
+    try:
+        dataset = xr.Dataset(dict(zip(names, each(url, variable, names), strict=True)), attrs=attrs)
+    except ValueError as error:
+        raise damaged(url, error) from None
+    if lazy:
+        opened = {name: dataset.variables[name].data.name for name in dataset.data_vars}
+        dataset.encoding[_ORIGIN] = url, state, stamp.get("dcf_key"), opened
     return dataset
 
 
 def open_any_zarr(location: Location) -> xr.Dataset:
     """Open a zarr dataset that something else wrote."""
-    url = absolute(location)
-    if not exists(url):
-        raise InputError(f"There is nothing at {redact(url)}.")
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return xr.open_zarr(plain_store(url, read_only=True), consolidated=False)
-    except (OSError, ValueError, KeyError) as error:
-        raise InputError(
-            redact(f"{url} is not a finished zarr dataset that xarray can open ({error}).")
-        ) from None
+    return open_foreign(absolute(location))
 
 
 def origin(dataset: xr.Dataset, names: Iterable[str]) -> str | None:
-    """The store that these variables were opened from, if nothing has changed them since."""
-    url, opened = dataset.encoding.get(_ORIGIN, (None, {}))
+    """The store that these variables were opened from, if neither they nor it have changed."""
+    url, state, _, opened = dataset.encoding.get(_ORIGIN, (None, None, None, {}))
     unchanged = all(getattr(dataset[name].data, "name", "") == opened.get(name) for name in names)
-    return url if unchanged else None
+    return url if url and unchanged and state_of(url, listing(url)) == state else None
+
+
+def opened_key(dataset: xr.Dataset) -> str | None:
+    """The key of the store that `dataset` was opened from, as it was then."""
+    return dataset.encoding[_ORIGIN][2]
 
 
 @dataclass(frozen=True)
@@ -154,14 +191,18 @@ class StoredRows:
     stop: int
     arms: tuple[int, ...] | None = None
     """Positions of the arms to read, for arrays over (arm, unit, time); by default all."""
+    key: str | None = None
+    """If given, reading fails once the store has been replaced by one with another key."""
 
-    def _rows(self, array: zarr.Array) -> Any:
-        rows = unit_rows(array, self.start, self.stop)
-        return array[rows] if self.arms is None else [array[arm, rows[-1]] for arm in self.arms]
+    def _rows(self, array: StoredArray) -> np.ndarray:
+        unit = self.start, self.stop
+        if self.arms is None:
+            return array.read(array.region(unit=unit))
+        regions = (array.region(unit=unit, arm=(arm, arm + 1)) for arm in self.arms)
+        return np.array([array.read(region)[0] for region in regions])
 
     def read(self) -> dict[str, np.ndarray]:
-        arrays = (array for _, array in _arrays(self.url, self.names))
-        return {
-            name: np.asarray(self._rows(array))
-            for name, array in zip(self.names, arrays, strict=True)
-        }
+        try:
+            return {name: self._rows(StoredArray.open(f"{self.url}/{name}")) for name in self.names}
+        finally:
+            _require_key(self.url, self.key)

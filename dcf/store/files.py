@@ -1,30 +1,38 @@
-"""Paths and URLs, local or remote."""
+"""Paths and URLs, local or remote.
 
+A path is never a pattern here, so fsspec's `rm`, `copy` and `mv`, which expand one, are not used.
+Nor are its `exists`, `isfile` and `isdir`, which answer no when the storage fails.
+"""
+
+import hashlib
 import json
 import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO, TypeAlias
+from typing import Any, BinaryIO, NamedTuple, TypeAlias, TypeVar
 
 import fsspec
 from fsspec import AbstractFileSystem
 
-from dcf.errors import InputError, StoreError
+from dcf.errors import InputError
+from dcf.store.faults import is_outage
+from dcf.store.faults import redact as redact
 
+T = TypeVar("T")
+R = TypeVar("R")
 FileSystem: TypeAlias = AbstractFileSystem
 Location = str | os.PathLike[str]
 
+WORK_FOLDER = ".dcf"
 _EXTRA_FOR_PROTOCOL = {"s3": "s3", "s3a": "s3"}
-
-
-def redact(text: str) -> str:
-    """`text` without the passwords and query strings of any URL in it."""
-    text = re.sub(r"(?<=://)[^/\s@]+@|(?<=://)[^/\s:@]+:(?!\d+/)[^\s@]+@", "", text)
-    return re.sub(r"(://[^\s?]+)\?[^\s'\"]*=[^\s'\"]*", r"\1", text)
+_ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
+_REQUESTS_AT_ONCE = 16
+_VERSION_FIELDS = ("ETag", "etag", "generation", "mtime", "LastModified", "created")
 
 
 def is_local(location: Location) -> bool:
@@ -33,10 +41,14 @@ def is_local(location: Location) -> bool:
 
 
 def absolute(location: Location) -> str:
-    """A spelling that means the same place on a worker with another working directory."""
+    """A spelling that means the same place on a worker with another working directory.
+
+    Its separator is / on every system.
+    """
     text = os.fspath(location)
     if is_local(text):
-        return os.path.abspath(os.path.expanduser(text.removeprefix("file://")))
+        path = re.sub(r"^file://(/(?=[A-Za-z]:/))?", "", text)
+        return os.path.abspath(os.path.expanduser(path)).replace(os.sep, "/")
     return text.rstrip("/")
 
 
@@ -65,59 +77,100 @@ def filesystem(location: Location) -> tuple[FileSystem, str]:
         raise InputError(redact(f"Cannot open {url}: {error}.{fix}")) from None
 
 
+def each(url: str, action: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """`action` on every item; several at once if they wait on the network to reach `url`."""
+    if is_local(url):
+        return list(map(action, items))
+    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+        return list(pool.map(action, items))
+
+
 @contextmanager
-def storage_faults(url: str) -> Iterator[None]:
-    """Turn the failure of a disk or an object store, during work on `url`, into a message."""
+def _unless_absent() -> Iterator[None]:
     try:
         yield
-    except Exception as error:
-        # Missing credentials and an endpoint that does not answer are no OSError.
-        library = type(error).__module__.split(".")[0]
-        if not isinstance(error, OSError) and library not in ("botocore", "aiohttp"):
+    except _ABSENT as error:
+        if is_outage(error):
             raise
-        raise StoreError(
-            redact(f"Storage failed while working on {url}: {error}").rstrip(".")
-            + ". Check the free space, permissions and credentials, and repeat the command: "
-            "finished blocks are kept."
-        ) from error
 
 
 def is_within(url: str, folder: str) -> bool:
     """Whether `url` is `folder` or lies in it, through whatever links."""
-    inner, outer = (os.path.realpath(u) if is_local(u) else u for u in (url, folder))
+    inner, outer = (absolute(os.path.realpath(u)) if is_local(u) else u for u in (url, folder))
     return f"{inner}/".startswith(f"{outer.rstrip('/')}/")
 
 
-def exists(url: str) -> bool:
+def _type(url: str) -> str | None:
     fs, path = filesystem(url)
-    return bool(fs.exists(path))
+    with _unless_absent():
+        return str(fs.info(path)["type"])
+    return None
+
+
+def exists(url: str) -> bool:
+    return _type(url) is not None
 
 
 def is_file(url: str) -> bool:
-    fs, path = filesystem(url)
-    return bool(fs.isfile(path))
+    return _type(url) == "file"
 
 
 def children(url: str) -> list[str]:
     """The names in a folder; none if there is no such folder."""
     fs, path = filesystem(url)
-    if not fs.isdir(path):
-        return []
-    return sorted(name.rstrip("/").rsplit("/", 1)[-1] for name in fs.ls(path, detail=False))
+    with _unless_absent():
+        if is_local(url):
+            return sorted(os.listdir(path))
+        names = {name.rstrip("/") for name in fs.ls(path, detail=False)} - {path}
+        return sorted(name.rsplit("/", 1)[-1] for name in names)
+    return []
 
 
-def read_file(url: str) -> bytes | None:
+class Entry(NamedTuple):
+    size: int
+    version: str
+    """Changes when the file is written again."""
+
+
+def _local_files(folder: str, prefix: str = "") -> Iterator[tuple[str, Entry]]:
+    for name in children(folder):
+        with _unless_absent():  # A writer may just have renamed it.
+            if os.path.isdir(path := f"{folder}/{name}"):
+                yield from _local_files(path, f"{prefix}{name}/")
+            else:
+                stat = os.stat(path)
+                yield prefix + name, Entry(stat.st_size, f"{stat.st_ino} {stat.st_mtime_ns}")
+
+
+def listing(folder: str) -> dict[str, Entry]:
+    """Every file in and below a folder, by its path from there."""
+    fs, root = filesystem(folder)
+    if is_local(folder):
+        return dict(_local_files(root))
+    return {
+        path[len(root) + 1 :]: Entry(info["size"], str([info.get(n) for n in _VERSION_FIELDS]))
+        for path, info in fs.find(root, detail=True).items()
+        if path.startswith(f"{root}/") and info["type"] != "directory"
+    }
+
+
+def state_of(folder: str, files: Mapping[str, Entry]) -> str:
+    """A digest of a folder's `listing`, which any write changes."""
+    return hashlib.sha256(ascii((folder, sorted(files.items()))).encode()).hexdigest()[:32]
+
+
+def read_file(url: str, start: int | None = None, stop: int | None = None) -> bytes | None:
     fs, path = filesystem(url)
-    try:
-        return bytes(fs.cat_file(path))
-    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
-        return None
+    with _unless_absent():
+        return bytes(fs.cat_file(path, start=start, end=stop))
+    return None
 
 
 def read_json(url: str) -> dict[str, Any] | None:
     """The object in a JSON file; None if the file is absent or holds anything else."""
+    text = read_file(url) or b"null"
     try:
-        content = json.loads(read_file(url) or b"null")
+        content = json.loads(text)
     except ValueError:
         return None
     return content if isinstance(content, dict) else None
@@ -133,7 +186,11 @@ def replacing(url: str) -> Iterator[BinaryIO]:
     try:
         with fs.open(partial, "wb") as file:
             yield file
-        (os.replace if is_local(url) else fs.mv)(partial, path)
+        if is_local(url):
+            os.replace(partial, path)
+        else:
+            fs.cp_file(partial, path)
+            fs.rm_file(partial)
     except BaseException:
         with suppress(OSError):
             fs.rm_file(partial)
@@ -150,43 +207,48 @@ def write_file(url: str, content: bytes) -> None:
         fs.pipe_file(path, content)
 
 
+def create_file(url: str, content: bytes) -> None:
+    """Write a file, or raise FileExistsError. Of rivals, only one succeeds."""
+    fs, path = filesystem(url)
+    if not is_local(url):
+        fs.pipe_file(path, content, mode="create")
+        return
+    with open(path, "xb", buffering=0) as file:
+        try:
+            file.write(content)
+        except OSError:
+            os.unlink(path)
+            raise
+
+
 def remove(url: str) -> None:
     """Delete a file or folder if it is there."""
     fs, path = filesystem(url)
-    if not fs.exists(path):
-        return
-    if is_local(url) and Path(path).is_symlink():
-        Path(path).unlink()
-    else:
-        fs.rm(path, recursive=True)
+    if is_local(url):
+        if os.path.isdir(path) and not os.path.islink(path):
+            shutil.rmtree(path)
+        elif os.path.lexists(path):
+            os.unlink(path)
+    elif (found := _type(url)) == "file":
+        fs.rm_file(path)
+    elif found:
+        each(url, fs.rm_file, [f"{path}/{name}" for name in listing(url)])
+        # Only some remote file systems have folders that outlast their files.
+        for folder in sorted(fs.find(path, withdirs=True), reverse=True):
+            with suppress(OSError):
+                fs.rmdir(folder)
 
 
 def holds_files(url: str) -> bool:
-    """Whether `url` is a file, or a folder with any in it but those of interrupted writes."""
-    fs, path = filesystem(url)
-    return any(not name.endswith(".partial") for name in fs.find(path))
+    """Whether `url` is a file, or a folder with any in it but dcf's work and interrupted writes."""
+    kept = (name for name in listing(url) if not name.startswith(f"{WORK_FOLDER}/"))
+    return is_file(url) or any(not name.endswith(".partial") for name in kept)
 
 
 def remove_partial_files(folder: str, pattern: str = "**/*") -> None:
     """Delete what killed writers left behind. An object store never shows half a file."""
     for file in Path(folder).glob(f"{pattern}.partial") if is_local(folder) else ():
         file.unlink(missing_ok=True)
-
-
-def move_store(url: str, destination: str) -> None:
-    """Put a finished store in place of another. If this is cut short, it can be repeated."""
-    remove(f"{destination}/zarr.json")
-    remove(destination)
-    (fs, source), (_, target) = filesystem(url), filesystem(destination)
-    if is_local(url):
-        fs.mv(source, target, recursive=True)
-        return
-    # The root metadata, which marks a store as finished, arrives last and leaves first.
-    root = f"{source}/zarr.json"
-    for files in ([file for file in fs.find(source) if file != root], [root]):
-        fs.copy(files, [target + file.removeprefix(source) for file in files])
-    fs.rm_file(root)
-    remove(url)
 
 
 def free_bytes(url: str) -> int | None:

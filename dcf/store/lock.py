@@ -1,4 +1,8 @@
-"""One run at a time in an output folder, with no lock left behind by a run that died."""
+"""One run at a time in an output folder, with no lock left behind by a run that died.
+
+A lease decides. On a disk a file lock comes first, for its answer is immediate; but under Lustre's
+`localflock` or NFS's `local_lock` it holds on one node only, so it never decides alone.
+"""
 
 import errno
 import json
@@ -8,15 +12,24 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import psutil
 
 from dcf.errors import InputError, StoreError
-from dcf.store.files import children, filesystem, is_local, read_json, redact, remove, write_file
-from dcf.store.record import WORK_FOLDER
+from dcf.store.files import (
+    WORK_FOLDER,
+    children,
+    create_file,
+    is_local,
+    read_json,
+    redact,
+    remove,
+    remove_partial_files,
+    write_file,
+)
 
 BEAT_SECONDS = 2.0
 LEASE_SECONDS = 20.0
@@ -45,14 +58,14 @@ def _try_file_lock(descriptor: int, shared: bool = False) -> bool | None:
 
 
 class Lease:
-    """A lock for object stores: numbered files, of which the highest rules while it is renewed.
+    """A lock for any storage: numbered files, of which the highest rules while it is renewed.
 
     Taking over from a dead run means creating the next number, which only one rival can do.
     Death is seen from the file standing still, so the machines' clocks need not agree.
     """
 
-    def __init__(self, folder: str) -> None:
-        self.folder, self.home = folder, f"{folder}/{WORK_FOLDER}"
+    def __init__(self, folder: str, home: str | None = None) -> None:
+        self.folder, self.home = folder, home or f"{folder}/{WORK_FOLDER}"
         self.number, self.lost = 0, False
         self._token, self._renewed, self._renewing = uuid.uuid4().hex, 0.0, threading.Lock()
 
@@ -77,10 +90,12 @@ class Lease:
         except psutil.NoSuchProcess:
             return True
 
-    def acquire(self) -> None:
+    def acquire(self, has_file_lock: bool = False) -> None:
         number, holder = first = self.latest()
-        # Containers share host names but not process ids, so even a "dead" holder gets two beats.
-        wait = 2 * BEAT_SECONDS if self.is_known_dead(holder) else LEASE_SECONDS
+        wait = LEASE_SECONDS
+        if self.is_known_dead(holder):
+            # Containers share host names but not process ids; only the file lock rules them out.
+            wait = 0 if has_file_lock else 2 * BEAT_SECONDS
         deadline = time.monotonic() + wait
         while number and time.monotonic() < deadline:
             time.sleep(BEAT_SECONDS / 4)
@@ -89,9 +104,8 @@ class Lease:
                     raise _busy(self.folder)
                 number = 0
         self.number = number + 1
-        fs, path = filesystem(self._url(self.number))
         try:
-            fs.pipe_file(path, self._identity(), mode="create")
+            create_file(self._url(self.number), self._identity())
         except FileExistsError:
             raise _busy(self.folder) from None
         except OSError as error:
@@ -101,6 +115,7 @@ class Lease:
         self._renewed = time.time()
         if number:
             remove(self._url(number))
+            remove_partial_files(self.home, "lease-*")
 
     def _is_ours(self) -> bool:
         """Numbers start again once a folder is free, so the number alone does not tell."""
@@ -127,8 +142,8 @@ class Lease:
             raise StoreError(f"Another run took over {redact(self.folder)} while this one stalled.")
 
     @contextmanager
-    def held(self) -> Iterator[None]:
-        self.acquire()
+    def held(self, has_file_lock: bool) -> Iterator[None]:
+        self.acquire(has_file_lock)
         stop = threading.Event()
         renewer = threading.Thread(target=self._keep, args=(stop,), daemon=True)
         renewer.start()
@@ -143,10 +158,9 @@ class Lease:
 
 
 @contextmanager
-def _lock_file(folder: str) -> Iterator[int]:
+def _lock_file(folder: str, home: Path) -> Iterator[int]:
     """The lock file's descriptor. If the run writes nothing else, no trace of it stays."""
-    home = Path(folder, WORK_FOLDER)
-    made = [path for path in (home, *home.parents) if not path.exists()]
+    made = [path for path in home.parents if not path.exists()]
     try:
         home.mkdir(parents=True, exist_ok=True)
         descriptor = os.open(home / "lock", os.O_RDWR | os.O_CREAT, 0o666)
@@ -155,11 +169,11 @@ def _lock_file(folder: str) -> Iterator[int]:
     try:
         yield descriptor
     finally:
-        unused = made and not Path(folder, "run.json").exists() and os.fstat(descriptor).st_nlink
-        if unused and _try_file_lock(descriptor):
+        unused = not Path(folder, "run.json").exists() and os.fstat(descriptor).st_nlink
+        if unused and _try_file_lock(descriptor) is not False:
             with suppress(OSError):
                 (home / "lock").unlink()
-                for path in made:
+                for path in (home, *made):
                     path.rmdir()
         os.close(descriptor)
 
@@ -177,15 +191,14 @@ def _take_file_lock(folder: str, descriptor: int) -> bool:
 
 
 @contextmanager
-def locked(folder: str) -> Iterator[Callable[[], None]]:
-    """Hold the folder. The value is a check that raises if the hold has been lost."""
-    if is_local(folder):
-        with _lock_file(folder) as descriptor:
-            if _take_file_lock(folder, descriptor):
-                yield lambda: None
-                return
-    lease = Lease(folder)
-    with lease.held():
+def locked(folder: str, home: str | None = None) -> Iterator[Callable[[], None]]:
+    """Hold the folder, through files in `home`. The value raises if the hold has been lost."""
+    lease = Lease(folder, home)
+    with ExitStack() as stack:
+        has_file_lock = is_local(folder) and _take_file_lock(
+            folder, stack.enter_context(_lock_file(folder, Path(lease.home)))
+        )
+        stack.enter_context(lease.held(has_file_lock))
         yield lease.check
 
 
@@ -193,8 +206,8 @@ def is_locked(folder: str) -> bool:
     """Whether a live run holds the folder."""
     if is_local(folder):
         with suppress(OSError), open(Path(folder, WORK_FOLDER, "lock"), "rb") as file:
-            if (taken := _try_file_lock(file.fileno(), shared=True)) is not None:
-                return not taken
+            if _try_file_lock(file.fileno(), shared=True) is False:
+                return True
     _, holder = Lease(folder).latest()
     fresh = holder is not None and time.time() - holder["beat"] < LEASE_SECONDS
     return fresh and not Lease.is_known_dead(holder)

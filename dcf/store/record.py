@@ -20,7 +20,6 @@ OUTPUTS = {
     "report": "report.html",
 }
 """The stages in order, and what each writes in the output folder."""
-WORK_FOLDER = ".dcf"
 
 
 def now() -> str:

@@ -11,59 +11,53 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-import zarr
 
 from dcf.errors import StoreError
-from dcf.store.arrays import OWNER, create_array, open_array, unit_rows
-from dcf.store.chunks import bad_chunks, plain_store, with_checksum
-from dcf.store.files import filesystem, redact, write_file
+from dcf.store import dates
+from dcf.store.arrays import OWNER, StoredArray
+from dcf.store.chunks import bad_chunks
+from dcf.store.files import each, redact, remove, write_file
 from dcf.version import FORMAT_VERSION, __version__
 
 _WHOLE_CHUNK_VALUES = 2**22
 _PLAIN_VALUES = 2**16
+"""Up to this size, compressing numbers saves nothing that matters."""
 
 
-def _plain_array(variable: xr.Variable) -> dict[str, bytes]:
-    """The two files of a numeric array in one uncompressed chunk, by their paths within it.
-
-    zarr spends 5 ms on each array, which over the many tiny ones was a third of a small run.
-    """
-    metadata = {
-        "zarr_format": 3,
-        "node_type": "array",
-        "shape": variable.shape,
-        "data_type": variable.dtype.name,
-        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": variable.shape}},
-        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
-        "fill_value": "NaN" if variable.dtype.kind == "f" else -1,
-        "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}],
-        "dimension_names": variable.dims,
-        "attributes": variable.attrs,
-    }
-    content = variable.values.astype(variable.dtype.newbyteorder("<"), copy=False).tobytes()
-    return {
-        "zarr.json": json.dumps(metadata, indent=2).encode(),
-        "c" + "/0" * variable.ndim: with_checksum(content),
-    }
+def _described(url: str, variable: xr.Variable, chunks: Iterable[int], **attrs: Any) -> StoredArray:
+    kind = variable.dtype.kind
+    return StoredArray(
+        url,
+        tuple(map(str, variable.dims)),
+        variable.shape,
+        tuple(max(1, size) for size in chunks),
+        np.dtype(object) if kind in "OUT" else variable.dtype,
+        {**variable.attrs, **attrs},
+        compressed=OWNER in attrs or kind not in "if" or variable.size > _PLAIN_VALUES,
+    )
 
 
 def write_whole(url: str, dataset: xr.Dataset) -> None:
     """Write the coordinates and variables of a dataset that fits in memory."""
-    for name, variable in dataset.variables.items():
-        if variable.dtype.kind == "M":
-            variable = xr.coders.CFDatetimeCoder().encode(variable.to_base_variable())
-        if variable.dtype.kind in "if" and 0 < variable.size <= _PLAIN_VALUES:
-            for path, content in _plain_array(variable).items():
-                write_file(f"{url}/{name}/{path}", content)
-        else:
-            chunks = tuple(min(size, _WHOLE_CHUNK_VALUES) for size in variable.shape)
-            create_array(f"{url}/{name}", variable, chunks, {})[...] = variable.values
+
+    def write(name: Any) -> None:
+        variable = dates.encoded(dataset.variables[name])
+        chunks = (min(size, _WHOLE_CHUNK_VALUES) for size in variable.shape)
+        array = _described(f"{url}/{name}", variable, chunks)
+        array.write_metadata()
+        array.write(variable.values)
+
+    each(url, write, dataset.variables)
 
 
 def _block_chunks(variable: xr.Variable, rows: int) -> tuple[int, ...]:
     """One chunk per block of units and per position on the dimensions before them."""
     axis = variable.get_axis_num("unit")
     return (*[1] * axis, min(rows, variable.shape[axis]), *variable.shape[axis + 1 :])
+
+
+def _layout(array: StoredArray) -> tuple[Any, ...]:
+    return array.attrs.get(OWNER), array.dims, array.shape, array.chunks, array.dtype
 
 
 def prepare_blocks(
@@ -75,17 +69,18 @@ def prepare_blocks(
     """
     missing: set[int] = set()
     for name, variable in variables.items():
-        place, chunks = f"{url}/{name}", _block_chunks(variable, rows)
+        array = _described(
+            f"{url}/{name}", variable, _block_chunks(variable, rows), **{OWNER: owner}
+        )
         try:
-            array = open_array(place)
-            layout = array.attrs.get(OWNER), array.shape, array.chunks, array.dtype
-            usable = layout == (owner, variable.shape, chunks, variable.dtype)
+            usable = _layout(StoredArray.open(array.url)) == _layout(array)
         except StoreError:
             usable = False
         if not usable:
-            array = create_array(place, variable, chunks, {OWNER: owner})
+            remove(array.url)
+            array.write_metadata()
         axis = variable.get_axis_num("unit")
-        missing.update(position[axis] for position in bad_chunks(place, array))
+        missing.update(place[axis] for place in bad_chunks(array))
     return missing
 
 
@@ -94,12 +89,11 @@ def write_block(
 ) -> None:
     """Write one block. Doing it twice, even at once, is harmless."""
     for name, values in arrays.items():
-        store = plain_store(f"{url}/{name}", read_only=False)
-        array = zarr.open_array(store, mode="r+", zarr_format=3)
+        array = StoredArray.open(f"{url}/{name}")
         # A task of a killed run may still be going when another analysis takes its folder.
         if array.attrs.get(OWNER) != owner:
             raise StoreError(f"{redact(url)} now belongs to another run.")
-        array.with_config({"write_empty_chunks": True})[unit_rows(array, start, stop)] = values
+        array.write(values, array.region(unit=(start, stop)))
 
 
 def seal(url: str, kind: str, arrays: Iterable[Any], attrs: Mapping[str, Any]) -> None:
@@ -122,6 +116,4 @@ def save(url: str, kind: str, dataset: xr.Dataset) -> None:
 
 
 def unseal(url: str) -> None:
-    fs, root = filesystem(url)
-    if fs.exists(f"{root}/zarr.json"):
-        fs.rm_file(f"{root}/zarr.json")
+    remove(f"{url}/zarr.json")

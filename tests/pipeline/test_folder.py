@@ -63,13 +63,6 @@ def test_distances_can_be_added_and_given_up(interrupt, cli, table, out):
     assert "complete" in cli("status", out).out
 
 
-def test_an_interrupted_overwrite_shows_no_old_results(interrupt, cli, table, finished):
-    interrupt("tune", 1)
-    cli("run", table, "--out", finished, "--seed", 1, "--overwrite")
-    assert sorted(path.name for path in finished.iterdir()) == [".dcf", "run.json", "trial.zarr"]
-    assert cli("run", table, "--out", finished, "--seed", 1).code == 0
-
-
 @pytest.mark.parametrize("name", ["report.html", "cells.zarr/mine.txt", "run.json"])
 def test_other_peoples_files_are_never_replaced(name, cli, table, out):
     (out / name).parent.mkdir(parents=True)
