@@ -1,0 +1,138 @@
+"""Scores from known probabilities and a past-only forecast, which are right under any policy."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dcf.draws import generator
+from dcf.inference import forecast
+from dcf.inference.balance import Imbalance, imbalances
+from dcf.inference.scores import Scores
+from dcf.trial import Block, Feature
+
+_MANY_UNITS = 512
+"""From here half the sample fits a forecaster as well as four fifths do, at a quarter the cost."""
+_FEW_FOLDS, _MANY_FOLDS = 2, 5
+_ALWAYS_RANDOM = 0.01
+"""No cell is left out for a probability between this and 1 less this."""
+_CLEAR_RESPONSE = 4.0
+"""Standard deviations between an arm's share of missing outcomes and that of all arms."""
+
+
+def _randomised(block: Block, least: float) -> np.ndarray:
+    assert block.propensity is not None
+    return (block.treatment >= 0) & (block.propensity >= least) & (block.propensity <= 1 - least)
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """What is fitted on a sample, once, to score every block."""
+
+    forecasters: Sequence[forecast.Forecaster]
+    """One for each fold, fitted on the other folds."""
+    fold_of: np.ndarray
+    """The fold of each remainder of a group's number."""
+    least: float
+    """Cells are counted if the probability is within this and 1 less this."""
+    shares: np.ndarray
+    """(arms,) of the randomised cells."""
+    response: np.ndarray
+    """(arms,) how likely an outcome is to be recorded in the arm, relative to all arms."""
+    uneven_response: bool
+    imbalances: Sequence[Imbalance]
+
+    @property
+    def arms_last(self) -> bool:
+        """Whether the probabilities are not those given the past, which then cannot be used."""
+        return any(found.kind == "repeat" for found in self.imbalances)
+
+    def randomised(self, block: Block) -> np.ndarray:
+        """(units, times) whether another arm had a real chance at the cell."""
+        return _randomised(block, self.least)
+
+    def scores(self, block: Block, groups: np.ndarray) -> Scores:
+        """`groups` is (units,): each unit's cluster, or else its id."""
+        assert block.propensity is not None
+        prediction = np.empty((len(self.shares), *block.outcome.shape))
+        folds = self.fold_of[groups % len(self.fold_of)]
+        for fold in np.unique(folds):
+            rows = np.flatnonzero(folds == fold)
+            prediction[:, rows] = self.forecasters[fold].predict(block.take(rows))
+        counted = self.randomised(block) & ~np.isnan(block.outcome)
+        weight = np.zeros(counted.shape)
+        np.divide(1, block.propensity * self.response[block.treatment], weight, where=counted)
+        given = np.where(counted, block.treatment, np.int8(-1))
+        return Scores(prediction, counted, given, block.outcome, weight)
+
+
+def _response(block: Block, used: np.ndarray, arms: int) -> tuple[np.ndarray, bool]:
+    """Each arm's rate of recorded outcomes over the common rate, and whether they clearly differ."""
+    assert block.propensity is not None
+    arm, weight = block.treatment[used], 1 / block.propensity[used]
+    recorded = ~np.isnan(block.outcome[used])
+    common, mass = recorded.mean(), np.bincount(arm, weight, arms)
+    excess = np.bincount(arm, weight * (recorded - common), arms)
+    rate = common + excess / np.maximum(mass, 1)
+    variance = common * (1 - common) * np.bincount(arm, weight**2, arms) * (1 - 1 / arms)
+    uneven = bool((excess**2 > _CLEAR_RESPONSE**2 * variance).any())
+    answered = np.bincount(arm[recorded], minlength=arms) > 0
+    return np.divide(rate, common, np.ones(arms), where=answered), uneven
+
+
+def fit(
+    sample: Block,
+    groups: np.ndarray,
+    arms: int,
+    covariates: Sequence[Feature] = (),
+    seed: int = 0,
+    delay: int = 1,
+    cells: int | None = None,
+) -> Weighting | None:
+    """Fit on a sample of a trial of `cells` cells; None if no outcome in it was randomised.
+
+    `delay` is the number of times that an arm spans: 1, or the length of a sequence of arms.
+
+    A cell whose probability is within ε of 0 or 1 is left out, where ε is the least of 0.01,
+    1/√cells and a tenth of the rarest arm's share. One such cell could outweigh the standard error,
+    and as it mostly takes the likely arm, the interval would not show that. With two arms the rule
+    depends on the past alone, so the effect is unbiased for the cells that remain.
+    """
+    counts = np.bincount(sample.treatment[sample.treatment >= 0], minlength=arms)
+    if sample.propensity is None or not counts.any():
+        return None
+    rarest = counts[counts > 0].min() / counts.sum()
+    least = min(_ALWAYS_RANDOM, (cells or sample.outcome.size) ** -0.5, rarest / 10)
+    used = _randomised(sample, least)
+    if np.isnan(sample.outcome[used]).all():
+        return None
+    shares = np.bincount(sample.treatment[used], minlength=arms) / used.sum()
+    if delay > 1:  # These are measured after the sequence's first arms.
+        sample, covariates = replace(sample, context=None), ()
+    failed = tuple(imbalances(sample, used, shares, groups, covariates, delay))
+    folds = _FEW_FOLDS if len(np.unique(groups)) >= _MANY_UNITS else _MANY_FOLDS
+    fold_of = generator(seed, "forecast folds").permutation(folds * 6) % folds
+    weighting = Weighting((), fold_of, least, shares, *_response(sample, used, arms), failed)
+
+    # With no other unit to learn from, a constant shared by the arms leaks next to nothing.
+    flat = np.full((arms, used.shape[1]), np.nanmean(sample.outcome[used]))
+    own_past, fold = None if weighting.arms_last else delay, fold_of[groups % len(fold_of)]
+    fitted = [
+        forecast.fit(sample.take(fold != k), arms, covariates, own_past) for k in range(folds)
+    ]
+    return replace(weighting, forecasters=[f or forecast.Forecaster(flat) for f in fitted])
+
+
+def sample_scores(
+    block: Block, arms: int, covariates: Sequence[Feature] = (), seed: int = 0, delay: int = 1
+) -> np.ndarray:
+    """(arms, units, times) ψ of a sample, from forecasters fitted on the sample itself.
+
+    It is NaN at cells that are unavailable, have no outcome, or were not randomised.
+    """
+    groups = np.arange(len(block)) if block.cluster is None else block.cluster
+    weighting = fit(block, groups, arms, covariates, seed, delay)
+    if weighting is None:
+        return np.full((arms, *block.outcome.shape), np.nan)
+    scores = weighting.scores(block, groups)
+    return np.stack([scores.of(arm) for arm in range(arms)])
