@@ -3,29 +3,31 @@
 import argparse
 
 import numpy as np
-from scipy.signal import lfilter
 
 from benchmarks.tables import markdown
+from benchmarks.trials import HARD_TRIALS, arrays
 from dcf.inference.rollout.panel import Panel
 from dcf.inference.rollout.passes import analyse
 from dcf.roles import Roles
 from dcf.trial import Block
 
-EFFECT = 0.1
+ROLLOUT = HARD_TRIALS["rollout"]
+EFFECT = ROLLOUT["ate"]
+DRIFT = {"drift": HARD_TRIALS["drifting rollout"]["drift"]}
+CORRELATED = {"noise_correlation": 0.7}
 SMALL = {"units": 50, "times": 40}
+# Each rollout's changes to ROLLOUT, and the ranks that it is analysed at.
 SETTINGS = {
-    "Parallel trends": ({}, (None, 0)),
-    "High units drift upwards": ({"drift": 1.5}, (None, 0)),
-    "Parallel, correlated noise": ({"units": 400, "times": 48, "correlation": 0.7}, (None, 0)),
-    "Drift, correlated noise": (
-        {"units": 400, "times": 48, "correlation": 0.7, "drift": 1.5},
-        (None,),
-    ),
-    "1 treated": ({**SMALL, "treated": 1}, (None, 0)),
-    "1 treated, correlated noise": ({**SMALL, "treated": 1, "correlation": 0.7}, (None,)),
-    "3 treated": ({**SMALL, "treated": 3}, (None, 0)),
-    "3 treated, correlated noise": ({**SMALL, "treated": 3, "correlation": 0.7}, (None,)),
-    "15 treated, correlated noise": ({**SMALL, "treated": 15, "correlation": 0.7}, (None,)),
+    "Parallel": ({}, (None, 0)),
+    "Drifting": (DRIFT, (None, 0)),
+    "Drifting, 400 × 48": (DRIFT | {"units": 400, "times": 48}, (None,)),
+    "Parallel, 400 × 48, AR": (CORRELATED | {"units": 400, "times": 48}, (None,)),
+    "Drifting, 400 × 48, AR": (DRIFT | CORRELATED | {"units": 400, "times": 48}, (None,)),
+    "1 of 50": (SMALL | {"treated": 1}, (None,)),
+    "1 of 50, AR": (SMALL | CORRELATED | {"treated": 1}, (None,)),
+    "3 of 50": (SMALL | {"treated": 3}, (None,)),
+    "3 of 50, AR": (SMALL | CORRELATED | {"treated": 3}, (None,)),
+    "15 of 50, AR": (SMALL | CORRELATED | {"treated": 15}, (None,)),
 }
 
 
@@ -47,26 +49,16 @@ class InMemory:
         return step(Panel.of(self.block.take(positions), 0, self.roles), *arguments)
 
 
-def simulate(seed, units=2000, times=96, treated=None, drift=0.0, correlation=0.0):
-    """Levels (sd 0.6), a weekly cycle, a trend, two factors (sd 0.25 each) and noise (sd 0.7).
-
-    The `treated` highest units, half by default, switch from a quarter of the way through to three
-    quarters, the highest first. Over the trial each unit gains `drift` times its level.
-    """
-    rng, clock = np.random.default_rng(seed), np.arange(times)
-    level = 0.6 * rng.standard_normal((units, 1))
-    outcome = (
-        level * (1 + drift * clock / times) + 0.3 * np.sin(2 * np.pi * clock / 7) + clock / times
-    )
-    outcome += 0.25 * rng.standard_normal((units, 2)) @ rng.standard_normal((2, times))
-    shocks = 0.7 * rng.standard_normal((units, times))
-    shocks[:, 1:] *= np.sqrt(1 - correlation**2)
-    outcome += lfilter([1], [1, -correlation], shocks)
-    treated = treated or units // 2
-    place = np.argsort(np.argsort(-level[:, 0]))
+def simulate(seed, treated=None, **changes):
+    """A rollout's Block. With `treated`, just so many of the highest units switch, in turn."""
+    block, truth = arrays(ROLLOUT, seed=seed, **changes)
+    if treated is None:
+        return block
+    times = truth.shape[2]
+    place = np.argsort(np.argsort(-truth[0].mean(axis=1)))
     start = np.where(place < treated, times * (0.25 + 0.5 * (place + 0.5) / treated), times)
-    arm = (clock >= start[:, None]).astype(np.int8)
-    return Block(outcome + EFFECT * arm, arm)
+    arm = (np.arange(times) >= start[:, None]).astype(np.int8)
+    return Block(block.outcome + EFFECT * (arm - block.treatment), arm)
 
 
 def study(setting, rank, runs):

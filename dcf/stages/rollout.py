@@ -134,6 +134,12 @@ def _warnings(found: Rollout, analysis: Analysis) -> Iterator[str]:
             f"The control cells have room for {_counted(found.rank, 'factor')}, so the effect on "
             f"the treated uses that in place of --rank {analysis.options.rank}."
         )
+    if found.raised:
+        yield (
+            "Treated units were parting from the others before the switch. The effect on the "
+            f"treated allows for that with {_counted(found.rank, 'factor')}, a number chosen to "
+            "pass the placebo test, so that test is no independent check here."
+        )
     if not found.converged:
         yield (
             f"The fit of {_counted(found.rank, 'factor')} to the control cells did not settle. "

@@ -18,7 +18,7 @@ ROLES = Roles((Feature("x", 0), Feature("kind", 1, ("a", "b", "c"))), weighted=T
 
 
 def messy(seed, units=40, times=12):
-    """Two treated arms, weights, covariates, gaps, returns, and units and a time with no control."""
+    """Three arms, weights, covariates, gaps, returns, and a unit and time with no control."""
     rng = np.random.default_rng(seed)
     shape = units, times
     arm = (np.arange(times) >= rng.integers(0, times + 6, (units, 1))) * rng.integers(
@@ -126,6 +126,33 @@ def test_a_drift_fails_the_placebo_until_factors_are_fitted():
     assert abs(chosen.effect.whole("estimate") - EFFECT) < 3 * chosen.effect.whole("se") < 0.25
 
 
+def test_a_drift_that_correlated_noise_hides_raises_the_rank():
+    setting = {"units": 400, "times": 48, "drift": 1, "noise_correlation": 0.7}
+    runs = [analyse(InMemory(simulate(seed, **setting)), None, 0.05) for seed in range(3)]
+    assert any(run.raised for run in runs)
+    assert all(run.rank > 0 for run in runs)
+
+
+def test_a_step_just_before_the_switch_is_not_fitted_away():
+    block = simulate(0, units=400, times=48)
+    early = np.roll(block.treatment, -3, axis=1) > block.treatment
+    found = analyse(InMemory(replace(block, outcome=block.outcome + early)), None, 0.05)
+    assert found.placebo.whole("p") < 0.001
+
+
+@pytest.mark.parametrize("ratio", [1, 4])
+def test_one_treated_unit_has_the_error_of_its_donors_or_more(ratio):
+    outcome = np.random.default_rng(0).normal(size=(30, 12))
+    outcome[0] = outcome[1:].mean(axis=0) + (ratio - 1) * np.tile([1, -1], 6)
+    arm = np.zeros((30, 12), np.int8)
+    arm[0, 8:] = 1
+    change = outcome[1:, 8:].mean(axis=1) - outcome[1:, :8].mean(axis=1)
+    noise = (outcome[:, :8] - outcome[:, :8].mean(axis=0)).var(axis=1)
+    expected = change.var() * max(1, noise[0] / noise[1:].mean()) + change.var(ddof=1) / 29
+    found = analyse(InMemory(Block(outcome, arm)), 0, 0.05).effect
+    assert found.whole("se")[0] == pytest.approx(np.sqrt(expected))
+
+
 def test_factors_from_a_sample_widen_the_interval(monkeypatch):
     source = InMemory(simulate(0, units=2000, times=24, drift=4))
     whole = analyse(source, 3, 0.05).effect
@@ -138,7 +165,7 @@ def test_factors_from_a_sample_widen_the_interval(monkeypatch):
 
 @pytest.mark.parametrize("treated", [1, 3])
 def test_intervals_cover_with_few_treated_units_and_correlated_noise(treated):
-    setting = {"units": 25, "times": 12, "treated": treated, "correlation": 0.7}
+    setting = {"units": 25, "times": 12, "treated": treated, "noise_correlation": 0.7}
     runs = [analyse(InMemory(simulate(seed, **setting)), 0, 0.05).effect for seed in range(100)]
     assert all(run.whole("from_donors") for run in runs)
     assert np.mean([run.whole("lower") < EFFECT < run.whole("upper") for run in runs]) >= 0.89

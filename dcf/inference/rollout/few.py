@@ -39,7 +39,7 @@ class Donors:
         self.noise = np.zeros((4, len(self.treated)))
 
     def add(self, units: np.ndarray, mean: np.ndarray, factors: np.ndarray) -> None:
-        """Take the `units` as donors, with time effects and factors that were found without them."""
+        """Take the `units` as donors, with time effects and factors found without them."""
         units = units & ((self.group < _MOST_DONORS) | np.isin(self.group, self.treated))
         labels, series, present = self._clusters(units, mean, factors)
         wholes = self.fit.layout.with_wholes
@@ -76,15 +76,15 @@ class Donors:
     def result(self) -> dict[str, np.ndarray]:
         """For each column, a typical treated cluster's error variance, and the fewest donors.
 
-        A cluster that was noisier than its donors before the switch has its variance raised in
-        proportion (after Ferman and Pinto 2019). It is never lowered: a close fit can be luck.
+        If the treated were noisier than their donors before the switch, it is raised in proportion
+        (after Ferman and Pinto 2019). It is never lowered: a close fit can be luck.
         """
         own, own_weight, others, others_weight = self.noise
-        ratio = np.maximum(own * others_weight * reciprocal(own_weight * others), 1)
+        ratio = own * others_weight * reciprocal(own_weight * others)
         weight = np.where(self.count > 1, self.mass**2, 0)
-        variance = ratio[:, None] * self.squares * reciprocal(self.count)
+        variance = weight * self.squares * reciprocal(self.count) * reciprocal(weight.sum(axis=0))
         fewest = np.where(weight > 0, self.count, np.inf).min(axis=0, initial=np.inf)
         return {
-            "donor_variance": (weight * variance).sum(axis=0) * reciprocal(weight.sum(axis=0)),
+            "donor_variance": np.maximum(variance.sum(axis=0), ratio @ variance),
             "donors": np.where(np.isfinite(fewest), fewest, 0),
         }

@@ -46,7 +46,7 @@ def intervals(effect: np.ndarray, sums: Arrays, alpha: float) -> Arrays:
     from_donors = np.zeros(len(effect), bool)
     if "donors" in sums:
         from_donors = are_few(sums) & (sums["donors"] > 1)
-        own = np.maximum(sums["donor_variance"] * sums["own_second"], sums["own_variance"])
+        own = sums["donor_variance"] * sums["own_second"]
         variance = np.where(from_donors, own + sums["lent_variance"], variance)
         dof = np.where(from_donors, sums["donors"] - 1, dof)
     known = dof > 1 - 1e-6

@@ -191,7 +191,8 @@ class Layout:
         return Split(cells.base, *(array[kept] for array in targets))
 
     def column(self, cells: Split) -> np.ndarray:
-        return (cells.arm - 1) * self.lags + cells.lag
+        """Each target's column. The last lag takes any later ones too."""
+        return (cells.arm - 1) * self.lags + np.minimum(cells.lag, self.lags - 1)
 
     def with_wholes(self, sums: np.ndarray) -> np.ndarray:
         """(..., width) sums, followed by their totals for each arm."""

@@ -59,6 +59,8 @@ class Rollout:
     surveyed: Arrays
     rank: int
     converged: bool
+    raised: bool
+    """Whether the rank was raised because the placebo test failed at a lower one."""
 
 
 def _of(fit: str, arrays: Arrays) -> Arrays:
@@ -100,7 +102,7 @@ def analyse(source: Source, rank: int | None, alpha: float) -> Rollout:
     factors = dict.fromkeys(FITS, np.empty((times, 0)))
     if rank != 0 and len(positions):
         learnt = source.on_sample("factors", positions, sample.learn, layouts, rank)
-        factors = {f: learnt[f"{f}/state"][:, 1:] @ learnt[f"{f}/spread"] for f in FITS}
+        factors = {f: sample.scaled_factors(_of(f, learnt)) for f in FITS}
 
     sums = source.over_all("fit", 2 * times * (times + columns), _sums, layouts, factors)
     solutions = {fit: Solution.of(_of(fit, sums)) for fit in FITS}
@@ -122,5 +124,6 @@ def analyse(source: Source, rank: int | None, alpha: float) -> Rollout:
         values = {"estimate": estimate, "observed": observed, "cells": totals["cells"]}
         values |= intervals(estimate, errors, alpha)
         estimates.append(Estimates(layout, values, totals["units"]))
-    converged = bool(learnt.get("effect/converged", True))
-    return Rollout(estimates[0], estimates[1], surveyed, factors["effect"].shape[1], converged)
+    converged, raised = bool(learnt.get("effect/converged", True)), bool(learnt.get("raised"))
+    effect, placebo = estimates
+    return Rollout(effect, placebo, surveyed, factors["effect"].shape[1], converged, raised)

@@ -1,17 +1,22 @@
 """What is learnt on a seeded sample of units: the factors, and the error that they bring."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dcf.inference.rollout.factors import TOLERANCE, Controls, Factors, choose_rank
 from dcf.inference.rollout.few import Donors
-from dcf.inference.rollout.imputation import Fit, Projection, Solution
+from dcf.inference.rollout.imputation import Fit, Projection, Solution, by_cluster
+from dcf.inference.rollout.intervals import intervals, moments
 from dcf.inference.rollout.panel import FITS, Arrays, Layout, Panel, survey
 
 _CELLS = 2**21
 _LEAST_UNITS = 256
 _MOST_RANK = 8
+_MOST_ADDED = 4
+_GLARING = 1e-3
+"""A placebo p-value that raises the rank; so rare by chance that the test keeps its size."""
+_PASSED = 0.05
 _HEAVY_UNITS = 32
 _REPLICATES = 20
 """The jackknife's 19 degrees of freedom widen an interval by 7% at most."""
@@ -53,8 +58,9 @@ class _Prepared:
 
     @staticmethod
     def of(panel: Panel, layout: Layout) -> "_Prepared":
+        """Its `fit` has the sample's own support and pools the lags, which is cheaper."""
         own = Layout.of(survey(panel, layout.treated_arms + 1), layout.fit)
-        fit = Fit(panel, Layout(layout.fit, layout.treated_arms, layout.lags, own.anchor))
+        fit = Fit(panel, replace(own, lags=1))
         none, present = np.empty((len(layout.anchor), 0)), fit.cells.base > 0
         theta = Solution.of(fit.sums(none)).theta
         centred = fit.less_covariates(theta) - theta[: len(none)]
@@ -69,34 +75,72 @@ class _Prepared:
         lines = min(np.count_nonzero(self.present.sum(axis=axis) > 1) for axis in (0, 1))
         return max(int(lines) - 2, 0) if self.scale else 0
 
-    def choose_rank(self) -> int:
+    def most_rank(self) -> int:
+        """The highest that is tried: a typical target's unit has two cells for each coefficient."""
         counts = self.present.sum(axis=1)[self.fit.cells.unit]
-        # A treated unit needs two control cells for each thing that is fitted to it.
-        most = min(
-            _MOST_RANK, self.room() // 3, int(np.median(counts)) // 2 - 1 if len(counts) else 0
-        )
-        return choose_rank(self.values, self.present, most) if most > 0 else 0
+        typical = int(np.median(counts)) if len(counts) else 0
+        return max(min(_MOST_RANK, self.room() // 3, typical // 2 - 1), 0)
+
+    def learn(self, rank: int) -> Arrays:
+        """The `Factors`, and the (rank, rank) `spread` to multiply them by.
+
+        An effect is a mean over n units, whose mean loading may be as far out as one unit's but is
+        measured with 1/n of the noise. So loadings get 1/n of the ridge that is best for one unit.
+        """
+        factors, spread = Factors(np.zeros((self.values.shape[1], 1)), 1.0, True), np.empty((0, 0))
+        if rank := min(rank, self.room()):
+            controls = Controls(self.values, self.present)
+            factors = controls.refine(controls.start(rank), TOLERANCE)
+            units = max(len(np.unique(self.fit.cells.unit)), 1)
+            spread = controls.spread(factors) * np.sqrt(units)
+        return {name: np.asarray(v) for name, v in {**vars(factors), "spread": spread}.items()}
+
+    def test(self, learnt: Arrays) -> tuple[np.ndarray, np.ndarray]:
+        """Each arm's effect and its p-value on the sample, taking the factors as known."""
+        factors, groups = scaled_factors(learnt), self.fit.panel.groups
+        solution = Solution.of(self.fit.sums(factors))
+        scores = by_cluster(self.fit.scores(factors, solution), groups, groups.max() + 1)
+        wholes = slice(self.fit.layout.width, None)
+        return solution.effect[wholes], intervals(solution.effect, moments(scores), 1)["p"][wholes]
+
+
+def scaled_factors(learnt: Arrays) -> np.ndarray:
+    """(times, rank) the factors as `Projection` takes them."""
+    return learnt["state"][:, 1:] @ learnt["spread"]
+
+
+def _mend(placebo: _Prepared, learnt: Arrays, most: int) -> Arrays:
+    """The placebo's factors, or the fewest more that remove a glaring placebo effect.
+
+    A factor can be too faint to improve one unit's prediction, as beside correlated noise, and yet
+    bias a mean over many. The effect must halve, so that a wider interval alone is no cure.
+    """
+    effect, p = placebo.test(learnt)
+    glaring, rank, best = p < _GLARING, len(learnt["spread"]), _GLARING
+    for higher in range(rank + 1, min(rank + _MOST_ADDED, most) + 1):
+        if not glaring.any() or best > _PASSED:
+            break
+        tried = placebo.learn(higher)
+        left, p = placebo.test(tried)
+        if ((p > best) & (np.abs(left) < np.abs(effect) / 2))[glaring].all():
+            learnt, best = tried, p[glaring].min()
+    return learnt
 
 
 def learn(panel: Panel, layouts: dict[str, Layout], rank: int | None) -> Arrays:
-    """For each fit, the `Factors`, and the (rank, rank) `spread` to multiply them by.
-
-    An effect is a mean over n units, whose mean loading may be as far out as one unit's but is
-    measured with 1/n of the noise. So loadings get 1/n of the ridge that is best for one unit.
-    """
-    found = {}
-    for name in FITS:
-        sample = _Prepared.of(panel, layouts[name])
-        rank = sample.choose_rank() if rank is None else rank
-        controls = Controls(sample.values, sample.present)
-        factors, spread = Factors(np.zeros((panel.arm.shape[1], 1)), 1.0, True), np.empty((0, 0))
-        if rank := min(rank, sample.room()):
-            factors = controls.refine(controls.start(rank), TOLERANCE)
-            units = max(len(np.unique(sample.fit.cells.unit)), 1)
-            spread = controls.spread(factors) * np.sqrt(units)
-        parts = {**vars(factors), "spread": spread}
-        found |= {f"{name}/{part}": np.asarray(value) for part, value in parts.items()}
-    return found
+    """Each fit's factors, under its name, and whether the placebo `raised` their number."""
+    effect, placebo = (_Prepared.of(panel, layouts[fit]) for fit in FITS)
+    if rank is not None:
+        learnt, raised = (effect.learn(rank), placebo.learn(rank)), False
+    else:
+        most = effect.most_rank()
+        rank = choose_rank(effect.values, effect.present, most) if most else 0
+        mended = _mend(placebo, placebo.learn(rank), most)
+        raised = len(mended["spread"]) > rank
+        learnt = effect.learn(max(rank, len(mended["spread"]))), mended
+    named = zip(FITS, learnt, strict=True)
+    found = {f"{fit}/{name}": array for fit, arrays in named for name, array in arrays.items()}
+    return found | {"raised": np.array(raised)}
 
 
 def resample(panel: Panel, layout: Layout, learnt: Arrays | None, few: bool) -> Arrays:
@@ -106,7 +150,8 @@ def resample(panel: Panel, layout: Layout, learnt: Arrays | None, few: bool) -> 
     else (Kott 2001): V = (G − 1)/G · Σ (effect[g] − their mean)².
     """
     sample = _Prepared.of(panel, layout)
-    fit, (units, times) = sample.fit, panel.arm.shape
+    fit = Fit(panel, replace(sample.fit.layout, lags=layout.lags))
+    units, times = panel.arm.shape
     donors = Donors(fit, sample.values * sample.scale) if few else None
     if learnt is None:
         assert donors is not None
@@ -115,7 +160,7 @@ def resample(panel: Panel, layout: Layout, learnt: Arrays | None, few: bool) -> 
 
     spread, state = learnt["spread"], learnt["state"]
     whole = Factors(state, float(learnt["noise"]), True)
-    solution = Solution.of(fit.sums(state[:, 1:] @ spread))
+    solution = Solution.of(fit.sums(scaled_factors(learnt)))
     group, effects = panel.groups % _REPLICATES, []
     for index in range(group.max() + 1):
         kept = group != index
