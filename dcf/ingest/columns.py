@@ -58,6 +58,22 @@ def refuse_second_role(role: str, other: str, name: str) -> None:
         )
 
 
+def further_header_rows(rows: Sequence[Sequence[str]]) -> int:
+    """How many rows below the header, which is the first of `rows`, describe the columns again.
+
+    Qualtrics adds one of questions, which repeats some of the names, and one of import ids.
+    """
+    count = 0
+    for index, row in enumerate(rows[1:3], 1):
+        echoes = sum(bool(a) and fold(a) == fold(b) for a, b in zip(rows[0], row, strict=False))
+        numbers = any(re.fullmatch(r"[-+\d.,/: ]*\d", cell) for cell in row)
+        if any(cell.startswith('{"ImportId"') for cell in row) or (
+            index == 1 and echoes > 1 and not numbers
+        ):
+            count = index
+    return count
+
+
 class Columns:
     """Finds the wanted columns in each file's header, and holds every file to the first one's.
 

@@ -111,7 +111,9 @@ class TableOptions(RoleOptions):
         None, description="Order of day, month and year in dates such as 01/02/2024."
     )
     date_format: str | None = Field(
-        None, description="How times are spelled: a strptime format, epoch-s or epoch-ms."
+        None,
+        description="How times are spelled: a strptime format (%q is the quarter), "
+        "epoch-s or epoch-ms.",
     )
 
     separator: str | None = Field(
@@ -124,7 +126,9 @@ class TableOptions(RoleOptions):
         None, description="Encoding of a text file, such as cp1250; else detected."
     )
     sheet: Label | None = Field(
-        None, description="Sheet of a workbook; by default the one that has the columns."
+        None,
+        description="Sheet of a workbook, or data frame of an R file; by default the one "
+        "that has the columns.",
     )
 
     @field_validator("decimal", mode="before")

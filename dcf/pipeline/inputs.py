@@ -16,9 +16,10 @@ import xarray as xr
 from dcf import schema
 from dcf.errors import InputError
 from dcf.ingest.account import describe_account
+from dcf.ingest.formats.faults import reading
 from dcf.ingest.formats.fingerprint import table_fingerprint
 from dcf.ingest.formats.frames import is_frame
-from dcf.ingest.formats.sources import list_files, reading
+from dcf.ingest.formats.listing import list_files
 from dcf.ingest.table import scan_table
 from dcf.options.base import flag
 from dcf.options.roles import RoleOptions

@@ -226,7 +226,7 @@ def test_sources_that_hold_no_table(save, tmp_path):
     assert_says(refusal([1, 2]), "list")
     with zipfile.ZipFile(tmp_path / "book.ods", "w") as archive:
         archive.writestr("content.xml", "<x/>")
-    assert_says(refusal(tmp_path / "book.ods"), "no CSV")
+    assert_says(refusal(tmp_path / "book.ods"), "an OpenDocument file")
     assert_says(refusal(pa.table({**frame(time=[1]), "outcome": [[1]]}).to_pandas()), "'outcome'")
 
 

@@ -3,7 +3,8 @@
 import os
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
@@ -11,24 +12,32 @@ import pyarrow.compute as pc
 
 from dcf.errors import InputError
 from dcf.ingest.columns import holds
-from dcf.ingest.formats import sources
-from dcf.ingest.formats.columnar import read_parquet
+from dcf.ingest.formats import faults
+from dcf.ingest.formats.columnar import read_arrow, read_parquet, without_views
 from dcf.ingest.formats.declarations import Declarations
 from dcf.ingest.formats.delimited import read_delimited
+from dcf.ingest.formats.delta import read_delta
 from dcf.ingest.formats.excel import read_xlsx
 from dcf.ingest.formats.frames import is_frame, read_frame
 from dcf.ingest.formats.json_lines import read_json
-from dcf.ingest.formats.labelled import read_stata
+from dcf.ingest.formats.labelled import read_readstat, read_stata
+from dcf.ingest.formats.listing import list_files
 from dcf.ingest.formats.piece import Piece, Reading
+from dcf.ingest.formats.r import read_r
+from dcf.ingest.formats.sources import TableFile, table_files
+from dcf.store.files import absolute, is_local
 
 BATCH_ROWS = 2**20
 
-_READERS = {
+_READERS: dict[str, Callable[[TableFile, Reading], Iterator[Piece]]] = {
     "text": read_delimited,
     "parquet": read_parquet,
     "json": read_json,
     "xlsx": read_xlsx,
     "stata": read_stata,
+    "arrow": read_arrow,
+    "r": read_r,
+    **{form: partial(read_readstat, form) for form in ("sav", "por", "sas7bdat", "xport")},
 }
 
 
@@ -72,10 +81,15 @@ class Batches:
         if not isinstance(self._source, str | os.PathLike):
             raise InputError(
                 f"Cannot read a table from a {type(self._source).__name__}. Give a path, a URL, "
-                "or a pandas or Dask dataframe."
+                "or a pandas, Dask, polars or pyarrow table."
             )
-        for file, form in sources.table_files(self._source, self._reading.remarks):
-            with sources.reading(file.name):
+        files = list_files(self._source)
+        if files.is_delta:
+            with faults.reading(str(self._source)):
+                yield from read_delta(absolute(self._source), self._reading)
+            return
+        for file, form in table_files(files, is_local(self._source), self._reading.remarks):
+            with faults.reading(file.name):
                 yield from _READERS[form](file, self._reading)
 
     def _plain(self, role: str, array: pa.Array, piece: Piece) -> pa.Array:
@@ -87,6 +101,7 @@ class Batches:
         if labels := piece.labels.get(role):
             self.declarations[role].add_labels(labels, column, piece.file, holds(role) != "number")
         if types.is_dictionary(array.type):
+            array = without_views(array)
             if holds(role) not in ("number", "id"):
                 self.declarations[role].add_categories(array)
             array = array.dictionary_decode()

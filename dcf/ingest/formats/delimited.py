@@ -15,22 +15,16 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from dcf.errors import InputError
-from dcf.ingest.columns import HEADER_SEARCH_ROWS
+from dcf.ingest.columns import HEADER_SEARCH_ROWS, further_header_rows
+from dcf.ingest.formats.encodings import decode, decode_head, detect_encoding
 from dcf.ingest.formats.piece import Piece, Reading, repeated
 from dcf.ingest.formats.sources import TableFile
 from dcf.labels import counted, shorten
-from dcf.options.table import TableOptions
 
 BLOCK_BYTES = 2**22
 MAX_ROW_BYTES = 2**24
 HEAD_BYTES = 2**18
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 @dataclass(frozen=True)
@@ -43,55 +37,35 @@ class _Layout:
     """Lines up to the end of the header; more than rows if a name holds a line break."""
     row_names: bool = False
     """Whether rows start with a field that the header leaves out, as from R's write.table."""
+    further_rows: int = 0
+    """Rows below the header that are no data either. `header_lines` counts them."""
 
-
-def detect_encoding(head: bytes, options: TableOptions) -> str | None:
-    """The encoding that the file marks or the user gave; None for UTF-8 or Windows-1252."""
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    if options.encoding or head.startswith(codecs.BOM_UTF8):
-        return "utf-8-sig" if head.startswith(codecs.BOM_UTF8) else options.encoding
-    even, odd = head[:1024:2].count(0), head[1:1024:2].count(0)
-    if max(even, odd) > max(len(head[:1024]) // 4, 10 * min(even, odd)):
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
+    @property
+    def first_row(self) -> int:
+        return self.header_row + self.further_rows + 1
 
 
 def read_delimited(file: TableFile, reading: Reading) -> Iterator[Piece]:
     with file.open() as stream:
         head = stream.read(HEAD_BYTES)
     encoding = detect_encoding(head, reading.options)
-    text = _decode_head(head, encoding, file.name)
+    text = decode_head(head, encoding, file.name)
     if not text.strip():
         reading.remarks.note(f"{file.name} is empty.")
         return
     layout = _find_layout(text, len(head) < HEAD_BYTES, reading)
     positions, constants = reading.locate(layout.header, file)
     _remark_on_layout(layout, encoding, reading)
-    row = layout.header_row + 1
+    row = layout.first_row
     with file.open() as stream:
         blocks = _blocks(stream, encoding, layout.header_lines)
         for table in _tables(blocks, layout, sorted(set(positions.values())), file.name):
             arrays = {
-                role: _decode(table[str(i)].combine_chunks(), reading)
+                role: decode(table[str(i)].combine_chunks(), file.name, row, reading)
                 for role, i in positions.items()
             }
             yield Piece(arrays | repeated(constants, len(table)), file.name, row)
             row += len(table)
-
-
-def _decode_head(head: bytes, encoding: str | None, name: str) -> str:
-    try:
-        text = codecs.getincrementaldecoder(encoding or "utf-8")().decode(head)
-    except UnicodeError:
-        text = head.decode(encoding or "cp1252", errors="replace")
-    if "\0" in text[:1024]:
-        raise InputError(
-            f"{name} holds zero bytes, so it is damaged or not a table that dcf reads (CSV, TSV, "
-            "Parquet, JSON Lines, xlsx, Stata). If it is text, give its encoding with --encoding."
-        )
-    return text
 
 
 def _find_layout(text: str, complete: bool, reading: Reading) -> _Layout:
@@ -126,17 +100,18 @@ def _layout(lines: list[str], separator: str, reading: Reading) -> _Layout:
     if header and not reading.columns.score(header[:1]):
         header[0] = header[0].removeprefix("#")  # As NumPy writes a header.
     row_names = False
-    body = [row for row in rows[above + 1 :] if any(field.strip() for field in row)]
+    last = above + further_header_rows(rows[above:])
+    body = [row for row in rows[last + 1 :] if any(field.strip() for field in row)]
     if len(widths := {len(row) for row in body}) == 1:
         width = widths.pop()
         numbered = len({row[0] for row in body}) == len(body) and all(
-            re.match(r'"\d+"', line) for line in lines[ends[above] :] if line.strip()
+            re.match(r'"\d+"', line) for line in lines[ends[last] :] if line.strip()
         )
         if not any(header[width:]) and not any(any(row[len(header) :]) for row in body):
             header = (header + [""] * width)[:width]  # Separators that only end a line.
         elif width == len(header) + 1 and numbered:
             header, row_names = ["", *header], True
-    return _Layout(separator, header, above + 1, ends[above], row_names)
+    return _Layout(separator, header, above + 1, ends[last], row_names, last - above)
 
 
 def _remark_on_layout(layout: _Layout, encoding: str | None, reading: Reading) -> None:
@@ -152,6 +127,7 @@ def _remark_on_layout(layout: _Layout, encoding: str | None, reading: Reading) -
         )
     if layout.header_row > 1:
         reading.remarks.note(f"Skipped {counted(layout.header_row - 1, 'row')} above the header.")
+    reading.skipped_below_header(layout.further_rows)
 
 
 def _blocks(stream: IO[bytes], encoding: str | None, skip_lines: int) -> Iterator[bytes]:
@@ -197,16 +173,19 @@ def _tables(
     Arrow's own streaming reader would take a quote that is never closed for one long field and
     lose the rows after it, and its read-ahead threads outlive an error.
     """
-    rest, row = b"", layout.header_row + 1
+    rest, row = b"", layout.first_row
     for block in chain(blocks, [None]):
         data = rest + (block if block is not None else b"\n" if rest else b"")
-        end = _whole_rows(data, layout.separator)
+        # Blocks are shorter than the limit, so only the first row can be over it.
+        limited = data[: MAX_ROW_BYTES + 1]
+        too_long = len(data) > len(limited) and not _whole_rows(limited, layout.separator)
+        end = 0 if too_long else _whole_rows(data, layout.separator)
         rest = data[end:]
         if end:
             table = _parse(data[:end], layout, wanted, name, row)
             row += len(table)
             yield table
-        if rest and (block is None or len(rest) > MAX_ROW_BYTES):
+        if rest and (block is None or too_long):
             raise InputError(
                 f"Row {row:,} of {name} opens a quote that is never closed, or is longer than "
                 f"{MAX_ROW_BYTES // 2**20} MB: {shorten(rest[:200].decode(errors='replace'))!r}."
@@ -247,20 +226,3 @@ def _parse(data: bytes, layout: _Layout, wanted: list[int], name: str, row: int)
             f"where the header has {fault[2]}: {shorten(fault[4])!r}. Complete or remove the row, "
             f"and quote any value that holds {layout.separator!r}."
         ) from None
-
-
-def _decode(array: pa.Array, reading: Reading) -> pa.Array:
-    """Bytes as text. The first byte that is not UTF-8 may come anywhere in a file."""
-    with suppress(pa.ArrowInvalid):
-        return array.cast(pa.string())
-    encoded = pc.dictionary_encode(array)
-    words = []
-    for raw in encoded.dictionary.to_pylist():
-        try:
-            words.append(raw.decode())
-        except UnicodeError:
-            words.append(raw.decode("cp1252"))
-    reading.remarks.warn(
-        "Text that is not UTF-8 was read as Windows-1252; give --encoding if labels look wrong."
-    )
-    return pa.array(words, pa.string()).take(encoded.indices)

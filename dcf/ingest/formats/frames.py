@@ -1,4 +1,4 @@
-"""pandas and Dask dataframes."""
+"""Dataframes of pandas and Dask, and tables of polars and pyarrow."""
 
 import sys
 from collections.abc import Iterator
@@ -7,7 +7,8 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from dcf.ingest.formats import sources
+from dcf.ingest.formats import faults
+from dcf.ingest.formats.columnar import categorical
 from dcf.ingest.formats.piece import PIECE_ROWS, Piece, Reading
 from dcf.ingest.values.text import from_objects
 
@@ -15,13 +16,36 @@ _NAME = "the dataframe (counting from 0)"
 
 
 def is_frame(source: object) -> bool:
-    # Whoever holds a Dask dataframe has already paid for the import.
-    dask = sys.modules.get("dask.dataframe")
-    return isinstance(source, (pd.DataFrame, dask.DataFrame) if dask else pd.DataFrame)
+    kinds = [pd.DataFrame, pa.Table, pa.RecordBatch]
+    # Whoever holds a frame of Dask or polars has already paid for the import.
+    if dask := sys.modules.get("dask.dataframe"):
+        kinds.append(dask.DataFrame)
+    if polars := sys.modules.get("polars"):
+        kinds += [polars.DataFrame, polars.LazyFrame]
+    return isinstance(source, tuple(kinds))
+
+
+def _from_arrow(table: pa.Table | pa.RecordBatch) -> pd.DataFrame:
+    """A pandas frame on the same memory, but for the categorical columns."""
+    columns = []
+    for field, column in zip(table.schema, table.columns, strict=True):
+        if pa.types.is_dictionary(field.type):
+            whole = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+            columns.append(categorical(whole, field.name, table.schema).to_pandas())
+        else:
+            plain = (
+                column.cast(pa.large_string()) if pa.types.is_string_view(field.type) else column
+            )
+            columns.append(pd.Series(pd.arrays.ArrowExtensionArray(plain)))
+    return pd.DataFrame(dict(enumerate(columns)), copy=False).set_axis(table.schema.names, axis=1)
 
 
 def with_index_columns(frame: Any) -> Any:
-    """`frame` with the named levels of its index as columns."""
+    """`frame` as a pandas or Dask frame, with the named levels of its index as columns."""
+    if type(frame).__module__.startswith("polars"):
+        frame = frame.lazy().collect().to_arrow()
+    if isinstance(frame, pa.Table | pa.RecordBatch):
+        return _from_arrow(frame)
     if isinstance(frame, pd.DataFrame):
         named = [name for name in frame.index.names if name and name not in frame.columns]
         return frame.reset_index(named) if named else frame
@@ -64,7 +88,7 @@ def read_frame(frame: Any, reading: Reading) -> Iterator[Piece]:
     for part in partitions(frame.iloc[:, wanted]):
         for start in range(0, len(part), PIECE_ROWS):
             rows = part.iloc[start : start + PIECE_ROWS]
-            with sources.reading("the dataframe"):
+            with faults.reading("the dataframe"):
                 arrays = {role: from_series(rows.iloc[:, i]) for role, i in positions.items()}
             yield Piece(arrays, _NAME, row + start)
         row += len(part)

@@ -7,7 +7,7 @@ from itertools import chain
 from typing import Any
 
 from dcf.errors import InputError
-from dcf.ingest.formats.delimited import detect_encoding
+from dcf.ingest.formats.encodings import detect_encoding
 from dcf.ingest.formats.piece import Piece, Reading, in_groups, repeated
 from dcf.ingest.formats.sources import TableFile
 from dcf.ingest.values.text import fold, from_objects

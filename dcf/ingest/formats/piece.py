@@ -3,13 +3,15 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import pyarrow as pa
 
+from dcf.errors import InputError, nearest
 from dcf.ingest.account import Remarks
 from dcf.ingest.columns import Columns
 from dcf.ingest.formats.sources import TableFile
+from dcf.labels import counted, label_text, listing, tidy
 from dcf.options.table import TableOptions
 
 PIECE_ROWS = 2**17
@@ -39,6 +41,7 @@ class Reading:
     columns: Columns
     semicolons: bool = False
     """Whether a file is separated by semicolons, which hints at decimal commas."""
+    warned_of_encoding: bool = False
 
     def locate(
         self, header: Sequence[str], file: TableFile
@@ -51,6 +54,39 @@ class Reading:
             {role: i for role, i in found.items() if i < width},
             {role: file.partitions[in_path[i - width]] for role, i in found.items() if i >= width},
         )
+
+    def skipped_below_header(self, rows: int) -> None:
+        if rows:
+            self.remarks.note(
+                f"Skipped {counted(rows, 'more header row')}, such as Qualtrics writes."
+            )
+
+    def choose_table(
+        self, kind: str, tops: Mapping[str, Sequence[Sequence[str]]], file: str
+    ) -> str:
+        """The sheet or data frame (`kind`) that --sheet names, or whose first rows fit best."""
+        if wanted := self.options.sheet:
+            if wanted not in tops:
+                raise InputError(
+                    f"There is no {kind} {wanted!r} in {file}.{nearest(wanted, tops)} Its {kind}s "
+                    f"are {listing(tops)}."
+                )
+            return wanted
+        scores = {name: max(map(self.columns.score, top), default=0) for name, top in tops.items()}
+        best = [name for name, score in scores.items() if score == max(scores.values())]
+        if len(best) > 1 and scores[best[0]]:
+            raise InputError(
+                f"{kind.capitalize()}s {listing(best)} of {file} all fit. Choose one with --sheet."
+            )
+        if len(tops) > 1:
+            self.remarks.note(f"{kind.capitalize()} {best[0]!r} was read.")
+        return best[0]
+
+
+def value_labels(labels: Mapping[Any, str]) -> dict[str, str]:
+    """A file's value labels, with each code spelled as its column's values will be."""
+    spelled = {tidy(label_text(code)): tidy(label or "") for code, label in labels.items()}
+    return {code: label for code, label in spelled.items() if label}
 
 
 def repeated(constants: dict[str, str | None], rows: int) -> dict[str, pa.Array]:

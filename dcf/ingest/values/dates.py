@@ -191,16 +191,38 @@ def _on_one_clock(
     return moments
 
 
+def names_weeks(spelling: str) -> bool:
+    """Whether a date format gives a week and no day in it."""
+    return bool(re.search("%[UVW]", spelling)) and not re.search("%[aAuw]", spelling)
+
+
+def _parse_periods(text: pd.Series, spelling: str) -> pd.Series:
+    """As strptime, with the first day for a week, and for a quarter, which is %q."""
+    if names_weeks(spelling):
+        text, spelling = text + " 1", spelling + " %u"
+    parsed = pd.to_datetime(text, format=spelling.replace("%q", "%m"), errors="coerce", utc=True)
+    if "%q" not in spelling:
+        return parsed
+    parsed = parsed.where(parsed.dt.month <= 4)
+    months = parsed.dt.tz_localize(None).to_numpy().astype("datetime64[M]")
+    later = 2 * (parsed.dt.month.fillna(1).to_numpy(np.int64) - 1)
+    return pd.Series((months + later.astype("m8[M]")).astype("datetime64[us]")).dt.tz_localize(
+        "UTC"
+    )
+
+
 def read_formatted(values: Values, options: TableOptions, remarks: Remarks) -> np.ndarray:
     """The values as datetime64[us] without a zone, spelled as --date-format says."""
     spelling = options.date_format or ""
     text = pd.Series(to_numpy(values.text))
+    if values.stored_as_floats and spelling.endswith(".%m") and values.matches(r".*\.0\d").any():
+        text = text.str.replace(r"\.1$", ".10", regex=True)  # Beside 2020.09, 2020.1 is October.
     try:
         if epoch := spelling in ("epoch-s", "epoch-ms"):
             count = pd.to_numeric(text, errors="coerce") * (10**6 if spelling == "epoch-s" else 1e3)
             parsed = pd.to_datetime(count.where(count.abs() < 9e15), unit="us", utc=True)
         else:
-            parsed = pd.to_datetime(text, format=spelling, errors="coerce", utc=True)
+            parsed = _parse_periods(text, spelling)
     except (ValueError, re.error) as error:
         raise InputError(f"--date-format cannot be {spelling!r}: {error}.") from None
     if (unread := parsed.isna().to_numpy()).any():

@@ -11,13 +11,12 @@ from dcf.ingest.account import Remarks
 from dcf.ingest.scratch import Arrays
 from dcf.ingest.values.labels import MAX_SPELLINGS, Coding, blank_levels, level_coding
 from dcf.ingest.values.numerals import NumberColumn, are_numbers, loose_numbers
+from dcf.ingest.values.sentinels import LONGEST_SCALE
 from dcf.ingest.values.text import MISSING, Place, Values, to_numpy
 from dcf.ingest.values.vocabulary import Vocabulary
 from dcf.labels import label_text
 from dcf.options.table import TableOptions
 
-_LONGEST_SCALE = 12
-"""Rating scales go from 0 to 10 at most. More numbers beside a word or a label are a quantity."""
 _SPARED = (0, 1)
 """An outcome's code for missing must not erase half of a 0/1 covariate."""
 _MICROSECONDS_A_DAY = 86_400e6
@@ -86,13 +85,13 @@ class FeatureColumn:
         numeric = are_numbers(present)
         if self._fault is not None:
             if present.declared.categorical or (
-                numeric.sum() <= _LONGEST_SCALE and not numeric.all()
+                numeric.sum() <= LONGEST_SCALE and not numeric.all()
             ):
                 return True
             raise self._fault
         labelled = present.among(present.declared.labels)
         if labelled.any():
-            return bool(labelled.all()) or len(present) <= _LONGEST_SCALE
+            return bool(labelled.all()) or len(present) <= LONGEST_SCALE
         return present.declared.categorical
 
     def decode(self, stored: Arrays, role: str) -> np.ndarray:

@@ -167,7 +167,7 @@ class NumberColumn:
         worded = np.full(len(values), np.nan)
         for truth in (0, 1):
             worded[values.among(word for word in TRUTH if TRUTH[word] == truth)] = truth
-        missing = values.among(self._missing_words) | values.matches(r"\.[a-z]|None")
+        missing = values.among(self._missing_words) | values.matches("None")
         worded[missing] = np.nan
         spelled = np.isnan(worded) & ~missing
         readings = {}

@@ -13,6 +13,8 @@ NO_ANSWER = re.compile(
     r"|not (applicable|asked|answered|stated|ascertained)|inapplicable|^(dk|n/?a)$",
     re.IGNORECASE,
 )
+LONGEST_SCALE = 12
+"""Rating scales go from 0 to 10 at most. More numbers beside a word or a label are a quantity."""
 _USUAL_SENTINELS = (-99, -999, -9999, -99999, 999, 9999, 99999)
 
 
@@ -55,6 +57,8 @@ class Sentinels:
             return True
         # A scale runs in steps of one from its unlabelled values, or else from near 1.
         low, high = self._lowest_other, self._highest_other
+        if np.isfinite(low) and (high - low > LONGEST_SCALE or low % 1 or high % 1):
+            return value != 0  # A quantity, of which 0 may well be labelled None.
         if not np.isfinite(low):
             low = high = min(self._suspects, key=lambda step: abs(step - 1))
         while high + 1 in self._suspects:

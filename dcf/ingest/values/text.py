@@ -17,7 +17,9 @@ from dcf.errors import InputError
 from dcf.labels import PADDING, shorten, tidy
 from dcf.trial import MAX_ARMS, MAX_CATEGORIES
 
-MISSING = ("", "na", "nan", "null", ".", "#n/a", "n/a", "<na>", "nat", "\\n")
+_SPECIAL = tuple(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_")
+"""The missing values that Stata and SAS tell apart."""
+MISSING = ("", "na", "nan", "null", ".", "#n/a", "n/a", "<na>", "nat", "\\n", *_SPECIAL)
 """In lower case. "None" is not here, because it is an ordinary name for an arm."""
 
 MAX_FRACTIONAL_LEVELS = 16

@@ -9,14 +9,18 @@ import pyarrow.compute as pc
 
 from dcf.errors import InputError, nearest
 from dcf.ingest.account import Remarks
-from dcf.ingest.values.dates import read_clocks, read_dates, read_formatted
+from dcf.ingest.values.dates import names_weeks, read_clocks, read_dates, read_formatted
 from dcf.ingest.values.labels import Coding
 from dcf.ingest.values.numerals import DecimalMark, are_numbers
+from dcf.ingest.values.packed import calendar_format, read_dotted
 from dcf.ingest.values.text import MISSING, Values, fold, natural_key, to_numpy
 from dcf.labels import label_text, listing
+from dcf.options.roles import TIME
 from dcf.options.table import TableOptions, split_bin
 from dcf.trial import TimeOrder
 
+_PLACEHOLDER_YEARS = (1, 1753, 2999, 4712, 8888, 9998, 9999)
+"""Databases write their first or last date where there is none."""
 _FIRST_MONDAY = np.datetime64("1970-01-05", "us")
 
 
@@ -64,7 +68,32 @@ def time_coding(
     times = parts[0] if len(parts) == 1 else _combine(parts, combinations)
     if times.labels.dtype.kind == "m":
         times = replace(times, labels=_as_names(times.labels))
+    _check_spacing(times.labels, columns[0].column, options, remarks)
     return _binned(times, options.time_bin) if options.time_bin and len(times.labels) else times
+
+
+def _check_spacing(
+    labels: np.ndarray, column: str, options: TableOptions, remarks: Remarks
+) -> None:
+    """Mind the times whose order is right but whose distances are not."""
+    if labels.dtype.kind == "M":
+        years = labels.astype("datetime64[Y]").astype(np.int64) + 1970
+        if (far := np.isin(years, _PLACEHOLDER_YEARS)).any() and not far.all():
+            remarks.warn(
+                f"Column {column!r} holds {label_text(labels[far][0])}, which was read as a date. "
+                "If it stands for none, remove those rows."
+            )
+    features = (*(options.covariates or ()), *(options.moderators or ()))
+    measured = options.time_since_start or options.time_bin or {TIME, column} & set(features)
+    if measured and (advice := calendar_format(labels)):
+        fault = (
+            f"Times in column {column!r}, such as {label_text(labels[0])} and "
+            f"{label_text(labels[-1])}, look like calendar periods packed into numbers, which jump "
+            f"when a year or a month ends. Give --date-format {advice}"
+        )
+        if options.time_since_start and not options.time_bin:
+            raise InputError(f"{fault}; or --time-bin 1 if they are plain numbers.")
+        remarks.warn(f"{fault}.")
 
 
 def _one_column(
@@ -86,7 +115,8 @@ def _one_column(
     if first and options.date_format:
         keys = read_formatted(values, options, remarks)
     elif are_numbers(values).all():
-        keys = _numbers(values, semicolons, options, remarks)
+        keys = None if options.decimal else read_dotted(values, remarks)
+        keys = _numbers(values, semicolons, options, remarks) if keys is None else keys
     elif (keys := read_clocks(values)) is None:
         keys = read_dates(values, options, remarks)
     if keys is not None:
@@ -226,6 +256,10 @@ def time_steps(times: Times, options: TableOptions, remarks: Remarks) -> np.ndar
         scale = "steps along the order of times"
     elif labels.dtype.kind != "M":
         steps, scale = labels, "the time column's own units"
+    elif "%q" in (options.date_format or ""):
+        steps, scale = _bin_numbers(labels, "3M"), "quarters"
+    elif names_weeks(options.date_format or ""):
+        steps, scale = _bin_numbers(labels, "1W"), "weeks"
     elif (labels == labels.astype("datetime64[M]")).all():
         steps, scale = _bin_numbers(labels, "1M"), "months"
     elif (labels == labels.astype("datetime64[D]")).all():
