@@ -11,10 +11,11 @@ from dcf.errors import InputError
 from dcf.options.base import flag
 from dcf.options.execution import BlockOptions, ClusterOptions
 from dcf.options.method import AFTER_TUNING, POPULATION_ONLY, MethodOptions
+from dcf.options.roles import RoleOptions
 from dcf.options.settings import Settings, overridden, read_pipeline, sort_options
 from dcf.options.simulation import SimulationOptions
 from dcf.options.spectrum import SpectrumOptions
-from dcf.options.table import TableOptions
+from dcf.options.table import PROPENSITY_OPTIONS, TableOptions
 from dcf.pipeline import run as pipeline
 from dcf.pipeline.cluster import ambient_resources
 from dcf.pipeline.inputs import DatasetInput, StoreInput, TableInput, classify
@@ -100,16 +101,23 @@ def read_trial(source: Any, out: Location | None = None, **options: Any) -> xr.D
     Returns
     -------
     xarray.Dataset
-        Chunked `outcome` and `treatment` over (unit, time), and `propensity` and `context` if
-        given. `treatment` holds positions in the `arm` coordinate, and -1 for none.
+        Chunked `outcome` and `treatment` over (unit, time), and those of `propensity`, `context`,
+        `features`, `weight` and `cluster` that were given. `treatment`
+        holds positions in the `arm` coordinate, and -1 for none.
     """
     table, cluster = sort_options(options, TableOptions, ClusterOptions)
     if out is not None:
         return write_trial(source, out, table, cluster)
+    return _read(source, table)
+
+
+def _read(source: Any, table: TableOptions) -> xr.Dataset:
     found = classify(source, table)
     if isinstance(found, StoreInput):
         return found.trial
     if isinstance(found, DatasetInput):
+        for warning in found.adopted.remarks.warnings:
+            Progress().say(f"Warning: {warning}")
         return found.blockwise().lazy()
     assert isinstance(found, TableInput)
     with ExitStack() as stack:
@@ -133,25 +141,37 @@ def simulate(out: Location | None = None, **options: Any) -> xr.Dataset:
     return simulate_stage.simulate(simulation).lazy()
 
 
+def _sorted(options: dict[str, Any]) -> tuple[dict[str, Any], MethodOptions, BlockOptions]:
+    """A stage's options: those about the propensity, the method's, and the blocks'."""
+    reading = {name: value for name, value in options.items() if name in PROPENSITY_OPTIONS}
+    others = {name: value for name, value in options.items() if name not in reading}
+    method, blocks = sort_options(others, MethodOptions, BlockOptions)
+    return reading, method, blocks
+
+
 def _analysis(trial: Any, options: dict[str, Any]) -> Analysis:
-    method, blocks = sort_options(options, MethodOptions, BlockOptions)
-    if not is_trial(trial):
-        trial = read_trial(trial)
+    reading, method, blocks = _sorted(options)
+    roles = {name: getattr(method, name) for name in RoleOptions.model_fields}
+    table = TableOptions.parse(reading | roles).for_analysis(method.control)
+    if not is_trial(trial, table):
+        trial = _read(trial, table)
     workload, resources = Design(schema.axes_of(trial), method).workload, ambient_resources()
     rows = blocks.block_units or workload.rows(resources)
     return Analysis(trial, method, rows, blocks.block_units or workload.largest_rows(resources))
 
 
-def _continued(
-    trial: Any, result: xr.Dataset, free: frozenset[str], options: dict[str, Any]
-) -> Analysis:
-    """An analysis with the options that `result` was made with, of which `free` may change."""
-    before = options_of(result)
-    analysis = _analysis(trial, {**before.changed(), **options})
+def _refuse_changes(before: MethodOptions, options: dict[str, Any], free: frozenset[str]) -> None:
+    _, now, _ = _sorted({**before.changed(), **options})
     for name in MethodOptions.model_fields.keys() - free - {"alpha"}:
-        if getattr(before, name) != getattr(analysis.options, name):
+        settled, wanted = getattr(before, name), getattr(now, name)
+        if wanted != settled and (name, wanted) != ("family", "auto"):
             raise InputError(f"An earlier stage settled {flag(name)}. Give it to `tune` instead.")
-    return analysis
+
+
+def _tuned(analysis: Analysis, options: dict[str, Any]) -> xr.Dataset:
+    given = [name for name, value in options.items() if value is not None]
+    asked = sorted(MethodOptions.model_fields.keys() & given)
+    return tune_stage.tune(analysis, Runner()).assign_attrs(asked=asked)
 
 
 def distances(trial: Any, **options: Any) -> xr.Dataset:
@@ -169,23 +189,30 @@ def tune(trial: Any, **options: Any) -> xr.Dataset:
     `options` are the method's flags of `dcf run`, with underscores, and `block_units`. The result
     is small and computed at once. It remembers the options for `estimate`.
     """
-    return tune_stage.tune(_analysis(trial, options), Runner())
+    return _tuned(_analysis(trial, options), options)
 
 
 def estimate(trial: Any, tuning: xr.Dataset | str | None = None, **options: Any) -> xr.Dataset:
     """Lazy `estimate`, `lower`, `upper`, `neighbors` and `source` over (arm, unit, time).
 
-    By default the estimate is the mean outcome at time t of the units j ≠ i with ρ[i, j] ≤ η that
-    are seen under the arm then. Without `tuning`, `tune` is run first with the `options`; with it,
-    they may still change `method`, `interval`, `alpha` and `block_units`.
+    Without `tuning`, `tune` is run first with the `options`. With it, they may still change
+    `method`, `interval`, `alpha` and `block_units`; a method that it did not fit is tuned anew.
     """
     if isinstance(tuning, str):  # The option of the same name.
         tuning, options = None, {**options, "tuning": tuning}
     if tuning is None:
         analysis = _analysis(trial, options)
-        tuning = tune_stage.tune(analysis, Runner())
-    else:
-        analysis = _continued(trial, tuning, AFTER_TUNING, options)
+        return estimate_stage.estimate(analysis, _tuned(analysis, options)).lazy()
+    before = options_of(tuning)
+    _refuse_changes(before, options, AFTER_TUNING)
+    settings = before.model_dump(mode="json")
+    asked = tuning.attrs.get("asked", [*before.changed()])
+    options = {**{name: settings[name] for name in asked}, **options}
+    analysis = _analysis(trial, options)
+    estimate_stage.refuse_other_trial(analysis, tuning, "tuning")
+    same_pool = analysis.donor_count == Design(analysis.axes, before).donor_count
+    if not (same_pool and analysis.options.method in tuning.method.values):
+        tuning = _tuned(analysis, options)
     return estimate_stage.estimate(analysis, tuning).lazy()
 
 
@@ -195,17 +222,16 @@ def population(trial: Any, cells: xr.Dataset, **options: Any) -> xr.Dataset:
     An average takes the outcome where it was seen and the estimate elsewhere, over the available
     cells. `options` may set `control`, `alpha`, `population_interval` and `k_cells`.
     """
-    analysis = _continued(trial, cells, POPULATION_ONLY, options)
+    before = options_of(cells)
+    _refuse_changes(before, options, POPULATION_ONLY)
+    analysis = _analysis(trial, {**before.changed(), **options})
     return population_stage.population(analysis, cells, Runner())
 
 
 def cell_effects(cells: xr.Dataset, control: object = None) -> xr.Dataset:
     """Lazy `effect`, `lower` and `upper` over (arm, unit, time), against the `control` arm."""
     if control is None and "settings" in cells.attrs:
-        options = options_of(cells)
-        control = options.control
-        if control is not None and options.spillover > 1 and ">" not in control:
-            control = ">".join([control] * options.spillover)
+        control = options_of(cells).control
     return effect_stage.cell_effects(cells, control)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,37 @@ def _tally(
                 unit_arms[i] |= np.uint64(1) << np.uint64(arm)
 
 
+class Values(NamedTuple):
+    """A summary of some outcomes."""
+
+    size: int
+    mean: float
+    variance: float
+    smallest: float
+    largest: float
+    whole: bool
+
+    @staticmethod
+    def of(seen: np.ndarray) -> "Values":
+        if not seen.size:
+            return Values(0, 0, 0, np.inf, -np.inf, True)
+        whole = bool((seen == np.floor(seen)).all())
+        return Values(seen.size, seen.mean(), seen.var(), seen.min(), seen.max(), whole)
+
+    @staticmethod
+    def combine(parts: Sequence[np.ndarray]) -> "Values":
+        sizes, means, variances, smallest, largest, whole = np.array(parts).T
+        shares = sizes / max(sizes.sum(), 1)
+        mean = shares @ means
+        variance = shares @ (variances + (means - mean) ** 2)
+        return Values(sizes.sum(), mean, variance, smallest.min(), largest.max(), whole.all())
+
+
+def others_mean(mean: np.ndarray, count: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """The `mean` of `count` outcomes once `own`, one of them, is left out; NaN if none is left."""
+    return mean + (mean - own) / np.where(count > 1, count - 1, np.nan)
+
+
 def survey_block(block: Block, arms: int, strata: int) -> dict[str, np.ndarray]:
     shape = arms, strata, block.outcome.shape[1]
     count, total = np.zeros(shape, np.int64), np.zeros(shape)
@@ -45,8 +77,8 @@ def survey_block(block: Block, arms: int, strata: int) -> dict[str, np.ndarray]:
             f"The trial holds the outcome {seen[extreme][0]:g}, and dcf takes none beyond "
             f"±{LARGEST_OUTCOME:g}. If it means missing, make it NaN or list it in --missing."
         )
-    moments = [seen.size, seen.mean(), seen.var(), np.abs(seen).max()] if seen.size else [0] * 4
-    return {"count": count, "total": total, "unit_arms": unit_arms, "moments": np.array(moments)}
+    values = np.array(Values.of(seen), np.float64)
+    return {"count": count, "total": total, "unit_arms": unit_arms, "values": values}
 
 
 @dataclass(frozen=True)
@@ -57,21 +89,25 @@ class Survey:
     """(arms, strata, times); NaN where nobody is seen."""
     unit_arms: np.ndarray
     """(units,) uint64: bit a says that the unit is ever seen under arm a."""
-    spread: float
-    largest: float
+    values: Values
 
     @staticmethod
     def combine(parts: Sequence[Mapping[str, np.ndarray]]) -> "Survey":
         count, total = (np.sum([p[name] for p in parts], axis=0) for name in ("count", "total"))
-        sizes, means, variances, largest = np.array([part["moments"] for part in parts]).T
-        shares = sizes / max(sizes.sum(), 1)
         return Survey(
             count,
             np.divide(total, count, np.full(count.shape, np.nan), where=count > 0),
             np.concatenate([part["unit_arms"] for part in parts]),
-            float(np.sqrt(shares @ (variances + (means - shares @ means) ** 2))),
-            float(largest.max()),
+            Values.combine([part["values"] for part in parts]),
         )
+
+    @property
+    def spread(self) -> float:
+        return float(np.sqrt(self.values.variance))
+
+    def others_mean(self, layer: tuple[int, int], own: np.ndarray) -> np.ndarray:
+        """For (units, times) outcomes seen in a layer, the mean of the other units at the time."""
+        return others_mean(self.time_mean[layer], self.count[layer], own)
 
     def has_arm(self, arm: int) -> np.ndarray:
         return (self.unit_arms >> np.uint64(arm)) & np.uint64(1) == 1
@@ -79,7 +115,8 @@ class Survey:
     @property
     def precision(self) -> str:
         """The type in which estimates are right to 10⁻⁴ of the outcomes' spread."""
-        return "float32" if 1e-30 < self.largest <= _FLOAT32_RANGE * self.spread else "float64"
+        largest = max(-self.values.smallest, self.values.largest)
+        return "float32" if 1e-30 < largest <= _FLOAT32_RANGE * self.spread else "float64"
 
 
 def centres(time_mean: np.ndarray, spread: float) -> np.ndarray:

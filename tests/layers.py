@@ -5,9 +5,19 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from dcf.inference.calibration import Neighbours, fit, hide
+from dcf.inference.blend import from_both, from_factors, from_neighbours
+from dcf.inference.calibration import fit, predict
+from dcf.inference.heldout import HeldOut
+from dcf.neighbours.finder import Neighbours
 from dcf.options.simulation import SimulationOptions
 from dcf.simulation.trial import prepare, simulate_rows
+
+METHODS = {"nn": from_neighbours, "factor": from_factors, "blend": from_both}
+
+
+def predicted(model, y, near, method, alpha=0.05):
+    """The estimate and its interval."""
+    return predict(model, y, None if method == "factor" else near, METHODS[method], alpha)[:3]
 
 
 def neighbours_of(targets, donors, eta):
@@ -29,14 +39,10 @@ def analyse():
     """Fit a layer on its first `sample` units, as the tuning stage does."""
 
     def analyse(y, eta=0.024, sample=None):
-        rng = np.random.default_rng(0)
-        hidden = hide(y[:sample], rng)
-        blind = neighbours_of(np.where(hidden, np.nan, y[:sample]), y, eta)
-        model, scores = fit(y[:sample], hidden, blind, np.sqrt(eta / 2), 0.05, rng)
-        near = neighbours_of(y, y, eta)
-        return SimpleNamespace(
-            y=y, hidden=hidden, blind=blind, near=near, model=model, scores=scores
-        )
+        held = HeldOut.of(y[:sample], len(y), seed=0)
+        blind = neighbours_of(np.where(held.choosing, np.nan, held.outcome), y, eta)
+        model = fit(held, blind, np.sqrt(eta / 2), np.random.default_rng(0)).final
+        return SimpleNamespace(y=y, near=neighbours_of(y, y, eta), model=model)
 
     return analyse
 

@@ -1,29 +1,19 @@
 """The neighbours beside the low-rank model: their blend, and the error to expect of each."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dcf.model.latent import LATENT_FIELDS, NOISE_FLOOR, Latent, Posterior
+from dcf.neighbours.finder import Neighbours
 
 # How much of the gap between nn and blend is taken from the cell, the rest being its unit's mean
 # square. The cell's alone would leave errors too even for two arms' intervals to be combined.
 OWN_GAP = 0.1
 # A held-out error within this many standard errors of what the model expects is put down to chance.
 CHANCE = 3.0
-
-
-class Neighbours(NamedTuple):
-    """The paper's estimator on some units; arrays are (units, times) unless said otherwise."""
-
-    count: np.ndarray  # type: ignore[assignment]
-    mean: np.ndarray
-    """NaN where there is no neighbour."""
-    spread: np.ndarray | None = None
-    """Standard deviation of the neighbours' outcomes, with divisor n."""
-    time_mean: np.ndarray | None = None
-    """(times,) mean of all units seen at the time."""
 
 
 @dataclass(frozen=True)
@@ -50,35 +40,65 @@ MODEL_FIELDS = LATENT_FIELDS | {
 }
 
 
-def estimate_with_error(
-    model: Model, belief: Posterior, neighbours: Neighbours | None, method: str
-) -> tuple[np.ndarray, np.ndarray]:
-    """A method's estimate and its expected squared error, each (units, times).
+Estimate = tuple[np.ndarray, np.ndarray]
+"""An estimate and its expected squared error, each (units, times)."""
+Combine = Callable[[Model, Posterior, Any], Estimate]
+"""One of the three functions below; the last argument is the `Neighbours`."""
 
-    With f and v the model's estimate and variance, and d = nn − f: blend = f + w·d, where
-    w = nn_weight·v/(v + σ²/n), and the error of nn is that of blend plus (1 − w)·d.
-    """
-    variance = belief.variance + model.factor_excess
-    if neighbours is None or method == "factor":
-        return belief.estimate, variance
+
+def from_factors(model: Model, belief: Posterior, _: object = None) -> Estimate:
+    """The model's estimate f, and its variance v with what held-out cells said that it misses."""
+    return belief.estimate, belief.variance + model.factor_excess
+
+
+def from_both(model: Model, belief: Posterior, neighbours: Neighbours) -> Estimate:
+    """f + w·d, where the gap d is nn − f and w = nn_weight·v/(v + σ²/n)."""
+    step = _step(model, belief, neighbours)
+    estimate = belief.estimate + step.weight * step.gap
+    return _where_alone(model, belief, neighbours, estimate, step.variance)
+
+
+def from_neighbours(model: Model, belief: Posterior, neighbours: Neighbours) -> Estimate:
+    """nn, whose error is that of the blend plus the known (1 − w)·d."""
+    step = _step(model, belief, neighbours)
+    squared_gap = OWN_GAP * step.gap**2 + (1 - OWN_GAP) * step.usual
+    variance = step.variance + (1 - step.weight) ** 2 * squared_gap
+    return _where_alone(model, belief, neighbours, neighbours.mean.copy(), variance)
+
+
+class _Step(NamedTuple):
+    """The step from the model towards the neighbours."""
+
+    gap: np.ndarray
+    """d, or 0 where either has no estimate."""
+    usual: np.ndarray
+    """(units, 1) the unit's mean d²."""
+    weight: np.ndarray
+    variance: np.ndarray
+    """Of the blend."""
+
+
+def _step(model: Model, belief: Posterior, neighbours: Neighbours) -> _Step:
+    _, variance = from_factors(model, belief)
     gap = neighbours.mean - belief.estimate
     paired = ~np.isnan(gap)
     gap = np.where(paired, gap, 0.0)
     weight = model.nn_weight * _precision_share(variance, neighbours.count, model.pure_noise)
-    usual = np.einsum("it,it->i", gap, gap) / np.maximum(paired.sum(axis=1), 1)
+    usual = (np.einsum("it,it->i", gap, gap) / np.maximum(paired.sum(axis=1), 1))[:, None]
     # The best step towards the neighbours removes its own square from the error, but never more
     # than an independent estimate would.
-    saved = np.minimum(weight * usual[:, None], model.nn_weight * variance)
+    saved = np.minimum(weight * usual, model.nn_weight * variance)
     variance += weight * (model.blend_excess - saved)
-    if method == "blend":
-        estimate = belief.estimate + weight * gap
-    else:
-        estimate = neighbours.mean.copy()
-        variance += (1 - weight) ** 2 * (OWN_GAP * gap**2 + (1 - OWN_GAP) * usual[:, None])
-    # The tuning sample may hold nobody at a time where the whole trial does.
-    alone = np.isnan(belief.estimate) & (neighbours.count > 0)
-    estimate[alone] = neighbours.mean[alone]
-    variance[alone] = model.nn_excess + model.pure_noise / neighbours.count[alone]
+    return _Step(gap, usual, weight, variance)
+
+
+def _where_alone(
+    model: Model, belief: Posterior, near: Neighbours, estimate: np.ndarray, variance: np.ndarray
+) -> Estimate:
+    """The tuning sample may hold nobody at a time where the whole trial does."""
+    alone = np.isnan(belief.estimate) & (near.count > 0)
+    estimate[alone] = near.mean[alone]
+    variance[alone] = model.nn_excess + model.pure_noise / near.count[alone]
     return estimate, variance
 
 
@@ -111,12 +131,12 @@ def calibrate(
     # What the neighbours predict better than the model does was not noise after all.
     floor = NOISE_FLOOR * noise
     _, _, best_error = blend(variance + unresolved, min(noise, np.mean(nn_error**2) + floor))
-    pure_noise = max(noise - unresolved - _beyond_chance(noise - best_error**2), floor)
+    pure_noise = max(noise - unresolved - beyond_chance(noise - best_error**2), floor)
     expected = pure_noise + variance + unresolved
-    factor_excess = unresolved + _beyond_chance(factor_error**2 - expected)
+    factor_excess = unresolved + beyond_chance(factor_error**2 - expected)
     variance = variance + factor_excess
     nn_weight, weight, blend_error = blend(variance, pure_noise)
-    missed = _beyond_chance(blend_error**2 - pure_noise - (1 - nn_weight * weight) * variance)
+    missed = beyond_chance(blend_error**2 - pure_noise - (1 - nn_weight * weight) * variance)
     return {
         "pure_noise": pure_noise,
         "factor_excess": factor_excess,
@@ -126,7 +146,7 @@ def calibrate(
     }
 
 
-def _beyond_chance(values: np.ndarray) -> float:
+def beyond_chance(values: np.ndarray) -> float:
     """The mean of `values` where it is clearly positive, falling to 0 as it comes within chance."""
     mean, chance = values.mean(), CHANCE * values.std() / np.sqrt(len(values))
     return float(mean - chance**2 / mean) if mean > chance else 0.0

@@ -1,4 +1,4 @@
-"""Calibrated intervals for `nn`, `factor` and `blend`, and their scores on held-out cells.
+"""A layer's low-rank model, calibrated beside the neighbours, and the intervals that it gives.
 
 Everything here works on one layer: one arm within one context category. Its outcomes `y` are
 (units, times) float64, NaN where the cell is not seen in the layer.
@@ -9,75 +9,61 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcf.inference.blend import MODEL_FIELDS, Model, Neighbours, calibrate, estimate_with_error
+from dcf.inference.blend import MODEL_FIELDS, Combine, Model, calibrate, from_both, from_neighbours
+from dcf.inference.cells import Answer
+from dcf.inference.heldout import HeldOut
 from dcf.inference.normal import z_value
 from dcf.model import low_rank
 from dcf.model.latent import Cells, Latent, Posterior
+from dcf.neighbours.finder import Neighbours
+from dcf.survey import others_mean
 
-METHODS = ("nn", "factor", "blend")
-SCORED = (*METHODS, "time mean", "unit mean")
-HIDDEN_SHARE = 0.1
 # Rows are predicted in runs of about this many cells, whose temporaries stay in the cache.
 RUN_CELLS = 32_768
 
 
-class Scores(NamedTuple):
-    """Sums over a layer's held-out cells, which add up across layers; arrays are over SCORED."""
-
-    cells: int
-    squared_error: np.ndarray
-    absolute_error: np.ndarray
-    covered: np.ndarray
-    """Outcomes inside the predictive interval; NaN for the baselines, which have none."""
-    gap_squares: np.ndarray
-    """(SCORED, SCORED) squares of the per-cell difference between two squared errors."""
-
-
-def hide(y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A tenth of the seen cells at random, leaving every unit and every time at least one."""
-    seen = ~np.isnan(y)
-    rank = np.where(seen, rng.random(y.shape), -1.0)
-    spare = seen & (rank < rank.max(axis=0, initial=-1))
-    spare &= rank < rank.max(axis=1, keepdims=True, initial=-1)
-    wanted = min(int(np.ceil(HIDDEN_SHARE * seen.sum())), int(spare.sum()))
-    hidden = np.zeros(y.shape, bool)
-    hidden.flat[rng.choice(np.flatnonzero(spare), wanted, replace=False)] = True
-    return hidden
+class Calibrated(NamedTuple):
+    final: Model
+    blind: Model
+    """With the same choices, fitted without the scoring cells."""
+    blend_errors: np.ndarray
+    """Outcome less the blend, at each choosing cell."""
 
 
 def fit(
-    y: np.ndarray,
-    hidden: np.ndarray,
+    held: HeldOut,
     neighbours: Neighbours,
     sigma: float,
-    alpha: float,
     rng: np.random.Generator,
-) -> tuple[Model, Scores]:
-    """Fit and calibrate a layer's model on a sample of units, and score every method.
+    rank: int | None = None,
+) -> Calibrated:
+    """Fit and calibrate a layer's model on a sample of units.
 
-    `y` includes the cells that `hide` chose, but the distances behind `neighbours` must not have
-    seen them. `sigma` is the paper's σ̂, or NaN.
+    The distances behind `neighbours` must not have seen the choosing cells. `sigma` is the paper's
+    σ̂, or NaN.
     """
-    seen = ~np.isnan(y)
-    if not hidden.any() or np.ptp(y[seen]) == 0:
-        return _no_model(y.shape[1]), _score(np.zeros((len(SCORED), 0)), np.zeros((3, 0)))
+    seen = ~np.isnan(held.outcome)
+    if not held.choosing.any() or np.ptp(held.outcome[seen]) == 0:
+        none = _no_model(seen.shape[1])
+        return Calibrated(none, none, np.full(held.choosing.sum(), np.nan))
     rows = seen.any(axis=1)
-    y, hidden = y[rows], hidden[rows]
+    y, hidden, scoring = (array[rows] for array in held)
     training, held_out = np.where(hidden, np.nan, y), y[hidden]
-    time_mean, unit_mean = _baselines(y, hidden)
     # Without a neighbour nn falls back on the time's mean, which must not hold a hidden outcome.
-    fallback = np.full(y.shape, neighbours.time_mean, np.float64)
-    fallback[hidden] = time_mean
+    counts = seen.sum(axis=0)
+    others = others_mean(np.nansum(y, axis=0) / np.maximum(counts, 1), counts, y)
+    fallback = np.where(hidden, others, np.asarray(neighbours.time_mean))
     count = neighbours.count[rows]
     neighbours = Neighbours(count, np.where(count > 0, neighbours.mean[rows], fallback))
     nn = neighbours.mean[hidden]
 
     centre, scale = np.nanmean(y), np.nanstd(y)
     nn_error = np.mean((held_out - nn) ** 2) / scale**2
-    choice = low_rank.choose((y - centre) / scale, hidden, nn_error, sigma / scale, rng)
-    trained, final = (
+    standard = (y - centre) / scale
+    choice = low_rank.choose(standard, hidden, scoring, nn_error, sigma / scale, rng, rank)
+    trained, final, blind = (
         _in_outcome_units(latent, centre, scale, seen.any(axis=0))
-        for latent in (choice.trained, choice.final)
+        for latent in (choice.trained, choice.final, choice.blind)
     )
     belief = _factor(trained, training)
     belief.estimate[hidden] = low_rank.held_out_estimates(trained, belief, y, hidden)
@@ -92,33 +78,32 @@ def fit(
 
     no_gap = np.zeros(y.shape[1])
     model = Model(**vars(trained), **calibration, nn_gap=no_gap, blend_gap=no_gap)
-    noise = (model.pure_noise * belief.noise_ratio)[np.nonzero(hidden)[0]]
-    answers = [estimate_with_error(model, belief, neighbours, method) for method in METHODS]
-    estimates = np.array([*(estimate[hidden] for estimate, _ in answers), time_mean, unit_mean])
-    reach = z_value(alpha) * np.sqrt([variance[hidden] + noise for _, variance in answers])
+    estimates = [combine(model, belief, neighbours)[0] for combine in (from_neighbours, from_both)]
     unseen = np.isnan(y) & ~np.isnan(belief.estimate)
-    nn_gap, _, blend_gap = (
+    nn_gap, blend_gap = (
         np.where(unseen, estimate - belief.estimate, 0).sum(axis=0)
         / np.maximum(unseen.sum(axis=0), 1)
-        for estimate, _ in answers
+        for estimate in estimates
     )
-    model = replace(model, **vars(final), nn_gap=nn_gap, blend_gap=blend_gap)
-    return model, _score(held_out - estimates, reach)
+    model = replace(model, nn_gap=nn_gap, blend_gap=blend_gap)
+    errors = held_out - estimates[1][hidden]
+    return Calibrated(replace(model, **vars(final)), replace(model, **vars(blind)), errors)
 
 
 def predict(
-    model: Model, y: np.ndarray, neighbours: Neighbours | None, method: str, alpha: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The estimate of θ and its 1 − `alpha` interval, each (units, times); rows are independent.
+    model: Model, y: np.ndarray, neighbours: Neighbours | None, combine: Combine, alpha: float
+) -> Answer:
+    """θ̂ ± z·√(expected squared error), as `combine` has them; rows are independent.
 
-    `factor` needs no `neighbours`, and is NaN for a unit or a time that was never seen. `nn` is NaN
-    without a neighbour, and `blend` where both are. Without a model, every interval is NaN.
+    The model has no estimate for a unit or a time that was never seen. Without a model, the
+    estimate is the neighbours' and every interval is NaN.
     """
     estimate, lower, upper = (np.full(y.shape, np.nan) for _ in range(3))
+    noise = np.full((len(y), 1), np.nan)
     if np.isnan(model.noise):
-        if neighbours is not None and method != "factor":
+        if neighbours is not None:
             estimate[:] = neighbours.mean
-        return estimate, lower, upper
+        return Answer(estimate, lower, upper)
     if (present := model.type_share > 0).any():  # Types of no share are padding.
         model = replace(
             model,
@@ -131,29 +116,12 @@ def predict(
         rows = slice(start, start + step)
         near = neighbours and Neighbours(neighbours.count[rows], neighbours.mean[rows])
         belief = _factor(model, y[rows])
-        estimate[rows], variance = estimate_with_error(model, belief, near, method)
+        estimate[rows], variance = combine(model, belief, near)
+        noise[rows, 0] = model.pure_noise * belief.noise_ratio
         half_width = z * np.sqrt(variance)
         np.subtract(estimate[rows], half_width, out=lower[rows])
         np.add(estimate[rows], half_width, out=upper[rows])
-    return estimate, lower, upper
-
-
-def effect_interval(
-    estimate: Any,
-    lower: Any,
-    upper: Any,
-    control_estimate: Any,
-    control_lower: Any,
-    control_upper: Any,
-) -> tuple[Any, Any, Any]:
-    """An arm's effect per cell with its interval, on arrays of any kind, lazy ones included.
-
-    Two arms are estimated from different outcomes, so their half-widths add in quadrature.
-    """
-    effect = estimate - control_estimate
-    below = np.hypot(estimate - lower, control_upper - control_estimate)
-    above = np.hypot(upper - estimate, control_estimate - control_lower)
-    return effect, effect - below, effect + above
+    return Answer(estimate, lower, upper, noise=noise)
 
 
 def _factor(latent: Latent, y: np.ndarray) -> Posterior:
@@ -164,24 +132,6 @@ def _factor(latent: Latent, y: np.ndarray) -> Posterior:
     np.add(belief.estimate, latent.mean, out=belief.estimate)
     belief.estimate[~cells.mask.any(axis=1)] = np.nan
     return belief
-
-
-def _baselines(y: np.ndarray, hidden: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each hidden cell, the mean of the others at its time and of its unit's visible cells."""
-    unit, time = np.nonzero(hidden)
-    values, mask = Cells.of(y)
-    time_mean = (values.sum(axis=0)[time] - y[hidden]) / (mask.sum(axis=0)[time] - 1)
-    values[hidden] = mask[hidden] = 0
-    return time_mean, values.sum(axis=1)[unit] / mask.sum(axis=1)[unit]
-
-
-def _score(errors: np.ndarray, reach: np.ndarray) -> Scores:
-    """Sum (SCORED, cells) errors, given the methods' predictive half-widths."""
-    squares = errors**2
-    covered = np.full(len(SCORED), np.nan)
-    covered[: len(METHODS)] = (np.abs(errors[: len(METHODS)]) <= reach).sum(axis=1)
-    gaps = np.array([((squares - row) ** 2).sum(axis=1) for row in squares])
-    return Scores(errors.shape[1], squares.sum(axis=1), np.abs(errors).sum(axis=1), covered, gaps)
 
 
 def _in_outcome_units(latent: Latent, centre: float, scale: float, seen: np.ndarray) -> Latent:

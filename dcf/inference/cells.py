@@ -1,19 +1,17 @@
-"""From a layer's neighbour means to what is stored for each cell."""
+"""What is stored for each cell: the estimate, its interval, and what it rests on."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
 from enum import IntEnum
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcf.inference.calibration import Model, Neighbours, predict
 from dcf.inference.normal import z_value
-from dcf.neighbours.fast.mirror import Mirror
-from dcf.neighbours.layers import Donors, Layer, Rule, Units
-from dcf.neighbours.search import Spread
-from dcf.survey import centres
+from dcf.neighbours.finder import Neighbours, Work
+from dcf.neighbours.layers import Layer
+from dcf.trial import Block
 
-_FLOAT32_SQUARES = 1e-12, 1e12
-"""Spreads of the outcomes at which float32 holds their squares with room to spare."""
+PAPER_INTERVALS = ("asymptotic", "adjusted")
 
 
 class Source(IntEnum):
@@ -25,112 +23,105 @@ class Source(IntEnum):
     NONE = 3
     FACTOR = 4
     BLEND = 5
+    JOINT = 6
+    CORRECTED = 7
+    SIMILAR_TIMES = 8
+    TWO_SIDED = 9
+    DOUBLY_ROBUST = 10
+
+
+FALLBACKS = (Source.OWN_OUTCOME, Source.TIME_MEAN, Source.NONE)
+
+
+class Answer(NamedTuple):
+    """A method's cells. Each field broadcasts to the shape of `estimate`."""
+
+    estimate: np.ndarray
+    lower: Any = np.nan
+    upper: Any = np.nan
+    neighbors: Any = 0
+    source: Any = Source.NEIGHBORS
+    noise: Any = np.nan
+    """Variance of an outcome around its mean, to check the intervals on held-out outcomes."""
+    margin: Any = None
+    """What the arm adds, in quadrature, to the half-width of an effect."""
+
+    @staticmethod
+    def of_layers(layers: Iterable[tuple[Layer, "Answer"]], arms: int, block: Block) -> "Answer":
+        """Layers' answers over (units, times) as one over (arms, units, times)."""
+        shape = arms, *block.outcome.shape
+        estimate, lower, upper, noise = (np.full(shape, np.nan) for _ in range(4))
+        whole = estimate, lower, upper, np.zeros(shape, np.int32), np.zeros(shape, np.int8), noise
+        for layer, answer in layers:
+            holds = layer.holds(block)
+            for array, part in zip(whole, answer, strict=False):
+                np.copyto(array[layer.arm], part, "unsafe", holds)
+        return Answer(*whole)
 
 
 def paper_half_width(near: Neighbours, sigma: float, interval: str, alpha: float) -> np.ndarray:
-    """z·σ̂/√n, or z·(σ̂ + s)/√n when adjusted; NaN without a neighbour."""
+    """z·σ̂/√n, or z·(σ̂ + s)/√n when adjusted, as in the paper; NaN without a neighbour."""
     scale = sigma + (near.spread if interval == "adjusted" and near.spread is not None else 0)
     count = np.where(near.count > 0, near.count, np.nan)
     return z_value(alpha) * scale / np.sqrt(count)
 
 
-@dataclass(frozen=True)
-class Finder:
-    """Neighbours at a tuned threshold."""
+def with_bare_intervals(answer: Answer, count: np.ndarray, spread: float, alpha: float) -> Answer:
+    """± z·spread·√(1 + 1/n) where n outcomes were averaged and nothing could be calibrated.
 
-    rule: Rule
-    eta: np.ndarray
-    """(arms,)"""
-    time_mean: np.ndarray
-    """(arms, strata, times)"""
-    spread: float
-
-    def centre(self, layer: Layer) -> np.ndarray:
-        return centres(self.time_mean[layer], self.spread)
-
-    def neighbours(
-        self,
-        layer: Layer,
-        targets: Units,
-        donors: Donors,
-        spread: Spread,
-        hidden: np.ndarray | None = None,
-        kept: float = 1.0,
-        mirror: Mirror | None = None,
-    ) -> Neighbours:
-        eta = self.eta[layer.arm : layer.arm + 1]
-        if spread == "rough" and not _FLOAT32_SQUARES[0] < self.spread < _FLOAT32_SQUARES[1]:
-            spread = "precise"
-        # Without a threshold no pair has a distance, and the search need not run.
-        stream = donors if eta >= 0 else tuple
-        search = self.rule.search(layer, targets, stream, self.centre(layer), hidden, kept)
-        search = replace(search, mirror=mirror and mirror.of_layer(*layer))
-        count, mean, sd = search.means(eta, spread, self.rule.cap(layer))
-        return Neighbours(count[0], mean[0], None if sd is None else sd[0], self.time_mean[layer])
+    That allows the neighbours to be no closer than any two cells.
+    """
+    if (bare := (count > 0) & np.isnan(answer.lower)).any():
+        half_width = z_value(alpha) * spread * np.sqrt(1 + 1 / count[bare])
+        answer.lower[bare] = answer.estimate[bare] - half_width
+        answer.upper[bare] = answer.estimate[bare] + half_width
+    return answer
 
 
-@dataclass(frozen=True)
-class Estimator:
-    """All that a task needs to estimate a block of units."""
+def with_fallbacks(answer: Answer, work: Work, precision: str) -> dict[str, np.ndarray]:
+    """The variables of the cells store, each (arms, units, times).
 
-    finder: Finder
-    sigma: np.ndarray
-    models: dict[Layer, Model]
-    method: str
-    interval: str
-    alpha: float
-    precision: str
-
-    def estimate(
-        self, targets: Units, donors: Donors, mirror: Mirror | None
-    ) -> dict[str, np.ndarray]:
-        """The variables of the cells store, each (arms, units, times)."""
-        shape = self.finder.rule.arms, *targets.block.outcome.shape
-        out = {n: np.full(shape, np.nan, self.precision) for n in ("estimate", "lower", "upper")}
-        out["neighbors"] = np.zeros(shape, np.int32)
-        out["source"] = np.full(shape, Source.NONE, np.int8)
-        for layer in self.finder.rule.layers:
-            holds = layer.holds(targets.block)
-            for name, values in self._layer(layer, targets, donors, mirror).items():
-                np.copyto(out[name][layer.arm], values, where=holds)
-        return out
-
-    def _layer(
-        self, layer: Layer, targets: Units, donors: Donors, mirror: Mirror | None
-    ) -> dict[str, np.ndarray]:
-        own = self.finder.rule.known(layer, targets.block)
-        near = None
-        if self.method != "factor":
-            spread: Spread = "precise" if self.interval == "adjusted" else "none"
-            near = self.finder.neighbours(layer, targets, donors, spread, mirror=mirror)
-        if near is None or self.interval == "calibrated":
-            estimate, lower, upper = predict(self.models[layer], own, near, self.method, self.alpha)
-        else:
-            half_width = paper_half_width(near, self.sigma[layer.arm], self.interval, self.alpha)
-            estimate, lower, upper = near.mean, near.mean - half_width, near.mean + half_width
-        count = np.zeros(own.shape, np.int32) if near is None else near.count
-        if self.interval == "calibrated" and (bare := (count > 0) & np.isnan(lower)).any():
-            # With nothing to calibrate on, allow the neighbours to be no closer than any two cells.
-            half_width = z_value(self.alpha) * self.finder.spread * np.sqrt(1 + 1 / count[bare])
-            lower[bare], upper[bare] = estimate[bare] - half_width, estimate[bare] + half_width
-
-        source = np.full(
-            own.shape, Source.NEIGHBORS if self.method == "nn" else Source.FACTOR, "i1"
-        )
-        if self.method == "blend":
-            source[count > 0] = Source.BLEND
-        rows, times = np.nonzero(np.isnan(estimate))
-        seen, typical = own[rows, times], self.finder.time_mean[layer][times]
-        estimate[rows, times] = np.where(np.isnan(seen), typical, seen)
-        source[rows, times] = np.select(
-            [~np.isnan(seen), ~np.isnan(typical)],
+    A cell without an estimate takes its own outcome, or else the mean of all units at its time.
+    """
+    kinds = {"neighbors": "int32", "source": "int8"}
+    out = {
+        name: np.broadcast_to(values, answer.estimate.shape).astype(kinds.get(name, precision))
+        for name, values in answer._asdict().items()
+        if name != "noise" and values is not None
+    }
+    lacking = np.isnan(answer.estimate)
+    out["source"][lacking] = Source.NONE
+    for layer in work.finder.rule.layers if lacking.any() else ():
+        rows, times = np.nonzero(lacking[layer.arm] & layer.holds(work.targets.block))
+        own, typical = work.known(layer)[rows, times], work.finder.time_mean[layer][times]
+        out["estimate"][layer.arm, rows, times] = np.where(np.isnan(own), typical, own)
+        out["source"][layer.arm, rows, times] = np.select(
+            [~np.isnan(own), ~np.isnan(typical)],
             [Source.OWN_OUTCOME, Source.TIME_MEAN],
             Source.NONE,
         )
-        return {
-            "estimate": estimate,
-            "lower": lower,
-            "upper": upper,
-            "neighbors": count,
-            "source": source,
-        }
+    return out
+
+
+def interval_names(stored: Iterable[Any]) -> tuple[str, ...]:
+    """Those of the cells' variables that `effect_interval` needs."""
+    return ("estimate", "lower", "upper", *({"margin"} & set(stored)))
+
+
+def effect_interval(
+    arm: Mapping[Any, Any], control: Mapping[Any, Any], family: str | None = None
+) -> tuple[Any, Any, Any]:
+    """An arm's effect per cell with its interval, on arrays of any kind, lazy ones included.
+
+    Arms that are estimated from different outcomes add their half-widths in quadrature. Where
+    they share a baseline, its error cancels, and only their margins add.
+    """
+    effect = arm["estimate"] - control["estimate"]
+    if "margin" in arm:
+        below = above = np.hypot(arm["margin"], control["margin"])
+        if family == "binary":
+            return effect, (effect - below).clip(-1, 1), (effect + above).clip(-1, 1)
+    else:
+        below = np.hypot(arm["estimate"] - arm["lower"], control["upper"] - control["estimate"])
+        above = np.hypot(arm["upper"] - arm["estimate"], control["estimate"] - control["lower"])
+    return effect, effect - below, effect + above

@@ -1,25 +1,22 @@
 """Picking the best arm, and scoring a policy on the outcomes that were observed."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from dcf.draws import generator
 from dcf.inference import two_way
-from dcf.inference.calibration import Model, predict
-from dcf.inference.cells import Finder, Source
-from dcf.neighbours.layers import Donors, Layer, Units
+from dcf.inference.cells import FALLBACKS
+from dcf.neighbours.finder import Finder
+from dcf.neighbours.layers import Donors, Units
 from dcf.trial import Block
 
 Arrays = dict[str, np.ndarray]
 
 NO_PICK = -1
-FOLDS = 5
 SCORES = ("value", "observed", "gain")
 _PRIOR_TIMES = 2
 """Shrinks the shares of a unit with few times towards those of all units."""
-_FALLBACKS = (Source.OWN_OUTCOME, Source.TIME_MEAN, Source.NONE)
 
 
 def _at(values: np.ndarray, arm: np.ndarray) -> np.ndarray:
@@ -28,7 +25,7 @@ def _at(values: np.ndarray, arm: np.ndarray) -> np.ndarray:
 
 
 def _without_fallbacks(cells: Mapping[str, np.ndarray]) -> np.ndarray:
-    return np.where(np.isin(cells["source"], _FALLBACKS), np.nan, cells["estimate"])
+    return np.where(np.isin(cells["source"], FALLBACKS), np.nan, cells["estimate"])
 
 
 def pick(estimate: np.ndarray, sign: int) -> np.ndarray:
@@ -39,10 +36,14 @@ def pick(estimate: np.ndarray, sign: int) -> np.ndarray:
 
 
 def best_arms(cells: Mapping[str, np.ndarray], sign: int) -> Arrays:
-    """Each cell's `best` arm, and whether its interval is `separated` from every other arm's."""
+    """Each cell's `best` arm, and whether the intervals leave it `separated` from every other."""
     best = pick(_without_fallbacks(cells), sign)
-    worst_case, best_case = (sign * cells[end] for end in ("lower", "upper")[::sign])
-    beaten = best_case < _at(worst_case, best)
+    if "margin" in cells:
+        ahead = sign * (_at(cells["estimate"], best) - cells["estimate"])
+        beaten = ahead > np.hypot(_at(cells["margin"], best), cells["margin"])
+    else:
+        worst_case, best_case = (sign * cells[end] for end in ("lower", "upper")[::sign])
+        beaten = best_case < _at(worst_case, best)
     return {"best": best, "separated": (best != NO_PICK) & (beaten.sum(axis=0) == len(beaten) - 1)}
 
 
@@ -71,12 +72,6 @@ class Case(NamedTuple):
     """(arms, units, times)"""
 
 
-def time_folds(times: int, seed: int) -> np.ndarray:
-    """(folds, times) bool: a seeded split of the times into fifths."""
-    numbers = generator(seed, "folds").permutation(times) % FOLDS
-    return numbers == np.unique(numbers)[:, None]
-
-
 def blind_picks(
     targets: Units, donors: Donors, finder: Finder, folds: np.ndarray, sign: int
 ) -> Case:
@@ -95,27 +90,14 @@ def blind_picks(
             search = rule.search(layer, targets, donors, finder.centre(layer), hidden, kept, hidden)
             means[:, hidden] = search.means(finder.eta[[layer.arm]], cap=rule.cap(layer)).mean[0]
         np.copyto(estimate[layer.arm], means, where=layer.holds(targets.block))
+    return picking(targets.block, estimate, sign)
+
+
+def picking(block: Block, estimate: np.ndarray, sign: int) -> Case:
+    """The policy that gives each cell the arm with the best (arms, units, times) estimate."""
     best = pick(estimate, sign)
-    chosen = best == np.arange(rule.arms)[:, None, None]
-    return Case(targets.block, np.where(best == NO_PICK, np.nan, chosen), estimate)
-
-
-def blind_estimates(
-    block: Block, finder: Finder, models: Mapping[Layer, Model], folds: Iterable[np.ndarray]
-) -> np.ndarray:
-    """The low-rank estimates from a unit's outcomes in the other folds, or else the time's mean.
-
-    Stored estimates will not do: their residuals at seen cells understate their bias elsewhere.
-    """
-    estimate = np.full((finder.rule.arms, *block.outcome.shape), np.nan)
-    for layer, model in models.items():
-        known, means = finder.rule.known(layer, block), np.full(estimate.shape[1:], np.nan)
-        for hidden in folds:
-            fitted = predict(model, np.where(hidden, np.nan, known), None, "factor", 0.5)[0]
-            means[:, hidden] = fitted[:, hidden]
-        np.copyto(means, finder.time_mean[layer], where=np.isnan(means))
-        np.copyto(estimate[layer.arm], means, where=layer.holds(block))
-    return estimate
+    chosen = best == np.arange(len(estimate))[:, None, None]
+    return Case(block, np.where(best == NO_PICK, np.nan, chosen), estimate)
 
 
 def _guessed_propensity(treatment: np.ndarray, assigned: np.ndarray) -> np.ndarray:

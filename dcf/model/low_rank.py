@@ -21,12 +21,14 @@ HARM = 1.5
 
 
 class Choice(NamedTuple):
-    """The chosen model, fitted twice."""
+    """The chosen model, fitted three times."""
 
     trained: Latent
-    """Without the held-out cells."""
+    """Without the choosing cells."""
     final: Latent
-    """With them."""
+    """With every cell."""
+    blind: Latent
+    """Without the scoring cells."""
     unresolved: float
     """Variance per cell of the components too weak to be fitted."""
 
@@ -73,7 +75,13 @@ def held_out_estimates(
 
 
 def choose(
-    y: np.ndarray, hidden: np.ndarray, nn_error: float, sigma: float, rng: np.random.Generator
+    y: np.ndarray,
+    hidden: np.ndarray,
+    scoring: np.ndarray,
+    nn_error: float,
+    sigma: float,
+    rng: np.random.Generator,
+    rank: int | None = None,
 ) -> Choice:
     """Fit (units, times) outcomes of mean 0 and variance 1, NaN where unseen.
 
@@ -81,6 +89,7 @@ def choose(
     mean squared error on the `hidden` cells, is lower. `sigma` is a rough noise level, or NaN.
     """
     cells, search = Cells.of(y), _Search(y, hidden, rng)
+    unscored = Cells.of(np.where(scoring, np.nan, y))
     limit = min(MAX_RANK, min(y.shape) // 2, int(np.sqrt(MAX_ENTRIES / max(y.shape))))
     for weighted in (True, False):
         fit = search.judge(factor.start(search.training, weighted))
@@ -103,11 +112,12 @@ def choose(
             # Types have no order in which they decay, so one of average size stands for all.
             variances = ((final.loadings**2).mean(axis=0) * final.type_share).mean(keepdims=True)
             unresolved = search.spectrum(types, final, cells).unresolved(variances)
-            return Choice(types.model, final, unresolved)
+            return Choice(types.model, final, sampler.fit(unscored), unresolved)
 
     final = factor.refine(fit.model, cells)
     variances = (final.loadings**2).mean(axis=0)
-    return Choice(fit.model, final, search.spectrum(fit, final, cells).unresolved(variances))
+    unresolved = search.spectrum(fit, final, cells).unresolved(variances)
+    return Choice(fit.model, final, factor.refine(final, unscored), unresolved)
 
 
 class _Search:

@@ -1,18 +1,18 @@
-"""Choosing η: the split of times, the candidates, their scores and the choice."""
+"""Choosing η: the candidates, their scores and the choice."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from dcf.draws import generator
 from dcf.neighbours.distance import pairwise_distances
 from dcf.neighbours.layers import Donors, Layer, Rule, Units
 from dcf.survey import Survey, centres
 
-VALIDATION_SHARE = 0.2
 REQUIRED_REACH = 0.7
+"""The paper's: the share of validation cells to which a threshold must give a neighbour."""
 DISTANCE_BINS = 40
+"""Of the histogram in the report."""
 _PAIR_CELLS = 2**27
 """Pairs × times from which the percentiles are taken, within the bounds on units below."""
 _PAIR_UNITS = 128, 1024
@@ -26,18 +26,6 @@ class Split(NamedTuple):
     scored: np.ndarray
     kept: float
     """The share of the usable times that is not hidden."""
-
-
-def split_times(usable: np.ndarray, how: str, seed: int) -> Split:
-    times = np.flatnonzero(usable)
-    hidden = np.zeros(len(usable), bool)
-    if how == "none" or len(times) < 2:
-        return Split(hidden, usable, 1.0)
-    if how == "random":
-        times = generator(seed, "split").permutation(times)
-    count = max(1, round(VALIDATION_SHARE * len(times)))
-    hidden[times[-count:]] = True
-    return Split(hidden, hidden, 1 - count / len(times))
 
 
 def _sample_distances(sample: Units, rule: Rule, arm: int, split: Split | None) -> np.ndarray:
@@ -85,19 +73,18 @@ def score_thresholds(
     centre = centres(survey.time_mean[layer], survey.spread)
     search = rule.search(layer, targets, donors, centre, split.hidden, split.kept, split.scored)
     count, mean, _ = search.means(etas)
-    outcome = layer.outcome(targets.block)[:, split.scored]
+    outcome = layer.outcome(targets.block)
+    fallback = survey.others_mean(layer, outcome)[:, split.scored]
+    outcome = outcome[:, split.scored]
     rows, times = np.nonzero(~np.isnan(outcome))
     outcome, reached = outcome[rows, times], count[:, rows, times] > 0
-    # The fallback for a held-out cell is the mean of the other units at its time.
-    peers = survey.count[layer][split.scored][times] - 1
-    gap = outcome - survey.time_mean[layer][split.scored][times]
-    fallback = np.where(peers > 0, gap * (peers + 1) / np.maximum(peers, 1), 0)
+    fallback_error = outcome - fallback[rows, times]
     return {
         "cells": np.array(len(outcome)),
         "reached": reached.sum(axis=1),
         "squares": np.sum((outcome - mean[:, rows, times]) ** 2, axis=1, where=reached),
-        "fallbacks": (~reached & (peers > 0)).sum(axis=1),
-        "fallback_squares": ~reached @ fallback**2,
+        "fallbacks": (~reached & ~np.isnan(fallback_error)).sum(axis=1),
+        "fallback_squares": np.nansum(np.where(reached, 0, fallback_error**2), axis=1),
     }
 
 
@@ -113,10 +100,11 @@ class Curve(NamedTuple):
         def total(name: str) -> np.ndarray:
             return sum((part[name] for part in parts), np.zeros(len(etas)))
 
-        squares = total("squares") + fallbacks * total("fallback_squares")
+        squares, scored = total("squares"), total("reached")
+        if fallbacks:
+            squares, scored = squares + total("fallback_squares"), scored + total("fallbacks")
         with np.errstate(invalid="ignore"):
-            error = squares / (total("reached") + fallbacks * total("fallbacks"))
-            return Curve(etas, error, total("reached") / total("cells"))
+            return Curve(etas, squares / scored, total("reached") / total("cells"))
 
     def best(self) -> float:
         """The least error among thresholds that reach enough cells, or else the widest."""

@@ -10,6 +10,11 @@ from dcf.options.roles import RoleOptions
 
 PERCENTILES = (0.05, 0.1, 0.25, 0.5, 1, 2, 5, 10, 15, 25, 30, 40, 50, 75, 100)
 
+_PAPER_OPTIONS = (
+    *("eta", "max_neighbors", "min_overlap", "distance", "neighbors_from", "k_cells"),
+    *("split", "tuning", "percentiles", "score_fallbacks"),
+)
+
 _Percentile = Annotated[float, Field(ge=0, le=100)]
 _Slope = Annotated[float, Field(gt=-1, lt=1)]
 
@@ -17,14 +22,23 @@ _Slope = Annotated[float, Field(gt=-1, lt=1)]
 class MethodOptions(RoleOptions):
     """The method"""
 
-    method: Literal["nn", "factor", "blend"] = Field(
-        "nn", description="Nearest neighbours, a low-rank model, or the two combined."
+    method: str | None = Field(
+        None,
+        description="The estimator; by default auto, or nn if an option of the paper's is given.",
     )
     control: Label | None = Field(
         None, description="The arm that effects are taken against; by default the first."
     )
     eta: float | None = Field(
         None, ge=0, description="Largest distance of a neighbour, or inf; by default it is tuned."
+    )
+    eta_time: float | None = Field(
+        None,
+        ge=0,
+        description="Largest distance of a similar time, or inf; by default it is tuned.",
+    )
+    nearest: int | None = Field(
+        None, ge=1, description="Take each unit's so many nearest units, in place of eta."
     )
     alpha: float = Field(0.05, gt=0, lt=1, description="Intervals have level 1 - alpha.")
     interval: Literal["calibrated", "asymptotic", "adjusted"] = Field(
@@ -48,8 +62,10 @@ class MethodOptions(RoleOptions):
         "default the design and the method choose.",
     )
     k_cells: int = Field(30, ge=2, description="Cells drawn for the k-cell interval.")
-    donors: int | None = Field(
-        None, ge=1, description="Take neighbours from a random pool of this many units."
+    donors: Annotated[int, Field(ge=1)] | Literal["all"] | None = Field(
+        None,
+        description="Take neighbours from a random pool of this many units, or from all; by "
+        "default all, but past 20,000 units auto takes 4,096.",
     )
     max_neighbors: int | None = Field(
         None, ge=1, description="Average at most this many neighbours, drawn at random."
@@ -83,33 +99,31 @@ class MethodOptions(RoleOptions):
     )
     seed: int = Field(0, ge=0, description="Seed of every random choice.")
 
-    @field_serializer("eta")
+    @field_serializer("eta", "eta_time")
     def _spell_infinity(self, eta: float | None) -> float | str | None:
         return "inf" if eta == math.inf else eta
 
     @model_validator(mode="after")
     def _refuse_nonsense(self) -> Self:
         clashes = {
-            f"--interval {self.interval} describes neighbour means, not --method {self.method}": (
-                self.interval != "calibrated" and self.method != "nn"
-            ),
             "--eta fixes what --tuning fixed-point would tune": (
                 self.eta is not None and self.tuning == "fixed-point"
             ),
             "--lag and --spillover are two models of the same carry-over": (
                 self.lag is not None and self.spillover > 1
             ),
-            f"--method {self.method} fits every time, so --test-times would not be a test": (
-                self.test_times > 0 and self.method != "nn"
-            ),
-            "--max-neighbors caps neighbours, and --method factor uses none": (
-                self.max_neighbors is not None and self.method == "factor"
-            ),
+            "--nearest takes the place of --eta": self.nearest is not None and self.eta is not None,
         }
         for reason, clash in clashes.items():
             if clash:
                 raise ValueError(f"{reason}. Leave one of the two out.")
         return self
+
+    @property
+    def are_papers(self) -> bool:
+        """Whether an option was given that defines the paper's estimator or its intervals."""
+        intervals = self.interval != "calibrated" or self.population_interval == "k-cell"
+        return intervals or not self.model_fields_set.isdisjoint(_PAPER_OPTIONS)
 
 
 POPULATION_ONLY = frozenset(

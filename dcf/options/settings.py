@@ -33,7 +33,8 @@ class Settings:
 
     @staticmethod
     def parse(values: Mapping[str, Any]) -> "Settings":
-        return Settings(*sort_options(values, *RUN_GROUPS))
+        table, method, execution = sort_options(values, *RUN_GROUPS)
+        return Settings(table.for_analysis(method.control), method, execution)
 
 
 def _underscored(table: Mapping[str, Any]) -> dict[str, Any]:

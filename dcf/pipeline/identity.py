@@ -1,33 +1,41 @@
 """What makes two runs the same analysis, and which stages they can share."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
+from dcf import estimators
+from dcf.errors import InputError
 from dcf.options.base import flag
-from dcf.options.method import AFTER_TUNING, DISTANCE_OPTIONS, POPULATION_ONLY
+from dcf.options.method import AFTER_TUNING, DISTANCE_OPTIONS, POPULATION_ONLY, MethodOptions
 from dcf.options.settings import Settings
+from dcf.options.table import TableOptions
 from dcf.pipeline.inputs import Input, digest
 from dcf.store.record import Record
 
 
-def stage_keys(fingerprint: str, settings: Settings) -> dict[str, str]:
-    """Each stage's key covers just what its output depends on.
-
-    Options at their defaults are left out, so that a new option does not disturb old folders.
-    """
-    method = settings.method.changed()
+def _keys(trial: str, method: MethodOptions) -> dict[str, str]:
+    """Each stage's key covers every option that its output depends on, defaults included."""
+    values = method.model_dump(mode="json")
 
     def without(names: frozenset[str]) -> dict[str, Any]:
-        return {name: value for name, value in method.items() if name not in names}
+        return {name: value for name, value in values.items() if name not in names}
 
-    trial = digest(fingerprint, settings.table.changed())
+    estimator = estimators.find(method.method)
+    fitted = sorted({estimator.name, *estimator.rivals})
+    distances = {name: value for name, value in values.items() if name in DISTANCE_OPTIONS}
     return {
-        "ingest": trial,
-        "tune": digest(trial, without(AFTER_TUNING)),
+        "tune": digest(trial, without(AFTER_TUNING), fitted),
         "estimate": digest(trial, without(POPULATION_ONLY)),
-        "population": digest(trial, method),
-        "distances": digest(trial, {n: v for n, v in method.items() if n in DISTANCE_OPTIONS}),
-        "report": digest(trial, method),
+        "population": digest(trial, values),
+        "distances": digest(trial, distances, estimator.pool),
+        "report": digest(trial, values),
     }
+
+
+def stage_keys(fingerprint: str, settings: Settings) -> dict[str, str]:
+    trial = digest(fingerprint, settings.table.changed())
+    return {"ingest": trial, **_keys(trial, settings.method)}
 
 
 def _shown(value: Any) -> str:
@@ -62,10 +70,37 @@ def asked(settings: Settings) -> list[str]:
 
 
 def continued(old: Record | None, settings: Settings) -> Settings:
-    """The settings with which a run goes on in a folder that holds `old`."""
-    return settings
+    """The settings, resolved, with which a run goes on in a folder that holds `old`.
+
+    A folder keeps the method that it got by default, so a scheduled job never changes its method
+    with an upgrade.
+    """
+    method = settings.method
+    by_default = old is not None and "method" not in (old.asked or ())
+    if old and by_default and method.method is None and not method.are_papers:
+        was = _recorded_method(old).model_dump(exclude_defaults=True)
+        if not MethodOptions.parse(was).are_papers:
+            with suppress(InputError):  # A new option may call for the new default.
+                method = estimators.resolved(method.model_copy(update={"method": was["method"]}))
+    return replace(settings, method=estimators.resolved(method))
+
+
+def _recorded_method(record: Record) -> MethodOptions:
+    known = MethodOptions.model_fields
+    return MethodOptions.parse({n: v for n, v in record.settings.items() if n in known})
 
 
 def migrated(old: Record) -> Record:
-    """A record of any format, in the terms of this version."""
+    """A record of any format, in the terms of this version.
+
+    Its keys are made again from its settings, so new options and moved defaults leave them alike.
+    """
+    old = old.model_copy(deep=True)
+    if old.asked is None:  # Format 1 wrote the defaults of its time, and not who chose them.
+        old.asked = ["method"] if old.settings["method"] != estimators.PAPER else []
+    table = {n: v for n, v in old.settings.items() if n in TableOptions.model_fields}
+    settings = replace(Settings.parse(table), method=_recorded_method(old))
+    for name, key in stage_keys(old.input.fingerprint, settings).items():
+        if name in old.stages and name != "ingest":
+            old.stages[name].key = key
     return old

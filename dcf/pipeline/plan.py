@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from dcf.errors import InputError
+from dcf.schema.trial import cell_bytes
 from dcf.stages.analysis import Design
 from dcf.stages.sizing import USABLE_SHARE, Resources, sample_units
 from dcf.store.files import free_bytes
@@ -30,7 +31,7 @@ def core_seconds(design: Design) -> float:
     """Rough processor time of the whole run."""
     (units, times), options = design.axes.shape, design.options
     layers, passes = len(design.rule.layers), 1 + 3 * (options.max_neighbors is not None)
-    targets = 2 * sample_units(units, times) + units * (options.method != "factor")
+    targets = 2 * sample_units(units, times) + (units if design.estimator.searches else 0)
     per_pair = max(times, 64) * (_PER_PAIR_TIME + _PER_PAIR_TIME_ARM * layers) * passes
     return targets * design.donor_count * per_pair + units * times * layers * _PER_CELL_ARM
 
@@ -52,7 +53,7 @@ class Plan:
         """Before compression, with float32 estimates."""
         axes, arms = self.design.axes, len(self.design.arms)
         units, times = axes.shape
-        trial = self.copies_trial * (9 + 8 * axes.has_propensity)
+        trial = cell_bytes(axes) if self.copies_trial else 0
         distances = (
             self.saves_distances * 8 * len(self.design.rule.layers) * self.design.donor_count
         )

@@ -5,8 +5,7 @@ import numpy as np
 from dcf.labels import counted
 from dcf.report.chart import GREY, Axis, Chart, Image, Mark, evenly, series, shortened, steps
 from dcf.report.view import Sample, View
-from dcf.views.summary import level
-from dcf.views.text import printable
+from dcf.views.text import level, printable
 
 _ENDS = ("", "_lower", "_upper")
 _DIVERGING = ("#2166ac", "#92c5de", "#fdfdfd", "#f4a582", "#b2182b")
@@ -27,7 +26,7 @@ def effects(view: View) -> Chart:
         value, *ends = (view.population[view.measure + end].values[arm] for end in _ENDS)
         marks += [Mark("line", ends, y, view.colour(arm)), Mark("dots", value, y, view.colour(arm))]
     arms = Axis(names={y: view.name(arm) for y, arm in rows.items()}, include=edges)
-    title = f"Overall {view.measure}, with its {level(view.options)} interval"
+    title = f"Overall {view.measure}, with its {level(view.options.alpha)} interval"
     return Chart(title, Axis(view.measure_name), arms, marks)
 
 

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from dcf.inference.calibration import METHODS
+from dcf import estimators
+from dcf.inference.comparison import BASELINES
 from dcf.model import singular
 from dcf.neighbours.threshold import REQUIRED_REACH
 from dcf.report.chart import GREY, Axis, Chart, Mark, bars, round_ticks, series, steps
 from dcf.report.view import View
 from dcf.stages.tasks import ONE_BLAS_THREAD
-from dcf.views.summary import level
-from dcf.views.text import number
+from dcf.views.text import level, number
 
 _SINGULAR_VALUES = 20
 
@@ -89,26 +89,26 @@ def neighbors(view: View) -> Chart:
     used = np.flatnonzero(cells[view.arms].any(axis=0))[-1] + 1
     names = {float(k): f"{starts[k]:,}{'+' * bool(k > 1)}" for k in range(0, used, used // 7 + 1)}
     shares = 100 * cells[:, :used] / cells.sum(axis=1, keepdims=True)
-    marks = [] if view.options.method == "factor" else _grouped(view, shares)
+    marks = _grouped(view, shares) if estimators.find(view.options.method).searches else []
     x = Axis("neighbours (each bin is twice the last)", names)
     return Chart("Neighbours per cell", x, Axis("% of cells"), marks)
 
 
-def _methods(view: View, count: int | None = None) -> Axis:
-    return Axis(names=dict(enumerate(map(str, view.tuning.method.values[:count]))))
+def _methods(names: np.ndarray) -> Axis:
+    return Axis(names=dict(enumerate(map(str, names))))
 
 
 def heldout_error(view: View) -> Chart:
-    marks = _grouped(view, view.tuning.heldout_rmse.values)
-    return Chart("Held-out error", _methods(view), Axis("root mean squared error"), marks)
+    marks, x = _grouped(view, view.tuning.heldout_rmse.values), _methods(view.tuning.method.values)
+    return Chart("Held-out error", x, Axis("root mean squared error"), marks)
 
 
 def heldout_coverage(view: View) -> Chart:
-    count = len(METHODS)
-    marks = _grouped(view, 100 * view.tuning.heldout_coverage.values[:, :count])
-    marks.append(Mark("dashes", [-0.5, count - 0.5], 100 * (1 - view.options.alpha), GREY))
-    y = Axis(f"% in the {level(view.options)} prediction", None, (100,))
-    return Chart("Held-out coverage", _methods(view, count), y, marks)
+    coverage = view.tuning.heldout_coverage.drop_sel(method=list(BASELINES), errors="ignore")
+    marks, ends = _grouped(view, 100 * coverage.values), [-0.5, coverage.sizes["method"] - 0.5]
+    marks.append(Mark("dashes", ends, 100 * (1 - view.options.alpha), GREY))
+    y = Axis(f"% in the {level(view.options.alpha)} prediction", None, (100,))
+    return Chart("Held-out coverage", _methods(coverage.method.values), y, marks)
 
 
 def singular_values(view: View) -> Chart:

@@ -17,7 +17,7 @@ from dcf.report.view import View
 from dcf.store.files import redact, write_file
 from dcf.views import summary
 from dcf.views.results import Results
-from dcf.views.text import printable
+from dcf.views.text import level, printable
 
 _HALF, _WIDE = (500, 260), (1040, 280)
 _TRAJECTORIES = 3
@@ -94,7 +94,7 @@ def write_report(results: Results) -> str:
         warnings=results.warnings,
         arm_table=summary.arm_table(view.tuning, view.population, view.options),
         heldout_table=summary.heldout_table(view.tuning),
-        level=summary.level(view.options),
+        level=level(view.options.alpha),
         measure=view.measure,
         sizes=view.population.sizes,
         shown_arms=len(view.arms),

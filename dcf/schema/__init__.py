@@ -8,7 +8,7 @@ import xarray as xr
 
 from dcf.schema.base import CODES as CODES
 from dcf.schema.base import Declared as Declared
-from dcf.schema.cells import CELLS, DISTANCES, GAP
+from dcf.schema.cells import CELLS, DISTANCES, GAP, MARGIN
 from dcf.schema.population import POPULATION
 from dcf.schema.trial import TRIAL
 from dcf.schema.trial import axes_of as axes_of
@@ -19,7 +19,7 @@ from dcf.schema.tuning import TUNING
 STORES = {
     "trial": TRIAL,
     "tuning": TUNING,
-    "cells": {**CELLS, "gap": GAP},
+    "cells": {**CELLS, **MARGIN, "gap": GAP},
     "population": POPULATION,
     "distances": DISTANCES,
 }

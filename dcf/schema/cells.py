@@ -15,6 +15,13 @@ CELLS = {
     "neighbors": Declared(CELL, "int32", "Neighbours that were averaged."),
     "source": Declared(CELL, "int8", "What the estimate rests on.", _SOURCE_FLAGS),
 }
+MARGIN = {
+    "margin": Declared(
+        CELL,
+        "float32",
+        "What the arm adds, in quadrature, to an effect's half-width; auto and joint only.",
+    )
+}
 GAP = Declared(("arm", "time"), "float64", "Bias that the population intervals allow for.")
 
 DISTANCES = {

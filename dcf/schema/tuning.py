@@ -1,6 +1,6 @@
 """The variables of tuning.zarr."""
 
-from dcf.inference.calibration import MODEL_FIELDS
+from dcf.inference.blend import MODEL_FIELDS
 from dcf.schema.base import ARM, LAYER, Declared
 
 _CURVE = ("arm", "candidate")

@@ -3,18 +3,21 @@
 import copy
 import itertools
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from dask.delayed import Delayed, delayed
 
-from dcf import schema
+from dcf import estimators, schema
 from dcf.draws import generator
 from dcf.errors import InputError
-from dcf.labels import find_label, label_text
+from dcf.inference import heldout
+from dcf.labels import find_arm, label_text
 from dcf.neighbours.layers import Rule
 from dcf.options.method import MethodOptions
 from dcf.roles import Roles
+from dcf.schema.trial import arm_codes_of
 from dcf.stages.blocks import Loader, Pool, Stream, join, parts
 from dcf.stages.sizing import Workload
 from dcf.stages.tasks import shared, spans
@@ -29,6 +32,16 @@ def sequence_labels(arms: np.ndarray, length: int) -> np.ndarray:
     return np.array([">".join(sequence) for sequence in sequences], object)
 
 
+def find_analysed_arm(result: xr.Dataset, wanted: object) -> int:
+    """An arm's position, by its label or its code. With spillover, an arm is its own sequence."""
+    length = options_of(result).spillover if "settings" in result.attrs else 1
+    arms = schema.labels(result, "arm")
+    if length > 1 and ">" not in label_text(wanted):
+        singles = np.array([*dict.fromkeys(sequence.split(">")[-1] for sequence in arms)], object)
+        wanted = ">".join([singles[find_arm(singles, {}, wanted)]] * length)
+    return find_arm(arms, arm_codes_of(result), wanted)
+
+
 def variant_of(arms: int, options: MethodOptions) -> Variant:
     lag = options.lag and options.lag * (arms // len(options.lag))
     return Variant(arms, options.spillover, lag)
@@ -38,6 +51,12 @@ class Design:
     """What the options mean for a trial with these labels. Refuses what does not fit it."""
 
     def __init__(self, axes: Axes, options: MethodOptions) -> None:
+        options = estimators.resolved(options)
+        self.estimator = estimators.find(options.method)
+        if options.donors is None and self.estimator.pool is not None:
+            past, size = self.estimator.pool
+            donors = size if len(axes.units) > past else "all"
+            options = options.model_copy(update={"donors": donors})
         self.axes, self.options = axes, options
         self._refuse_misfits()
         given, length = axes.arms, options.spillover
@@ -45,13 +64,11 @@ class Design:
         self.control = 0 if options.control is None else self._arm(options.control, "--control")
         self.roles = Roles.of(axes, options)
         self.variant = variant_of(len(given), options)
-        times = np.arange(len(axes.times))
-        tested = generator(options.seed, "test").permutation(times)[: options.test_times]
         lender = options.neighbors_from
         self.rule = Rule(
             arms=len(self.arms),
             strata=1 if axes.categories is None else len(axes.categories),
-            test_times=np.isin(times, tested),
+            test_times=heldout.test_times(len(axes.times), options.test_times, options.seed),
             weighted=options.distance == "ipw",
             min_overlap=options.min_overlap,
             shared_arm=None if lender is None else self._arm(lender, "--neighbors-from"),
@@ -62,9 +79,9 @@ class Design:
     def _arm(self, label: str, option: str) -> int:
         try:
             if self.options.spillover > 1 and ">" not in label:
-                arm = label_text(self.axes.arms[find_label(self.axes.arms, label, "arm")])
-                label = ">".join([arm] * self.options.spillover)
-            return find_label(self.arms, label, "arm")
+                given = self.axes.arms
+                label = label_text(given[find_arm(given, self.axes.arm_codes, label)])
+            return find_analysed_arm(self.frame("arm"), label)
         except InputError as error:
             raise InputError(f"{option}: {error}") from None
 
@@ -113,7 +130,7 @@ class Design:
     def pool(self) -> np.ndarray | None:
         """Positions of the donors, by label, if workers hold them; None if all stream past."""
         count = self.options.donors
-        if count is not None and count < len(self.ids):
+        if isinstance(count, int) and count < len(self.ids):
             return self.by_label[np.sort(self.ids[self.shuffled("donors")[:count]])]
         # The cap draws as donors pass, so they must pass in an order that row order cannot change.
         unsorted = self.options.max_neighbors is not None and (np.diff(self.ids) < 0).any()
@@ -131,7 +148,13 @@ class Design:
 
     def frame(self, *dims: str) -> xr.Dataset:
         """The coordinates and attributes that the results share."""
-        coords = {"arm": self.arms, "unit": self.axes.units, "time": self.axes.times}
+        coords: dict[str, Any] = {
+            "arm": self.arms,
+            "unit": self.axes.units,
+            "time": self.axes.times,
+        }
+        if self.options.spillover == 1:  # Its attributes hold the arms' codes.
+            coords["arm"] = schema.trial_frame(self.axes)["arm"].variable
         attrs = {"settings": self.options.model_dump_json()}
         return xr.Dataset(coords={dim: coords[dim] for dim in dims}, attrs=attrs)
 
@@ -168,15 +191,21 @@ class Analysis(Design):
             self._blocks[rows] = [*zip(loaders, parts(self.trial, self._names, rows), strict=True)]
         return self._blocks[rows]
 
-    def gather(self, positions: np.ndarray) -> Delayed:
-        """The units at `positions`, in that order, as one `Units`."""
-        rising = np.sort(positions)
-        picked = []
+    def picks(
+        self, positions: np.ndarray
+    ) -> tuple[np.ndarray, list[tuple[Loader, Any, np.ndarray]]]:
+        """The arguments of `Loader.pick` for the units at `positions`, and the order for `join`."""
+        rising, picks = np.sort(positions), []
         for index, (loader, part) in enumerate(self.blocks(self.donor_rows)):
             rows = rising[rising // self.donor_rows == index] - index * self.donor_rows
             if len(rows):
-                picked.append(delayed(Loader.pick)(loader, part, rows))
-        return delayed(join)(np.searchsorted(rising, positions), *picked)
+                picks.append((loader, part, rows))
+        return np.searchsorted(rising, positions), picks
+
+    def gather(self, positions: np.ndarray) -> Delayed:
+        """The units at `positions`, in that order, as one `Units`."""
+        order, picks = self.picks(positions)
+        return delayed(join)(order, *(delayed(Loader.pick)(*pick) for pick in picks))
 
     @cached_property
     def donors(self) -> Delayed:

@@ -2,18 +2,15 @@
 
 import xarray as xr
 
-from dcf import schema
-from dcf.inference.calibration import effect_interval
-from dcf.labels import find_label
-
-_NAMES = ("estimate", "lower", "upper")
+from dcf.inference.cells import effect_interval
+from dcf.stages.analysis import find_analysed_arm
 
 
 def cell_effects(cells: xr.Dataset, control: object = None) -> xr.Dataset:
     """Each arm's estimate less the control arm's, by default the first, with its interval."""
-    position = 0 if control is None else find_label(schema.labels(cells, "arm"), control, "arm")
+    position = 0 if control is None else find_analysed_arm(cells, control)
     base = cells.isel(arm=position, drop=True)
-    effect, lower, upper = effect_interval(*(part[n] for part in (cells, base) for n in _NAMES))
+    effect, lower, upper = effect_interval(cells, base, cells.attrs.get("family"))
     # The control arm's effect on itself is exactly 0.
     other = cells.arm != cells.arm.values[position]
     variables = {

@@ -5,15 +5,18 @@ import xarray as xr
 
 from dcf import schema
 from dcf.errors import InputError
-from dcf.inference.cells import Estimator, Finder
+from dcf.estimators._base import Estimator, Setting
+from dcf.inference.cells import with_fallbacks
+from dcf.neighbours.fast.mirror import Mirror
+from dcf.neighbours.finder import Finder, Work, no_donors
 from dcf.neighbours.layers import Donors, Units
-from dcf.stages.analysis import Analysis, Design
+from dcf.stages.analysis import Analysis, Design, options_of
 from dcf.stages.blocks import Loader
-from dcf.stages.heldout import stored_model
 from dcf.stages.tasks import Arrays, Blockwise, Task, shared
 from dcf.store.tiles import TileFolder
 
 _TILE_BYTES = 2**30
+"""Disk that tiles in waiting may take: small beside the results of a trial that fills it."""
 
 
 def refuse_other_trial(design: Design, result: xr.Dataset, what: str) -> None:
@@ -23,59 +26,59 @@ def refuse_other_trial(design: Design, result: xr.Dataset, what: str) -> None:
             raise InputError(f"The {what} and the trial have different {dim}s.")
 
 
-def finder_of(design: Design, tuning: xr.Dataset) -> Finder:
+def estimator_of(design: Design, tuning: xr.Dataset) -> Estimator:
+    """The design's method, as `tuning` fitted it."""
     refuse_other_trial(design, tuning, "tuning")
     spread = tuning.attrs["outcome_spread"]
-    return Finder(design.rule, tuning.eta.values, tuning.time_mean.values, spread)
+    finder = Finder(design.rule, tuning.eta.values, tuning.time_mean.values, spread)
+    setting = Setting(design.options, finder, tuning.sigma.values, design.roles.covariates)
+    return design.estimator(setting, {n: tuning[n].values for n in design.estimator.stores})
 
 
 def _estimate_units(
-    targets: Units, estimator: Estimator, donors: Donors, mirror: TileFolder | None
+    targets: Units, estimator: Estimator, donors: Donors, mirror: Mirror | None, precision: str
 ) -> Arrays:
-    return estimator.estimate(targets, donors, mirror)
+    work = Work(estimator.setting.finder, targets, donors, mirror)
+    return with_fallbacks(estimator.estimate(work), work, precision)
 
 
 def _can_trade_tiles(design: Design) -> bool:
-    """Whether all units are donors, and the tiles in waiting would take little disk."""
-    units = len(design.ids)
+    """Whether all units are donors within one common η, and the tiles would take little disk."""
+    units, options = len(design.ids), design.options
     fits = units**2 // 16 * len(design.rule.layers) <= _TILE_BYTES
-    return design.pool is None and design.options.max_neighbors is None and fits
+    return design.pool is None and not (options.max_neighbors or options.nearest) and fits
 
 
 def estimate(analysis: Analysis, tuning: xr.Dataset, scratch: str | None = None) -> Blockwise:
     """Given a `scratch` folder for tiles, an exact run screens most pairs only once."""
+    tuning = tuning.compute()
+    settled = {name: getattr(options_of(tuning), name) for name in ("family", "donors")}
+    options, rows = analysis.options.model_copy(update=settled), analysis.rows
+    analysis = Analysis(analysis.trial, options, rows, analysis.donor_rows)
     trades = scratch is not None and _can_trade_tiles(analysis)
     if trades:  # A tile has a mirror image only if donors come in the targets' own blocks.
-        analysis = Analysis(analysis.trial, analysis.options, analysis.rows, analysis.rows)
-    options, tuning = analysis.options, tuning.compute()
-    precision = tuning.attrs["precision"]
-    estimator = shared(
-        Estimator(
-            finder_of(analysis, tuning),
-            tuning.sigma.values,
-            {layer: stored_model(tuning, layer) for layer in analysis.rule.layers},
-            options.method,
-            options.interval,
-            options.alpha,
-            precision,
-        )
-    )
-    donors = tuple if options.method == "factor" else analysis.donors
+        analysis = Analysis(analysis.trial, options, rows, rows)
+    analysis = analysis.reading(*analysis.estimator.reads)
+    estimator, precision = estimator_of(analysis, tuning), tuning.attrs["precision"]
+    node, donors = shared(estimator), analysis.donors if estimator.searches else shared(no_donors)
     tasks = [
         Task(Loader.load, *block).then(
             _estimate_units,
-            estimator,
+            node,
             donors,
             TileFolder(scratch, number) if scratch and trades else None,
+            precision,
         )
-        for number, block in enumerate(analysis.blocks(analysis.rows))
+        for number, block in enumerate(analysis.blocks(rows))
     ]
+    variables = {**schema.CELLS, **(schema.MARGIN if estimator.shares_error else {})}
     declared = {
         name: variable._replace(dtype=precision) if variable.dtype == "float32" else variable
-        for name, variable in schema.CELLS.items()
+        for name, variable in variables.items()
     }
     frame = analysis.frame("arm", "unit", "time")
     frame.attrs["outcome_centre"] = float(np.nanmedian(tuning.time_mean.values))
-    gap = tuning.get(f"model_{options.method}_gap", xr.zeros_like(tuning.time_mean))
-    frame["gap"] = schema.variable(schema.GAP, gap.fillna(0).mean("stratum").values)
-    return Blockwise("cells", frame, declared, analysis.rows, tasks)
+    if options.family != "auto":
+        frame.attrs["family"] = options.family
+    frame["gap"] = schema.variable(schema.GAP, estimator.gap())
+    return Blockwise("cells", frame, declared, rows, tasks)

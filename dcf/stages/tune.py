@@ -1,4 +1,4 @@
-"""The tuning stage: η and σ̂ for each arm, then the model behind the calibrated intervals."""
+"""The tuning stage: η and σ̂ for each arm, then the method's fit and its scores."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -9,14 +9,18 @@ from dask.delayed import Delayed
 
 from dcf import schema
 from dcf.errors import InputError
-from dcf.inference.calibration import SCORED
-from dcf.inference.cells import Finder
+from dcf.estimators._base import Setting
+from dcf.inference import heldout
+from dcf.inference.cells import PAPER_INTERVALS
+from dcf.model import families
 from dcf.neighbours import threshold
+from dcf.neighbours.finder import Finder
 from dcf.neighbours.layers import Layer, Units
 from dcf.neighbours.threshold import Curve
+from dcf.stages import fitting
 from dcf.stages.analysis import Analysis
 from dcf.stages.blocks import Loader
-from dcf.stages.heldout import PAPER_INTERVALS, fit_models, pieces
+from dcf.stages.fitting import pieces
 from dcf.stages.sizing import sample_units
 from dcf.stages.tasks import Arrays, Runner, Task, shared
 from dcf.survey import Survey, survey_block
@@ -24,8 +28,11 @@ from dcf.survey import Survey, survey_block
 _CURVE_CELLS = 2**17
 """Seen cells in the rows that score the thresholds; a fifth of them are validation cells."""
 _CURVE_UNITS = 512
+"""Fewer units would let a few odd ones choose η for all."""
 _FIXED_POINT_STEPS = 20
+"""Each is a search; the iteration settles in under ten where it settles at all."""
 _FIXED_POINT_TOLERANCE = 1e-3
+"""η is kept to four digits."""
 
 
 def _survey_units(units: Units, arms: int, strata: int) -> Arrays:
@@ -38,12 +45,15 @@ class Tuner:
     def __init__(self, analysis: Analysis, runner: Runner) -> None:
         self.analysis, self.runner = analysis, runner
         self.rule, self.options = analysis.rule, analysis.options
-        self.split = threshold.split_times(
+        self.split = heldout.validation_times(
             ~self.rule.test_times, self.options.split, self.rule.seed
         )
         self.survey = self._survey()
+        self.family = families.resolve(self.options.family, self.survey.values)
+        self.warnings: list[str] = []
+        self.positions = self._sample_positions()
         self.samples = self._samples()
-        self.donors = runner.keep(analysis.donors)
+        self.donors = runner.keep(analysis.reading(*analysis.estimator.reads).donors)
 
     def _survey(self) -> Survey:
         tasks = [
@@ -57,18 +67,18 @@ class Tuner:
             raise InputError(f"No cell has both an arm and an outcome{when}: nothing to go on.")
         return survey
 
-    def _samples(self) -> list[tuple[Delayed, int]]:
-        """For each arm, a random sample of the units ever seen in it, and the sample's size."""
+    def _sample_positions(self) -> list[np.ndarray]:
+        """For each arm, a random sample of the units ever seen in it."""
         order, size = self.analysis.shuffled("sample"), sample_units(*self.analysis.axes.shape)
-        gathered: dict[bytes, Delayed] = {}
-        samples = []
-        for arm in range(self.rule.arms):
-            seen = order[self.survey.has_arm(arm)[order]]
-            positions = seen[:size] if len(seen) else order[:1]
-            if positions.tobytes() not in gathered:
-                gathered[positions.tobytes()] = self.runner.keep(self.analysis.gather(positions))
-            samples.append((gathered[positions.tobytes()], len(positions)))
-        return samples
+        seen = (order[self.survey.has_arm(arm)[order]] for arm in range(self.rule.arms))
+        return [positions[:size] if len(positions) else order[:1] for positions in seen]
+
+    def _samples(self) -> list[tuple[Delayed, int]]:
+        """Those units, and their number. Arms with the same sample share it."""
+        analysis = self.analysis.reading("propensity", *self.analysis.estimator.reads)
+        distinct = {positions.tobytes(): positions for positions in self.positions}
+        gathered = {key: self.runner.keep(analysis.gather(p)) for key, p in distinct.items()}
+        return [(gathered[positions.tobytes()], len(positions)) for positions in self.positions]
 
     def candidates(self) -> list[Arrays]:
         arms = sorted({self.rule.distance_arm(arm) for arm in range(self.rule.arms)})
@@ -110,7 +120,9 @@ class Tuner:
         fixed = self.options.eta
         eta = np.array([curves[arm].best() if fixed is None else fixed for arm in lenders])
         error, reach = np.array([c.at(e) for c, e in zip(curves, eta, strict=True)]).T
-        for step in range(_FIXED_POINT_STEPS * (self.options.tuning == "fixed-point")):
+        if self.options.tuning != "fixed-point":
+            return eta, error, reach
+        for step in range(_FIXED_POINT_STEPS):
             # Four digits, so that the rounding of sums over other blocks cannot move η.
             doubled = np.array([float(f"{2 * value:.4g}") for value in error[lenders]])
             proposed = np.where(np.isnan(doubled), eta, doubled)
@@ -126,7 +138,25 @@ class Tuner:
             )
             if not moved.any():
                 break
+        else:
+            self.warnings.append(
+                f"--tuning fixed-point had not settled after {_FIXED_POINT_STEPS} steps, and eta is "
+                "its last value. Use --tuning grid."
+            )
         return eta, error, reach
+
+    def fit(self, setting: Setting) -> tuple[list[str], Arrays]:
+        """The scored methods' names, and what the chosen one stores with the `heldout_*` scores."""
+        core = heldout.core_size(self.positions, sample_units(*self.analysis.axes.shape))
+        by_arm, sizes = zip(*self.samples, strict=True)
+        task = Task(heldout.Sample, shared(self.rule), core, *by_arm)
+        sample = self.runner.keep(task.delayed("sample"))
+        bench = fitting.Workbench(self.analysis, self.runner, setting, sample, sizes, self.donors)
+        final, blind = self.analysis.estimator.fit(bench)
+        scored = fitting.scored_units(self.positions, core)
+        survey = replace(self.survey, unit_arms=np.empty(0, np.uint64))
+        names, scores = fitting.score(bench, {**final, **blind}, scored, survey)
+        return names, {**final, **scores}
 
 
 def _padded(rows: Sequence[np.ndarray]) -> np.ndarray:
@@ -143,6 +173,8 @@ def tune(analysis: Analysis, runner: Runner) -> xr.Dataset:
     sigma = np.array([threshold.noise_level(*pair) for pair in zip(error, eta, strict=True)])
     survey = tuner.survey
     finder = Finder(analysis.rule, eta, survey.time_mean, survey.spread)
+    options = analysis.options.model_copy(update={"family": tuner.family})
+    methods, fitted = tuner.fit(Setting(options, finder, sigma, analysis.roles.covariates))
     arrays: Mapping[str, object] = {
         "eta": eta,
         "sigma": sigma,
@@ -150,15 +182,22 @@ def tune(analysis: Analysis, runner: Runner) -> xr.Dataset:
         "candidate_eta": _padded([curve.etas for curve in curves]),
         "validation_error": _padded([curve.error for curve in curves]),
         "validation_reach": _padded([curve.reach for curve in curves]),
-        "time_role": tuner.split.hidden + 2 * analysis.rule.test_times,
+        "time_role": np.select([tuner.split.hidden, analysis.rule.test_times], [1, 2], 0),
         "time_mean": survey.time_mean,
         "distance_edges": [arm["edges"] for arm in found],
         "distance_counts": [arm["counts"] for arm in found],
-        **fit_models(analysis, runner, finder, sigma, tuner.samples, tuner.donors),
+        **{name: array for name, array in fitted.items() if name in schema.TUNING},
     }
-    names = np.array(SCORED, object)
+    names = np.array(methods, object)
     frame = analysis.frame("arm", "time").assign_coords(
         method=names, rival=names, interval=np.array(PAPER_INTERVALS, object)
     )
-    frame.attrs |= {"outcome_spread": survey.spread, "precision": survey.precision}
+    frame.attrs |= {
+        "settings": options.model_dump_json(),
+        "outcome_spread": survey.spread,
+        "precision": survey.precision,
+        "warnings": tuner.warnings,
+    }
+    for name, (dims, meaning) in analysis.estimator.stores.items():
+        frame[name] = schema.variable(schema.Declared(dims, "float64", meaning), fitted[name])
     return schema.dataset("tuning", arrays, frame)

@@ -7,20 +7,23 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from dcf import schema
+from dcf.estimators._base import Estimator
 from dcf.inference import policy
+from dcf.inference.cells import interval_names
+from dcf.inference.heldout import time_folds
+from dcf.neighbours.finder import Work
 from dcf.neighbours.layers import Units
 from dcf.stages.analysis import Analysis
 from dcf.stages.blocks import Loader, Part, parts, read
-from dcf.stages.estimate import finder_of
-from dcf.stages.heldout import pieces
+from dcf.stages.estimate import estimator_of
+from dcf.stages.fitting import added, pieces
 from dcf.stages.sizing import sample_units
 from dcf.stages.tasks import Arrays, Blockwise, Runner, Task, shared
 from dcf.store.files import Location
-from dcf.studies.passes import added, opened
+from dcf.studies.passes import opened
 from dcf.studies.scoring import analysis_for_policies, score_policy
 from dcf.views.results import Results
 
-_CELL_NAMES = ("estimate", "lower", "upper", "source")
 _BEST = {
     "best": schema.Declared(
         ("unit", "time"), "int8", "Position in `arm` of the best arm.", {schema.CODES: "arm"}
@@ -38,11 +41,12 @@ def best_arm(results: Results | Location, *, minimize: bool = False) -> xr.Datas
 
     `best` is the position in the `arm` coordinate of the highest estimate, or of the lowest with
     `minimize`. Fallback estimates do not compete, and it is -1 where fewer than two arms do.
-    `separated` says that the best arm's interval lies wholly beyond every other arm's.
+    `separated` says that the interval of its effect against every other arm excludes 0; under
+    methods that fit arms apart, that its interval lies wholly beyond every other arm's.
     """
     results = opened(results)
     analysis = analysis_for_policies(results)
-    cells = parts(results.cells, _CELL_NAMES, analysis.rows)
+    cells = parts(results.cells, ("source", *interval_names(results.cells)), analysis.rows)
     tasks = [Task(_best_of_block, part, -1 if minimize else 1) for part in cells]
     frame = analysis.frame("arm", "unit", "time").drop_attrs()
     return Blockwise("best", frame, _BEST, analysis.rows, tasks).lazy()
@@ -52,14 +56,23 @@ def _tally(units: Units, part: Part, sign: int) -> Arrays:
     return policy.tally_picks(units.block, read(part), sign)
 
 
+def _model_picks(units: Units, estimator: Estimator, folds: np.ndarray, sign: int) -> policy.Case:
+    estimate = estimator.predict(Work(estimator.setting.finder, units), folds)
+    return policy.picking(units.block, estimate, sign)
+
+
 def _sample_cases(results: Results, analysis: Analysis, sign: int) -> Iterator[Delayed]:
     """Cross-fitted picks on a sample of units, so that they cost no more than sample × donors."""
     runner, size = Runner(), sample_units(*analysis.axes.shape)
+    analysis = analysis.reading(*analysis.estimator.reads)
     sample = runner.keep(analysis.gather(analysis.shuffled("regret")[:size]))
-    donors, finder = runner.keep(analysis.donors), shared(finder_of(analysis, results.tuning))
-    folds = shared(policy.time_folds(len(analysis.axes.times), analysis.options.seed))
+    folds = shared(time_folds(len(analysis.axes.times), analysis.options.seed))
+    estimator = estimator_of(analysis, results.tuning)
+    picks: tuple = (_model_picks, shared(estimator))
+    if not estimator.shares_error:
+        picks = policy.blind_picks, runner.keep(analysis.donors), shared(estimator.setting.finder)
     for rows in pieces(analysis, size):
-        task = Task(Units.take, sample, rows).then(policy.blind_picks, donors, finder, folds, sign)
+        task = Task(Units.take, sample, rows).then(*picks, folds, sign)
         yield runner.keep(task.delayed("cross-fit"))
 
 
@@ -77,7 +90,7 @@ def regret(results: Results | Location, *, minimize: bool = False) -> xr.Dataset
     -------
     xarray.Dataset
         `regret`, with `_lower` and `_upper`: the mean of θ[picked] − θ[given]. Arms are picked by
-        neighbours found without the cell's time, and scored as `policy_value` scores them, on
+        estimates made without the cell's time, and scored as `policy_value` scores them, on
         `cells` cells of at most 4,096 random units. Picks are imperfect, so it is a lower bound on
         the regret against the truly best arms, and it can be negative. `plug_in` is the mean of
         max θ̂ − θ̂[given], which noise inflates. Over (arm), `best_share` and `separated_share` are
@@ -85,7 +98,7 @@ def regret(results: Results | Location, *, minimize: bool = False) -> xr.Dataset
     """
     results, sign = opened(results), -1 if minimize else 1
     analysis = analysis_for_policies(results)
-    cells = parts(results.cells, _CELL_NAMES, analysis.rows)
+    cells = parts(results.cells, ("source", *interval_names(results.cells)), analysis.rows)
     tasks = [
         Task(Loader.load, *block).then(_tally, part, sign)
         for block, part in zip(analysis.blocks(analysis.rows), cells, strict=True)

@@ -9,8 +9,9 @@ from dcf.errors import InputError
 from dcf.inference import policy, two_way
 from dcf.inference.population import combine
 from dcf.stages.analysis import Analysis
+from dcf.stages.fitting import added
 from dcf.stages.tasks import Arrays, Runner, Task, shared
-from dcf.studies.passes import added, analysis_of
+from dcf.studies.passes import analysis_of
 from dcf.views.results import Results
 from dcf.views.text import printable
 

@@ -12,9 +12,9 @@ from dcf.draws import generator
 from dcf.model import singular
 from dcf.options.spectrum import SpectrumOptions
 from dcf.stages.blocks import Part, parts, read
+from dcf.stages.fitting import added
 from dcf.stages.sizing import store_rows
 from dcf.stages.tasks import Arrays, Task, shared
-from dcf.studies.passes import added
 from dcf.trial import Block
 
 EXACT_TIMES = 1024

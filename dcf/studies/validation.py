@@ -15,14 +15,14 @@ from dcf.views.results import Results
 
 
 def _score_block(
-    units: Units, part: Part, tested: np.ndarray, noise_reach: np.ndarray, min_neighbors: int
+    units: Units, part: Part, tested: np.ndarray, noise_width: np.ndarray, min_neighbors: int
 ) -> Arrays:
-    """Sums keyed "<arm>/<name>". `noise_reach` is z·σ for each (arm, category)."""
+    """Sums keyed "<arm>/<name>". `noise_width` is z·σ for each (arm, category)."""
     block, cells = units.block, read(part)
     outcome, treatment = block.outcome[:, tested], block.treatment[:, tested]
     category = 0 if block.context is None else block.context[:, tested]
     sums: Arrays = {}
-    for arm, reach in enumerate(noise_reach):
+    for arm, width in enumerate(noise_width):
         estimate, lower, upper, count = (
             cells[name][arm][:, tested].astype(np.float64)
             for name in ("estimate", "lower", "upper", "neighbors")
@@ -32,7 +32,7 @@ def _score_block(
         scored, error = seen & estimated, np.abs(outcome - estimate)
         judged, half_width = scored & (upper >= lower), (upper - lower) / 2
         covered = judged & (error <= half_width)
-        predicted = judged & (error <= np.hypot(half_width, reach[category]))
+        predicted = judged & (error <= np.hypot(half_width, width[category]))
         # The baseline's error is taken around each block's own mean, whatever the offset.
         scored_mean = np.sum(outcome, 0, where=scored) / np.maximum(scored.sum(0), 1)
         found = {

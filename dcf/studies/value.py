@@ -9,11 +9,13 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from dcf.errors import InputError
-from dcf.inference.policy import Case, blind_estimates, time_folds
+from dcf.estimators._base import Estimator
+from dcf.inference.heldout import time_folds
+from dcf.inference.policy import Case
+from dcf.neighbours.finder import Work
 from dcf.neighbours.layers import Units
 from dcf.stages.blocks import Loader
-from dcf.stages.estimate import finder_of
-from dcf.stages.heldout import stored_model
+from dcf.stages.estimate import estimator_of
 from dcf.stages.tasks import Task, shared, spans
 from dcf.store.files import Location
 from dcf.studies.passes import opened
@@ -31,11 +33,17 @@ def _case(
     labels: np.ndarray,
     times: np.ndarray,
     scored_times: np.ndarray,
-    *estimator: Any,
+    estimator: Estimator,
+    folds: np.ndarray,
 ) -> Case:
     probability = checked(probability, labels, times)
     probability[..., ~scored_times] = np.nan
-    return Case(units.block, probability, blind_estimates(units.block, *estimator))
+    finder = estimator.setting.finder
+    estimate = estimator.predict(Work(finder, units), folds)
+    for layer in finder.rule.layers:
+        lacking = np.isnan(estimate[layer.arm]) & layer.holds(units.block)
+        np.copyto(estimate[layer.arm], finder.time_mean[layer], where=lacking)
+    return Case(units.block, probability, estimate)
 
 
 def policy_value(results: Results | Location, policy: Any, *, held_out: bool = False) -> xr.Dataset:
@@ -65,14 +73,14 @@ def policy_value(results: Results | Location, policy: Any, *, held_out: bool = F
     """
     results = opened(results)
     analysis = analysis_for_policies(results)
+    analysis = analysis.reading(*analysis.estimator.reads)
     if held_out and not analysis.options.test_times:
         raise InputError("--held-out scores the test times, and this run had no --test-times.")
     axes, rows = analysis.axes, analysis.rows
     probability = read_policy(policy, axes)
     blocks = [*zip(analysis.blocks(rows), spans(len(axes.units), rows), strict=True)]
-    models = {layer: stored_model(results.tuning, layer) for layer in analysis.rule.layers}
     scored_times = analysis.rule.test_times | (not held_out)
-    common = [*map(shared, (axes.times, scored_times, finder_of(analysis, results.tuning), models))]
+    common = [*map(shared, (axes.times, scored_times, estimator_of(analysis, results.tuning)))]
     lazy, wave = None, max(1, _WAVE_VALUES // probability[:, :rows].size)
     if isinstance(probability, da.Array):
         lazy, wave = probability.rechunk((-1, rows, -1)).to_delayed().ravel(), len(blocks)

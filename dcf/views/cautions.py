@@ -6,7 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import xarray as xr
 
-from dcf.inference.calibration import METHODS
+from dcf import estimators
+from dcf.inference.comparison import BASELINES
 from dcf.labels import counted, label_text
 from dcf.neighbours.threshold import REQUIRED_REACH
 from dcf.options.method import MethodOptions
@@ -56,9 +57,13 @@ def _threshold(arm: _Arm) -> Iterator[Caution]:
             "so it cannot be estimated from neighbours and its cells are fallbacks with no "
             "guarantee. --neighbors-from can borrow the distances of another arm."
         )
-        if options.method == "nn" or not arm.estimated:
+        if options.method == estimators.PAPER or not arm.estimated:
             yield text, ""
-    elif options.method != "factor" and options.eta is None and options.neighbors_from is None:
+    elif (
+        estimators.find(options.method).searches
+        and options.eta is None
+        and options.neighbors_from is None
+    ):
         if np.isnan(arm["reach"]):
             yield "No validation cell falls in {}, so eta is the widest candidate, untuned.", ""
         elif arm["reach"] < REQUIRED_REACH:
@@ -100,7 +105,7 @@ def _basis(arm: _Arm) -> Iterator[Caution]:
 
 
 def _held_out(arm: _Arm) -> Iterator[Caution]:
-    cells, chosen = int(arm["heldout_cells"]), arm.methods.index(arm.options.method)
+    cells, chosen = int(arm["heldout_cells"]), arm.methods.index(str(arm.options.method))
     if not cells:
         yield "No cell could be held out in {}, so nothing is calibrated or compared there.", ""
         return
@@ -114,9 +119,10 @@ def _held_out(arm: _Arm) -> Iterator[Caution]:
                 "Of the calibrated width they have {}. Use --interval calibrated."
             )
             yield text, f"{ratio:.0%}"
-    lead, error, ours = arm["heldout_lead"], arm["heldout_rmse"], len(METHODS)
-    baseline = ours + int(np.argmin(error[ours:]))
-    if (lead[:ours, baseline] < _CLEAR_LEAD).all():
+    lead, error = arm["heldout_lead"], arm["heldout_rmse"]
+    plain = np.isin(arm.methods, BASELINES)
+    baseline = int(np.flatnonzero(plain)[np.argmin(error[plain])])
+    if (lead[~plain, baseline] < _CLEAR_LEAD).all():
         text = (
             f"No method clearly beats the {arm.methods[baseline]} on held-out cells in {{}}, so "
             "the data say little about single cells."
@@ -126,7 +132,7 @@ def _held_out(arm: _Arm) -> Iterator[Caution]:
     if lead[best, chosen] >= _CLEAR_LEAD:
         text = f"{arm.methods[best]} beats {arm.methods[chosen]} on held-out cells, with an error "
         text += "lower by {}."
-        advice = f" Consider --method {arm.methods[best]}." if best < ours else ""
+        advice = "" if plain[best] else f" Consider --method {arm.methods[best]}."
         yield text + advice, share(1 - error[best] / error[chosen])
 
 
@@ -164,6 +170,7 @@ def cautions(tuning: xr.Dataset, population: xr.Dataset, options: MethodOptions)
             for text, figure in check(arm):
                 figures[text].append((arm.label, figure))
     found = [text.format(_listed(listed)) for text, listed in figures.items()]
+    found = [*population.attrs.get("warnings", ()), *found, *tuning.attrs.get("warnings", ())]
     if options.population_interval == "k-cell":
         found.append(
             "The k-cell interval takes cells as independent. They share units and times, so it "

@@ -9,9 +9,8 @@ from dcf.errors import InputError
 from dcf.options.method import MethodOptions
 from dcf.stages.analysis import options_of
 from dcf.stages.effects import cell_effects
-from dcf.store import datasets
+from dcf.store import datasets, switch
 from dcf.store.files import Location, absolute, redact
-from dcf.store.record import OUTPUTS, Record
 from dcf.views.cautions import cautions
 from dcf.views.explain import Explanation, explain
 from dcf.views.summary import summary, summary_html
@@ -41,7 +40,7 @@ class Results:
 
     def __init__(self, path: Location) -> None:
         self.path = absolute(path)
-        self._record = Record.require(self.path)
+        self._record, self._outputs = switch.current(self.path)
         if lacking := [s for s in self._record.unfinished() if s not in ("distances", "report")]:
             raise InputError(
                 f"The analysis in {redact(self.path)} is not finished: its {lacking[0]} stage is "
@@ -55,7 +54,7 @@ class Results:
                 )
 
     def _url(self, stage: str) -> str:
-        return f"{self.path}/{OUTPUTS[stage]}"
+        return self._outputs[stage]
 
     @cached_property
     def _trial_url(self) -> str:
@@ -138,9 +137,11 @@ class Results:
             It prints as `dcf explain` does, and holds two pandas dataframes. `estimates` has a
             row per arm: `arm`, `estimate`, `lower`, `upper`, `neighbors`, `source` and `eta`.
             `neighbors` has a row per neighbour, nearest first within each arm: `arm`, `unit`,
-            `distance`, `shared_times` and `outcome`.
+            `distance`, `shared_times` and `outcome`. Under `auto` and `joint`, `estimates` also
+            has the parts that add up to the estimate, and `evidence` lists the units and times
+            whose residuals correct the model.
         """
-        return explain(self.trial, self.tuning, self._url("estimate"), unit, time)
+        return explain(self.trial, self.tuning, self._options, self._url("estimate"), unit, time)
 
     def to_dataframe(
         self, table: str = "cells", *, unit: object = None, time: object = None, arm: object = None

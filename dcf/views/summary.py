@@ -8,9 +8,10 @@ from collections.abc import Sequence
 import pandas as pd
 import xarray as xr
 
+from dcf import estimators
 from dcf.labels import counted, label_text
 from dcf.options.method import MethodOptions
-from dcf.views.text import NOTHING, number, printable, share, table, with_interval
+from dcf.views.text import NOTHING, level, number, printable, share, table, with_interval
 
 Table = tuple[list[str], list[list[str]]]
 """A header, and rows of text."""
@@ -18,13 +19,13 @@ _MOSTLY = 0.5
 _MOST_FINDINGS = 8
 
 
-def level(options: MethodOptions) -> str:
-    return f"{100 * (1 - options.alpha):g}%"
-
-
 def describe_trial(population: xr.Dataset, options: MethodOptions) -> str:
     units, times, arms = (population.sizes[dim] for dim in ("unit", "time", "arm"))
-    pool = f", {options.donors:,} donors" if options.donors and options.donors < units else ""
+    pool = (
+        f", {options.donors:,} donors"
+        if isinstance(options.donors, int) and options.donors < units
+        else ""
+    )
     lag = "; means are net of the lagged outcome" if options.lag else ""
     return (
         f"{counted(units, 'unit')} × {counted(times, 'time')}, {counted(arms, 'arm')}; "
@@ -56,7 +57,7 @@ def _finding(population: xr.Dataset, options: MethodOptions, arm: int, outcome: 
     names = {a: f"arm {printable(population.arm.values[a])}" for a in (arm, control)}
     value, lower, upper = _mean_of(population, "average" if arm == control else "effect", arm)
     width = upper - lower
-    ends = f"{level(options)} interval {number(lower, width)} to {number(upper, width)}"
+    ends = f"{level(options.alpha)} interval {number(lower, width)} to {number(upper, width)}"
     ends = ends if width >= 0 else "no interval"
     if arm == control:
         return f"The mean {outcome} under {names[arm]} is {number(value, width)} ({ends})."
@@ -103,16 +104,16 @@ def arm_table(tuning: xr.Dataset, population: xr.Dataset, options: MethodOptions
             number(tuning.eta.values[arm]),
             number(tuning.sigma.values[arm]),
             NOTHING
-            if options.method == "factor"
+            if not estimators.find(options.method).searches
             else share(population.neighbor_cells.values[arm, 1:].sum() / cells),
             interval("average", arm),
             "control" if arm == control else interval("effect", arm),
         ]
         for arm, label in enumerate(population.arm.values)
     ]
-    header = ["arm", "eta", "sigma", "with neighbours", f"mean [{level(options)}]"]
+    header = ["arm", "eta", "sigma", "with neighbours", f"mean [{level(options.alpha)}]"]
     versus = printable(population.attrs["control"])
-    return [*header, f"effect vs {versus} [{level(options)}]"], rows
+    return [*header, f"effect vs {versus} [{level(options.alpha)}]"], rows
 
 
 def heldout_table(tuning: xr.Dataset) -> Table:
@@ -165,7 +166,7 @@ def summary(
         "",
         *table(*arm_table(tuning, population, options)),
         "",
-        f"Held-out outcomes: root mean squared error (coverage of {level(options)} predictions)",
+        f"Held-out outcomes: root mean squared error (coverage of {level(options.alpha)} predictions)",
         *table(*heldout_table(tuning)),
     ]
     return [*lines, "", "Warnings", *warning_lines(warnings)] if warnings else lines

@@ -46,6 +46,10 @@ def share(value: float) -> str:
     return "<0.1%" if 0 < value < 0.001 else ">99.9%" if 0.999 < value < 1 else f"{value:.1%}"
 
 
+def level(alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}%"
+
+
 def with_interval(value: float, lower: float, upper: float) -> str:
     width = upper - lower
     ends = f" [{number(lower, width)}, {number(upper, width)}]" if width >= 0 else ""

@@ -13,8 +13,7 @@ import xarray as xr
 
 from dcf import schema
 from dcf.errors import InputError, nearest
-from dcf.inference.calibration import effect_interval
-from dcf.inference.cells import Source
+from dcf.inference.cells import Source, effect_interval, interval_names
 from dcf.store.datasets import StoredRows
 from dcf.views.summary import control_of
 from dcf.views.text import find_labels
@@ -29,7 +28,6 @@ _DIMS = {
     "by-unit": ("arm", "unit"),
     "by-time": ("arm", "time"),
 }
-_INTERVAL = ("estimate", "lower", "upper")
 
 Arrays = Mapping[str, np.ndarray]
 Piece = Callable[[], pd.DataFrame]
@@ -48,6 +46,7 @@ def _cell_piece(
     labels: Mapping[str, pd.Index],
     stored: StoredRows,
     control: int | None,
+    family: str | None,
     rows: np.ndarray,
     times: np.ndarray,
 ) -> pd.DataFrame:
@@ -59,7 +58,7 @@ def _cell_piece(
     values = read(stored)
     if control is not None:
         base = read(replace(stored, arms=(control,)))
-        effect = effect_interval(*values.values(), *base.values())
+        effect = effect_interval(values, base, family)
         values = dict(zip(("effect", "lower", "upper"), effect, strict=True))
     return _long(labels, values)
 
@@ -111,14 +110,17 @@ class TidyTable:
             yield partial(_long, of_arm, values)
 
     def _cell_pieces(self, labels: Mapping[str, pd.Index], arm: int) -> Iterator[Piece]:
-        units, names = self._kept["unit"], _INTERVAL if self.name == "effects" else schema.CELLS
+        units, family = self._kept["unit"], self._cells.attrs.get("family")
+        names = interval_names(self._cells) if self.name == "effects" else schema.CELLS
         blocks = units // self._cells.estimate.chunksizes["unit"][0]
         cuts = [0, *(np.flatnonzero(np.diff(blocks)) + 1).tolist(), len(units)]
         for first, last in itertools.pairwise(cuts):
             start, stop = int(units[first]), int(units[last - 1]) + 1
             stored = StoredRows(self._url, tuple(names), start, stop, (arm,))
             part, rows = {**labels, "unit": labels["unit"][first:last]}, units[first:last] - start
-            yield partial(_cell_piece, part, stored, self._control, rows, self._kept["time"])
+            yield partial(
+                _cell_piece, part, stored, self._control, family, rows, self._kept["time"]
+            )
 
     def lazy(self) -> "dask.dataframe.DataFrame":
         import dask.dataframe

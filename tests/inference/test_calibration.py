@@ -7,23 +7,21 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dcf.inference.calibration import (
-    METHODS,
-    MODEL_FIELDS,
-    SCORED,
-    Model,
-    Neighbours,
-    effect_interval,
-    hide,
-    predict,
-)
+from dcf.inference.blend import MODEL_FIELDS, Model
+from dcf.inference.cells import effect_interval
+from dcf.inference.heldout import HeldOut, hide
+from dcf.neighbours.finder import Neighbours
+from tests.layers import METHODS, predicted
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 
 def cells(layer, method, alpha=0.05):
-    near = None if method == "factor" else layer.near
-    return predict(layer.model, layer.y, near, method, alpha)
+    return predicted(layer.model, layer.y, layer.near, method, alpha)
+
+
+def named(interval):
+    return dict(zip(("estimate", "lower", "upper"), interval, strict=True))
 
 
 def coverage(truth, _, lower, upper):
@@ -57,7 +55,7 @@ def test_intervals_cover_true_means_and_effects(analyse, simulated, values, eta)
     for method in METHODS:
         for alpha, (least, most) in {0.05: (0.92, 0.985), 0.2: (0.74, 0.89)}.items():
             control, treated = (cells(layer, method, alpha) for layer in layers)
-            effect = effect_interval(*treated, *control)
+            effect = effect_interval(named(treated), named(control))
             for target, found in zip(
                 [*truth, truth[1] - truth[0]], [control, treated, effect], strict=True
             ):
@@ -85,32 +83,6 @@ def test_a_model_of_few_sampled_units_serves_a_long_trial(analyse, simulated):
         assert 0.92 < coverage(truth[0], *cells(layer, method)) < 0.985
 
 
-def test_scores_equal_a_plain_loop(layer):
-    y, hidden, errors = layer.y, layer.hidden, {"nn": [], "time mean": [], "unit mean": []}
-    for i, t in np.argwhere(hidden):
-        others = np.nanmean(np.delete(y[:, t], i))
-        errors["time mean"].append(y[i, t] - others)
-        errors["unit mean"].append(y[i, t] - np.nanmean(y[i, ~hidden[i]]))
-        errors["nn"].append(
-            y[i, t] - (layer.blind.mean[i, t] if layer.blind.count[i, t] else others)
-        )
-    scores = layer.scores
-    assert scores.cells == hidden.sum()
-    for name, error in errors.items():
-        assert scores.squared_error[SCORED.index(name)] == pytest.approx(np.square(error).sum())
-        assert scores.absolute_error[SCORED.index(name)] == pytest.approx(np.abs(error).sum())
-    gaps = np.square(errors["nn"]) - np.square(errors["unit mean"])
-    assert scores.gap_squares[0, 4] == scores.gap_squares[4, 0] == pytest.approx((gaps**2).sum())
-    np.testing.assert_allclose(scores.covered[:3] / scores.cells, 0.95, atol=0.03)
-    assert np.isnan(scores.covered[3:]).all()
-
-
-def test_no_method_beats_the_noise_on_held_out_cells(analyse):
-    """It would if a held-out outcome leaked into its own estimate."""
-    layer = analyse(np.random.default_rng(1).normal(size=(12, 2000)), eta=2)
-    assert (layer.scores.squared_error > (layer.y[layer.hidden] ** 2).sum()).all()
-
-
 def test_hiding_takes_a_tenth_and_leaves_every_unit_and_time_a_cell():
     rng = np.random.default_rng(0)
     y = np.where(rng.random((300, 200)) < 0.01, 1.0, np.nan)
@@ -119,6 +91,9 @@ def test_hiding_takes_a_tenth_and_leaves_every_unit_and_time_a_cell():
     assert seen[hidden].all()
     for axis in (0, 1):
         np.testing.assert_array_equal((seen & ~hidden).any(axis), seen.any(axis))
+    held = HeldOut.of(y, 300, seed=0)
+    assert held.scoring.any()
+    assert not (held.choosing & held.scoring).any()
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -131,7 +106,7 @@ def test_blocks_and_zero_padding_change_nothing(layer, method):
     }
     model, near = replace(layer.model, **padded), layer.near
     parts = [
-        predict(model, layer.y[rows], Neighbours(near.count[rows], near.mean[rows]), method, 0.05)
+        predicted(model, layer.y[rows], Neighbours(near.count[rows], near.mean[rows]), method, 0.05)
         for rows in (slice(1), slice(1, 77), slice(77, None))
     ]
     np.testing.assert_allclose(np.concatenate(parts, axis=1), cells(layer, method), atol=1e-10)
@@ -165,7 +140,6 @@ def test_what_was_never_seen_is_not_estimated(analyse, simulated):
 )
 def test_where_nothing_can_be_fitted_there_are_no_intervals(analyse, y):
     layer = analyse(y)
-    assert layer.scores.cells == 0
     assert np.isnan(cells(layer, "factor")).all()
     np.testing.assert_array_equal(cells(layer, "nn")[0], layer.near.mean)
     assert np.isnan(cells(layer, "nn")[1:]).all()
@@ -193,8 +167,7 @@ def test_tiny_and_noiseless_layers_get_sound_intervals_or_none(
         "two types": np.where(noise[:, :1] > 0, noise[0], noise[-1]),
     }[kind]
     layer = analyse(np.where(rng.random(shape) < fill, values, np.nan), eta)
-    assert np.isfinite(layer.scores.squared_error).all()
-    if layer.scores.cells:
+    if not np.isnan(layer.model.noise):
         for method in METHODS:
             estimate, lower, upper = cells(layer, method)
             inside = (lower <= estimate) & (estimate <= upper) & np.isfinite(upper - lower)
@@ -204,6 +177,6 @@ def test_tiny_and_noiseless_layers_get_sound_intervals_or_none(
 
 def test_effect_intervals_add_in_quadrature_and_stay_lazy():
     arrays = [xr.DataArray(da.from_array([value, np.nan])) for value in (10, 7, 13, 2, -2, 6)]
-    found = effect_interval(*arrays)
+    found = effect_interval(named(arrays[:3]), named(arrays[3:]))
     assert all(array.chunks for array in found)
     np.testing.assert_allclose(found, [[8, np.nan], [3, np.nan], [13, np.nan]])

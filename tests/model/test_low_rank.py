@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from dcf.inference.calibration import predict
 from dcf.model import factor
 from dcf.model.latent import COMMON_NOISE, Cells, Latent
 from dcf.model.residuals import Spectrum
+from tests.layers import predicted
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -46,7 +46,7 @@ def test_rare_counts_keep_their_mean_and_get_fitting_intervals(analyse):
     rng = np.random.default_rng(0)
     rate = rng.gamma(1, 0.1, (600, 1)) * rng.uniform(0.5, 1.5, 60)
     y = np.where(rng.random(rate.shape) < 0.5, rng.poisson(rate), np.nan)
-    estimate, _, upper = predict(analyse(y, eta=0.1).model, y, None, "factor", 0.05)
+    estimate, _, upper = predicted(analyse(y, eta=0.1).model, y, None, "factor", 0.05)
     assert estimate.mean() == pytest.approx(np.nanmean(y), rel=0.03)
     error = np.abs(estimate - rate)
     assert np.mean(error <= upper - estimate) > 0.92
@@ -57,7 +57,7 @@ def test_a_few_units_still_get_their_own_level(analyse):
     rng = np.random.default_rng(0)
     level = np.linspace(-0.5, 0.5, 9)[:, None]
     y = np.where(rng.random((9, 90)) < 0.5, level + rng.normal(size=(9, 90)), np.nan)
-    estimate = predict(analyse(y, eta=2).model, y, None, "factor", 0.05)[0]
+    estimate = predicted(analyse(y, eta=2).model, y, None, "factor", 0.05)[0]
     assert np.corrcoef(np.nanmean(estimate, axis=1), level[:, 0])[0, 1] > 0.8
 
 

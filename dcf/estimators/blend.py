@@ -1,0 +1,37 @@
+"""Each arm's low-rank model, moved towards the paper's neighbours."""
+
+import numpy as np
+
+from dcf.estimators import register
+from dcf.estimators._apart import Apart
+from dcf.estimators._base import Reason
+from dcf.inference.blend import from_both
+from dcf.inference.calibration import predict
+from dcf.inference.cells import Answer, Source, with_bare_intervals
+from dcf.neighbours.finder import Work
+from dcf.neighbours.layers import Layer
+
+
+@register
+class Blend(Apart):
+    """θ̂ = factor + w·(nn − factor), with the weight w of `from_both`."""
+
+    name = "blend"
+    summary = "`factor` and `nn`, weighted on held-out cells."
+    options = frozenset({"max_neighbors", "nearest"})
+    paper_average = True
+
+    def estimate_layer(self, work: Work, layer: Layer) -> Answer:
+        near, alpha = work.neighbours(layer), self.setting.options.alpha
+        found = predict(self.model(layer), work.known(layer), near, from_both, alpha)
+        found = with_bare_intervals(found, near.count, work.finder.spread, alpha)
+        source = np.where(near.count > 0, np.int8(Source.BLEND), np.int8(Source.FACTOR))
+        return found._replace(neighbors=near.count, source=source)
+
+    def explain(self, work: Work, time: int, arm: int, source: Source) -> Reason:
+        if source == Source.FACTOR:
+            return Reason("From the low-rank model of all the units, without neighbours.")
+        return Reason("The low-rank model, blended with the mean of {neighbours}.")
+
+    def gap(self) -> np.ndarray:
+        return self.stored_gap("model_blend_gap")

@@ -1,0 +1,99 @@
+"""Neighbours at a tuned threshold, for a block of targets."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dcf.neighbours.fast.mirror import Mirror
+from dcf.neighbours.layers import Donors, Layer, Rule, Units
+from dcf.neighbours.search import Listing, Spread
+from dcf.survey import centres
+
+_FLOAT32_SQUARES = 1e-12, 1e12
+"""Spreads of the outcomes at which float32 holds their squares with room to spare."""
+
+
+class Neighbours(NamedTuple):
+    """The paper's estimator on some units; arrays are (units, times) unless said otherwise."""
+
+    count: np.ndarray  # type: ignore[assignment]
+    mean: np.ndarray
+    """NaN where there is no neighbour."""
+    spread: np.ndarray | None = None
+    """Standard deviation of the neighbours' outcomes, with divisor n."""
+    time_mean: np.ndarray | None = None
+    """(times,) mean of all units seen at the time."""
+
+
+def no_donors() -> list[Units]:
+    return []
+
+
+@dataclass(frozen=True)
+class Finder:
+    rule: Rule
+    eta: np.ndarray
+    """(arms,)"""
+    time_mean: np.ndarray
+    """(arms, strata, times)"""
+    spread: float
+
+    def centre(self, layer: Layer) -> np.ndarray:
+        return centres(self.time_mean[layer], self.spread)
+
+    def neighbours(
+        self,
+        layer: Layer,
+        targets: Units,
+        donors: Donors,
+        spread: Spread,
+        hidden: np.ndarray | None = None,
+        kept: float = 1.0,
+        mirror: Mirror | None = None,
+    ) -> Neighbours:
+        """`hidden` cells enter no distance; the share `kept` of the targets' cells is not."""
+        eta = self.eta[layer.arm : layer.arm + 1]
+        if spread == "rough" and not _FLOAT32_SQUARES[0] < self.spread < _FLOAT32_SQUARES[1]:
+            spread = "precise"
+        if np.isnan(eta):  # No pair has a distance.
+            donors = no_donors
+        search = self.rule.search(layer, targets, donors, self.centre(layer), hidden, kept)
+        search = replace(search, mirror=mirror and mirror.of_layer(*layer))
+        count, mean, sd = search.means(eta, spread, self.rule.cap(layer))
+        return Neighbours(count[0], mean[0], None if sd is None else sd[0], self.time_mean[layer])
+
+
+@dataclass(frozen=True)
+class Work:
+    """A block of targets, and the donors that pass by it."""
+
+    finder: Finder
+    targets: Units
+    donors: Donors = no_donors
+    mirror: Mirror | None = None
+    hidden_share: float = 0.0
+    """The share of the targets' outcomes that was blanked to score a method."""
+    remembered: dict[tuple[Layer, Spread], Neighbours] | None = field(default=None, repr=False)
+    """Give a dict when several methods work on the same block, and they share their searches."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.targets.block.outcome.shape
+
+    def known(self, layer: Layer) -> np.ndarray:
+        return self.finder.rule.known(layer, self.targets.block)
+
+    def neighbours(self, layer: Layer, spread: Spread = "none") -> Neighbours:
+        found = {} if self.remembered is None else self.remembered
+        if (layer, spread) not in found:
+            found[layer, spread] = self.finder.neighbours(
+                layer, self.targets, self.donors, spread, None, 1 - self.hidden_share, self.mirror
+            )
+        return found[layer, spread]
+
+    def listing(self, layer: Layer, time: int) -> Listing:
+        """The neighbours that are averaged for the first target at `time`, nearest first."""
+        rule = self.finder.rule
+        search = rule.search(layer, self.targets, self.donors, self.finder.centre(layer))
+        return search.listing(0, time, self.finder.eta[layer.arm], rule.cap(layer))
