@@ -7,7 +7,8 @@ import numpy as np
 
 from dcf.neighbours.fast.mirror import Mirror
 from dcf.neighbours.layers import Donors, Layer, Rule, Units
-from dcf.neighbours.search import Listing, Spread
+from dcf.neighbours.nearest import Nearest
+from dcf.neighbours.search import Listing, Search, Spread, Thresholds
 from dcf.survey import centres
 
 _FLOAT32_SQUARES = 1e-12, 1e12
@@ -42,6 +43,27 @@ class Finder:
     def centre(self, layer: Layer) -> np.ndarray:
         return centres(self.time_mean[layer], self.spread)
 
+    def search(
+        self,
+        layer: Layer,
+        targets: Units,
+        donors: Donors,
+        hidden: np.ndarray | None = None,
+        kept: float = 1.0,
+        mirror: Mirror | None = None,
+    ) -> tuple[Search, Thresholds]:
+        """The search for a layer's neighbours, and the one threshold that admits them.
+
+        `hidden` cells enter no distance; the share `kept` of the targets' cells is not.
+        """
+        eta, nearest = self.eta[layer.arm : layer.arm + 1], self.rule.nearest
+        if nearest is None and np.isnan(eta):  # No pair has a distance.
+            donors = no_donors
+        search = self.rule.search(layer, targets, donors, self.centre(layer), hidden, kept)
+        if nearest is not None:
+            return search, search.nearest([nearest])
+        return replace(search, mirror=mirror and mirror.of_layer(*layer)), eta
+
     def neighbours(
         self,
         layer: Layer,
@@ -52,14 +74,9 @@ class Finder:
         kept: float = 1.0,
         mirror: Mirror | None = None,
     ) -> Neighbours:
-        """`hidden` cells enter no distance; the share `kept` of the targets' cells is not."""
-        eta = self.eta[layer.arm : layer.arm + 1]
         if spread == "rough" and not _FLOAT32_SQUARES[0] < self.spread < _FLOAT32_SQUARES[1]:
             spread = "precise"
-        if np.isnan(eta):  # No pair has a distance.
-            donors = no_donors
-        search = self.rule.search(layer, targets, donors, self.centre(layer), hidden, kept)
-        search = replace(search, mirror=mirror and mirror.of_layer(*layer))
+        search, eta = self.search(layer, targets, donors, hidden, kept, mirror)
         count, mean, sd = search.means(eta, spread, self.rule.cap(layer))
         return Neighbours(count[0], mean[0], None if sd is None else sd[0], self.time_mean[layer])
 
@@ -92,8 +109,19 @@ class Work:
             )
         return found[layer, spread]
 
+    def counts(self, layer: Layer) -> np.ndarray:
+        """(units, times) `neighbours(layer).count`, without the cost of the means."""
+        for (searched, _), near in (self.remembered or {}).items():
+            if searched == layer:
+                return near.count
+        search, eta = self.finder.search(
+            layer, self.targets, self.donors, None, 1 - self.hidden_share, self.mirror
+        )
+        counts, limit = search.counts(eta)[0], self.finder.rule.max_neighbors
+        return counts if limit is None else np.minimum(counts, min(limit, counts.max()))
+
     def listing(self, layer: Layer, time: int) -> Listing:
         """The neighbours that are averaged for the first target at `time`, nearest first."""
-        rule = self.finder.rule
-        search = rule.search(layer, self.targets, self.donors, self.finder.centre(layer))
-        return search.listing(0, time, self.finder.eta[layer.arm], rule.cap(layer))
+        search, eta = self.finder.search(layer, self.targets.take(slice(1)), self.donors)
+        reach = eta.etas if isinstance(eta, Nearest) else eta
+        return search.listing(0, time, reach.item(), self.finder.rule.cap(layer))

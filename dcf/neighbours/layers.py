@@ -68,6 +68,8 @@ class Rule:
     shared_arm: int | None
     max_neighbors: int | None
     seed: int
+    nearest: int | None = None
+    """Take so many nearest units, and those that tie with the last, in place of a threshold."""
 
     @property
     def layers(self) -> list[Layer]:
