@@ -173,6 +173,13 @@ def test_intervals_cover_with_few_treated_units_and_correlated_noise(treated):
     assert np.mean([run.whole("se") for run in runs]) < 1.5 * spread
 
 
+def test_outcomes_without_noise_are_imputed_exactly():
+    block = simulate(0, units=40, times=16, noise=0)
+    block.outcome[np.flatnonzero(block.treatment[:, -1] == 0)[:5], 2:] = np.nan
+    found = analyse(InMemory(block), 2, 0.05).effect
+    assert found.whole("estimate")[0] == pytest.approx(EFFECT, abs=1e-3)
+
+
 @settings(max_examples=60)
 @given(st.integers(0, 10**6), st.integers(1, 9), st.integers(1, 9), st.sampled_from([None, 0, 2]))
 @pytest.mark.filterwarnings("error")

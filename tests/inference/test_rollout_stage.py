@@ -1,17 +1,23 @@
 """The rollout stage: labels, blocks, and what it says when it has no answer."""
 
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
-from benchmarks.rollouts import simulate
+import dcf
+from benchmarks.rollouts import InMemory, simulate
 from dcf import schema
 from dcf.inference.rollout import sample
+from dcf.inference.rollout.passes import analyse
 from dcf.options.method import MethodOptions
 from dcf.stages import rollout as stage
 from dcf.stages.analysis import Analysis
 from dcf.stages.tasks import Runner
 from dcf.trial import Axes
+from tests.inference.test_rollout import ROLES, messy
 
 
 def trial_of(outcome, arm, arms=2):
@@ -34,6 +40,31 @@ def test_blocks_and_row_order_do_not_matter(treated, monkeypatch):
     xr.testing.assert_allclose(found, expected, atol=1e-9)
     assert found.attrs == expected.attrs
     assert found.rollout_interval == ("placebo" if treated == 2 else "units")
+
+
+def test_a_tables_covariates_weights_and_clusters_are_used_across_blocks():
+    block = replace(messy(0), cluster=np.arange(40) % 13)
+    unit, time = np.indices(block.outcome.shape)
+    columns = {
+        "unit": unit,
+        "time": time,
+        "treatment": block.treatment,
+        "outcome": block.outcome,
+        "x": block.features[:, :, 0],
+        "kind": block.features[:, :, 1],
+        "w": block.weight,
+        "site": block.cluster[unit],
+    }
+    table = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+    table["kind"] = table.kind.map({0: "a", 1: "b", 2: "c"})
+    trial = dcf.read_trial(
+        table[table.treatment >= 0], covariates="x,kind", weights="w", cluster="site"
+    )
+    found = rollout(trial, rows=8, rank=0)
+    expected = analyse(InMemory(block, replace(ROLES, clustered=True)), 0, 0.05).effect
+    np.testing.assert_allclose(found.effect_on_treated[1:], expected.whole("estimate"))
+    np.testing.assert_allclose(found.effect_on_treated_lower[1:], expected.whole("lower"))
+    assert any("missing covariate" in warning for warning in found.attrs["warnings"])
 
 
 def test_effects_are_against_the_control_arm_and_count_from_each_units_switch():

@@ -125,6 +125,9 @@ class Controls:
 
 
 def _solve(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Raises the diagonals a hair, lest rounding swallow the ridge."""
+    diagonal = np.arange(matrices.shape[1])
+    matrices[:, diagonal, diagonal] *= 1 + 1e-12
     return np.linalg.solve(matrices, vectors[:, :, None])[:, :, 0]
 
 

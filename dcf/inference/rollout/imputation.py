@@ -5,16 +5,19 @@ is 1 and the factors, which are given. Each unit's λ is solved for within its b
 normal equations in θ = (m, β) that add up over blocks. An effect is a mean of Y less the fit.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from scipy.sparse import csr_array
 
 from dcf.inference.rollout.panel import Arrays, Layout, Panel
 
-_JITTER = 1e-10
+_JITTERS = (1e-10, 1e-8, 1e-6, 1e-4)
 """On a unit diagonal. It settles what the data leave open, such as a constant added to m."""
+_LEAST_RIDGE = 1e-9
+"""As a share of a unit's sum of squares. It keeps outcomes that have no noise solvable."""
 MOST_GROUPS = 1024
 """More clusters than this are pooled. Pools are independent too, and their sums stay small."""
 
@@ -24,6 +27,15 @@ def grams(weight: np.ndarray, terms: np.ndarray) -> np.ndarray:
     size = terms.shape[1]
     products = (terms[:, :, None] * terms[:, None, :]).reshape(len(terms), size * size)
     return (weight @ products).reshape(len(weight), size, size)
+
+
+def _inverse_root(gram: np.ndarray) -> np.ndarray:
+    """(rows, k, k) R with R'R = gram⁻¹. Substituting by hand is faster on many small matrices."""
+    lower, root = np.linalg.cholesky(gram), np.zeros_like(gram)
+    for row, unit in enumerate(np.eye(gram.shape[1])):
+        known = np.einsum("ia,iab->ib", lower[:, row, :row], root[:, :row])
+        root[:, row] = (unit - known) / lower[:, row, row, None]
+    return root
 
 
 class Projection:
@@ -39,11 +51,14 @@ class Projection:
         gram, count = grams(weight, self.terms), np.count_nonzero(weight, axis=1)
         gram[count == 0, 0, 0] = 1
         loadings = np.arange(1, self.terms.shape[1])
-        gram[:, loadings, loadings] += gram[:, :1, 0] / np.maximum(count, 1)[:, None]
-        self.inverse = np.linalg.inv(gram)
+        ridge = gram[:, 0, 0] / np.maximum(count, 1)
+        ridge = np.maximum(ridge, _LEAST_RIDGE * np.einsum("iaa->i", gram))
+        gram[:, loadings, loadings] += ridge[:, None]
+        self.root = _inverse_root(gram)
 
     def coefficients(self, values: np.ndarray) -> np.ndarray:
-        return np.einsum("iab,ib->ia", self.inverse, (self.weight * values) @ self.terms)
+        whitened = np.einsum("iab,ib->ia", self.root, (self.weight * values) @ self.terms)
+        return np.einsum("iab,ia->ib", self.root, whitened)
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
         """(units, times) values less their fit, at every time."""
@@ -94,7 +109,7 @@ class Fit:
         projection = Projection(cells.base, factors)
         by_time = layout.tally(cells, cells.time, times, self.mass)
         normal, target = np.diag(cells.base.sum(axis=0)), by_time.copy()
-        for root in np.linalg.cholesky(projection.inverse).transpose(2, 0, 1):
+        for root in projection.root.transpose(1, 0, 2):
             direction = root @ projection.terms.T
             weighted = cells.base * direction
             normal -= weighted.T @ weighted
@@ -168,9 +183,7 @@ class Solution:
     def of(sums: Arrays) -> "Solution":
         diagonal = np.concatenate([sums["base"], sums["squares"]])
         scale = np.sqrt(reciprocal(diagonal))[:, None]
-        normal = scale * sums["normal"][:-1] * scale.T
-        normal[np.diag_indices_from(normal)] += _JITTER
-        factor = cho_factor(normal, overwrite_a=True)
+        factor = _cholesky(scale * sums["normal"][:-1] * scale.T)
         per_mass = reciprocal(sums["mass"].sum(axis=0))
         target = sums["target"] * per_mass
         solved = scale * cho_solve(
@@ -182,6 +195,17 @@ class Solution:
         effect -= (sums["normal"][-1] - sums["normal"][:-1] @ theta) @ influence
         lending = reciprocal(sums["base"])[:, None] * sums["mass"] * per_mass
         return Solution(theta, effect, per_mass, influence, lending)
+
+
+def _cholesky(normal: np.ndarray) -> tuple[np.ndarray, bool]:
+    """With the least of the jitters that outweighs the sums' rounding."""
+    diagonal = normal.diagonal().copy()
+    for jitter in _JITTERS[:-1]:
+        np.fill_diagonal(normal, diagonal + jitter)
+        with suppress(LinAlgError):
+            return cho_factor(normal)
+    np.fill_diagonal(normal, diagonal + _JITTERS[-1])
+    return cho_factor(normal)
 
 
 def reciprocal(values: np.ndarray) -> np.ndarray:
