@@ -81,7 +81,7 @@ class Recipe:
     """(arms,) if one number stands for the propensity."""
 
     def apply(self, arrays: Arrays, cells: Place) -> Arrays:
-        out = {"outcome": arrays["outcome"].astype(np.float64)}
+        out: Arrays = {"outcome": arrays["outcome"].astype(np.float64)}
         out |= {role: self._coded(role, arrays) for role in arrays if holds(role) == "level"}
         if (available := arrays.get("available")) is not None:
             odd = (available != 0) & (available != 1) & (available == available)

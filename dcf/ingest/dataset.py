@@ -109,7 +109,8 @@ def _variables(dataset: xr.Dataset, held: dict[str, Any]) -> dict[str, xr.Variab
     if has(dataset, "weight"):
         within[held["weight_column"] or "weight"] = variables["weight"]
     if has(dataset, "cluster"):
-        variables["cluster"] = xr.Variable("unit", held["clusters"][variables["cluster"].values])
+        ids = pd.Series(held["clusters"]).reindex(variables["cluster"].values)
+        variables["cluster"] = xr.Variable("unit", ids.to_numpy())
         within.setdefault(held["cluster_column"] or "cluster", variables["cluster"])
     return within | variables
 

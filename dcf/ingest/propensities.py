@@ -181,6 +181,8 @@ class Propensities(Measure):
             )
         else:
             remarks.note(f"{column} was read as {meanings[used]}.")
+        if self._of == "arm1" and axes.arm_codes:
+            remarks.note(f"Arm 1 is {label_text(self._arms[self._arm1])!r}.")
         return replace(axes, has_propensity=True)
 
     def arrays(self, dense: Arrays) -> Arrays:

@@ -58,7 +58,7 @@ def one_row_per_cell(grid: Grid, band: int, rows: Rows, scratch: Scratch) -> Arr
 def _has_repeats(part: Arrays, grid: Grid) -> bool:
     seen = np.zeros(grid.band_cells, bool)
     seen[part["cell"]] = True
-    return np.count_nonzero(seen) < len(part["cell"])
+    return int(np.count_nonzero(seen)) < len(part["cell"])
 
 
 def _without_empty_repeats(part: Arrays, rows: Rows) -> Arrays:

@@ -209,6 +209,7 @@ def test_stata_value_labels_name_arms_but_not_outcomes(tmp_path):
         ('{"unit": 1}\n{"unit": \n', ["Row 2", "JSON"]),
         ('{"unit": "Zoë"}'.encode("cp1252"), ["Zo\\xeb", "--encoding"]),
         (TEXTS["gzip"][:-12], ["Cannot read log.csv"]),
+        (CLEAN.replace("Al,9", "Al\0,9"), ["Row 3", "NUL"]),
         (b"PAR1 and no more", ["Cannot read log.csv"]),
         (b"\x89PNG\r\n\x1a\n" + bytes(64), ["not a table"]),
         (b"\xd0\xcf\x11\xe0" + bytes(64), ["xlsx"]),

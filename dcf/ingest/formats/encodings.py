@@ -43,6 +43,12 @@ def decode_head(head: bytes, encoding: str | None, name: str) -> str:
     except UnicodeError:
         text = head.decode(encoding or "cp1252", errors="replace")
     if "\0" in text[:1024]:
+        above = text[: text.index("\0")].splitlines()
+        if len(above) > 1 and all(line.expandtabs().isprintable() for line in above):
+            raise InputError(
+                f"Row {len(above)} of {name} has a NUL character after {above[-1][-40:]!r}. "
+                "Remove it, or give the file's encoding with --encoding."
+            )
         raise InputError(
             f"{name} is binary, and not a table in a format that dcf reads: {READABLE}. If it is "
             "text, give its encoding with --encoding."

@@ -62,7 +62,7 @@ class _File:
 
     def frames(self, name: str) -> dict[str, RObject]:
         """The data frames by name: the file's objects, and the members of those that are lists."""
-        found = {}
+        found: dict[str, RObject] = {}
         for label, node in (self._pairs(self.top) or {name: self.top}).items():
             members = {label: node}
             if _kind(node) == "VEC" and not self.attribute(node, "class"):

@@ -19,13 +19,20 @@ from dcf.options.table import TableOptions
 
 _SPARED = (0, 1)
 """An outcome's code for missing must not erase half of a 0/1 covariate."""
+_GLANCE = 4096
+"""Rows that tell dates from numbers, so that a column of numbers is not searched through."""
 _MICROSECONDS_A_DAY = 86_400e6
+
+
+def _any_match(array: pa.ChunkedArray, pattern: str) -> bool:
+    return bool(pc.any(pc.match_substring_regex(array, pattern)).as_py())
 
 
 def _as_days(array: pa.ChunkedArray) -> pa.ChunkedArray | None:
     """Days since 1970, if these are dates, or text that spells them year first."""
     if pa.types.is_string(array.type):
-        if not pc.any(pc.match_substring_regex(array[:4096], r"^\d{4}-\d\d-\d\d")).as_py():
+        telling = array[:_GLANCE] if _any_match(array[:_GLANCE], r"\d") else array
+        if not _any_match(telling, r"^\d{4}-\d\d-\d\d"):
             return None
         array = pc.if_else(pc.is_in(pc.utf8_lower(array), pa.array(MISSING)), None, array)
     elif not (pa.types.is_date(array.type) or pa.types.is_timestamp(array.type)):
