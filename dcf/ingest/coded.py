@@ -13,8 +13,8 @@ from dcf.ingest.scratch import Arrays, Scratch, Stored
 from dcf.ingest.values.features import FeatureColumn
 from dcf.ingest.values.labels import MAX_SPELLINGS, availability
 from dcf.ingest.values.numerals import NumberColumn
+from dcf.ingest.values.spacing import drop_seconds
 from dcf.ingest.values.text import Declaration, Values, as_text, to_numpy
-from dcf.ingest.values.times import drop_seconds
 from dcf.ingest.values.vocabulary import Combinations, Vocabulary
 
 MAX_UNITS = 20_000_000

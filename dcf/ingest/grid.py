@@ -9,7 +9,7 @@ import numpy as np
 from dcf.errors import InputError
 from dcf.ingest.rows import Rows
 from dcf.ingest.scratch import Arrays, Scratch, Stored
-from dcf.ingest.values.times import time_steps
+from dcf.ingest.values.spacing import time_steps
 from dcf.labels import label_text
 
 BAND_CELLS = 2**20

@@ -76,10 +76,13 @@ def _without_empty_repeats(part: Arrays, rows: Rows) -> Arrays:
     for role in rows.roles:
         if role in rows.features or role in ("weights", "cluster"):
             blank = part[role] < 0 if role == "cluster" else np.isnan(part[role])
-            lenders = np.flatnonzero(dropped & ~blank)[::-1]
+            # Of several, the least value is lent, whatever the order of the rows.
+            lenders = np.flatnonzero(empty & ~blank)
+            lenders = lenders[np.lexsort([part[role][lenders], group[lenders]])]
+            cells, least = np.unique(group[lenders], return_index=True)
             lender = np.full(group[-1] + 1, -1)
-            lender[group[lenders]] = lenders
-            lacking = blank & (lender[group] >= 0)
+            lender[cells] = lenders[least]
+            lacking = (blank | empty) & (lender[group] >= 0)
             for name in part.keys() & {role, f"{role} count"}:
                 part[name][lacking] = part[name][lender[group[lacking]]]
     return {name: array[~dropped] for name, array in part.items()}

@@ -126,7 +126,7 @@ class Adopted:
                     "or too short. Keep that coordinate, or replace the positions by labels."
                 )
         declared = selection.declared[role]
-        coding = dataset_coding(values, name, option_of(role), declared, self.remarks)
+        coding = dataset_coding(values, name, option_of(role), declared)
         self._recipe.codings[role] = values, coding.positions
         return coding.labels
 

@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 from dcf.errors import InputError
-from dcf.ingest.account import Remarks
 from dcf.ingest.values.labels import dataset_coding
 from dcf.ingest.values.text import Declaration
 from dcf.labels import find_label, label_text
@@ -18,7 +17,7 @@ NAN = np.nan
 
 
 def arm_codes(values):
-    coding = dataset_coding(values, "treatment", "treatment", Declaration(), Remarks())
+    coding = dataset_coding(values, "treatment", "treatment", Declaration())
     return coding.labels, coding.positions
 
 

@@ -70,7 +70,8 @@ def list_files(source: Location) -> Listing:
         log = sorted(p for p in found if posixpath.dirname(p) == f"{root}/{DELTA_LOG}")
         if log and not pattern:
             return Listing(fs, log, [], root, is_delta=True)
-        refuse_logged_tables(found, shown, fs)
+        matched = {posixpath.dirname(file) for file in found if not file.endswith("/")}
+        refuse_logged_tables(found, shown, fs, matched if pattern else [root])
     paths, ignored = choose_tables(found, root)
     if not paths:
         raise InputError(f"There are no table files in {shown}.")

@@ -39,9 +39,10 @@ def _around(fs: FileSystem, folders: Collection[str]) -> Iterator[str]:
                 yield from _entries(fs, entry)
 
 
-def refuse_logged_tables(paths: Collection[str], shown: str, fs: FileSystem | None = None) -> None:
-    """Refuse files that belong to such a table. Its log is among them, or around them on `fs`."""
-    folders = {posixpath.dirname(path) for path in paths if not path.endswith("/")}
+def refuse_logged_tables(
+    paths: Collection[str], shown: str, fs: FileSystem | None = None, folders: Collection[str] = ()
+) -> None:
+    """Refuse files that belong to such a table. Its log is among them, or around `folders`."""
     listed = "\n".join([*paths, *(_around(fs, folders) if fs else ())])
     for marker, (what, fix) in _LOGS.items():
         if found := re.search(f"(^|/){marker}", listed, re.MULTILINE):

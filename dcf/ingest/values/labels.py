@@ -184,11 +184,9 @@ def availability(values: Values, options: TableOptions) -> np.ndarray:
     return np.where(blank, -1, meaning).astype(np.int8)
 
 
-def dataset_coding(
-    values: np.ndarray, name: str, option: str, declared: Declaration, remarks: Remarks
-) -> Coding:
+def dataset_coding(values: np.ndarray, name: str, option: str, declared: Declaration) -> Coding:
     """The levels among the distinct `values` of a dataset's variable."""
     distinct = Values(name, as_text(from_objects(values)), lambda _: "the dataset", declared)
     if len(distinct) > MAX_SPELLINGS:
         raise distinct.too_many(option, f"more than {MAX_SPELLINGS:,}")
-    return level_coding(distinct, option, TableOptions.parse({}), remarks)
+    return level_coding(distinct, option, TableOptions.parse({}), Remarks())
