@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo install test lint benchmark reference
+.PHONY: demo install test test-floors lint benchmark reference
 
 demo: install
 	$(BIN)/dcf run pipelines/demo.toml
@@ -11,6 +11,10 @@ install: .venv/installed
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest -n 3 --dist loadfile --no-loadscope-reorder
+
+# The oldest release of each library that pyproject.toml allows, in an environment of its own.
+test-floors: build/floors/installed
+	build/floors/bin/python -m pytest $(or $(TESTS),-n 3 --dist loadfile --no-loadscope-reorder)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -35,3 +39,10 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	$(BIN)/pip install --quiet --no-deps dask-kubernetes
 	touch $@ .venv/installed
+
+build/floors/installed: pyproject.toml
+	$(PYTHON) -m venv --clear build/floors
+	sed -nE '/^dependencies/,/^\[project.scripts/p' pyproject.toml | grep -oE '"[^"]+>=[0-9.]+"' \
+		| sed -E 's/"//g; s/\[.*\]//; s/>=(.*)/==\1.*/' > build/floors/floors.txt
+	build/floors/bin/pip install --quiet --constraint build/floors/floors.txt --editable '.[dev]'
+	touch $@

@@ -17,7 +17,7 @@ class ClusterOptions(Options):
     """Where it runs"""
 
     workers: int | None = Field(
-        None, ge=1, description="Worker processes to start; by default one for each core."
+        None, ge=1, description="Worker processes to start; by default every core is used."
     )
     memory_limit: int | None = Field(None, gt=0, description="Memory per worker, such as 2GB.")
     scheduler: str | None = Field(None, description="Address of a running Dask scheduler to use.")

@@ -1,4 +1,4 @@
-"""Where tasks run: a cluster that is there, one that dcf starts, or threads for a small job."""
+"""Where tasks run: a cluster that is there, one that dcf starts, or threads of this process."""
 
 import logging
 import os
@@ -14,6 +14,7 @@ from dcf.errors import ClusterError
 from dcf.options.execution import CONNECT_SECONDS, QUEUE_SECONDS, START_SECONDS, ClusterOptions
 from dcf.pipeline.executors import ClientExecutor, Executor
 from dcf.pipeline.inputs import Input
+from dcf.pipeline.progress import Progress
 from dcf.pipeline.slurm import LOOPBACK, SlurmJobs
 from dcf.pipeline.workers import Workers, resources_of, within
 from dcf.stages.sizing import Resources
@@ -23,9 +24,11 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _CLOSE_SECONDS = 3
-# Seconds of work on one core below which a scheduler, or worker processes, do not pay.
-_WORTH_A_SCHEDULER = 0.25
+# The kernels release the GIL, so a few threads beat as many processes at any size. Beyond that
+# many cores, processes are used for work (in seconds on one core) that repays their start.
+_MOST_THREADS = 8
 _WORTH_PROCESSES = 20
+_WORKER_BYTES = 2 * 10**9
 # Dask's own setting has glibc return every large temporary array to the system, page by page.
 _WORKER_ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
 
@@ -51,8 +54,10 @@ def _threads() -> Resources:
 
 def ambient_resources() -> Resources:
     """What a lazy result will most likely be computed on."""
-    client = active_client()
-    return (client and resources_of(client.scheduler_info(n_workers=-1))) or _threads()
+    if (client := active_client()) is None:
+        return _threads()
+    Workers(client, CONNECT_SECONDS, Progress().say).require_versions()
+    return resources_of(client.scheduler_info(n_workers=-1)) or _threads()
 
 
 @contextmanager
@@ -82,7 +87,7 @@ def _environment_restored() -> Iterator[None]:
 
 
 @contextmanager
-def _local(resources: Resources, processes: bool) -> Iterator[Any]:
+def _local(resources: Resources) -> Iterator[Any]:
     from distributed import LocalCluster
 
     with (
@@ -95,10 +100,9 @@ def _local(resources: Resources, processes: bool) -> Iterator[Any]:
         LocalCluster(
             n_workers=resources.workers,
             threads_per_worker=resources.threads,
-            processes=processes,
-            preload=["dcf.pipeline.preload"] if processes else [],
-            # A worker in this process would count the user's own data against its limit.
-            memory_limit=resources.memory if processes else 0,
+            processes=True,
+            preload=["dcf.pipeline.preload"],
+            memory_limit=resources.memory,
             # The dashboard ignores `host`, and would listen on every interface.
             host="127.0.0.1",
             protocol="tcp://",
@@ -111,6 +115,18 @@ def _local(resources: Resources, processes: bool) -> Iterator[Any]:
         yield cluster
 
 
+def _quieten(client: "Client") -> None:
+    """Dask leaves connections half open as it closes, and asyncio would log each one's end."""
+
+    def report(loop: Any, context: dict[str, Any]) -> None:
+        unheard = context["message"].endswith("exception was never retrieved")
+        if not (unheard and client.status != "running"):
+            loop.default_exception_handler(context)
+
+    loop: Any = client.loop
+    loop.asyncio_loop.set_exception_handler(report)
+
+
 def _hang_up(client: "Client") -> None:
     with suppress(OSError):  # A frozen scheduler does not say goodbye.
         client.close(timeout=_CLOSE_SECONDS)
@@ -119,8 +135,10 @@ def _hang_up(client: "Client") -> None:
 class Cluster:
     """Decides where to run, and starts or connects only when there is work to do."""
 
-    def __init__(self, options: ClusterOptions, stack: ExitStack) -> None:
-        self.options, self._stack = options, stack
+    def __init__(
+        self, options: ClusterOptions, stack: ExitStack, progress: Progress | None = None
+    ) -> None:
+        self.options, self._stack, self._say = options, stack, (progress or Progress()).say
         self._asked_for_own = options.workers is not None or options.slurm is not None
         self._slurm = None if options.slurm is None else SlurmJobs(options.slurm, options.workers)
         self._executor: ClientExecutor | None = None
@@ -133,8 +151,15 @@ class Cluster:
         if self._executor is None and not self._asked_for_own:
             client = self._dial() if self.options.scheduler else active_client()
             if client is not None:
-                self._executor = ClientExecutor(Workers(client, self._timeout(CONNECT_SECONDS)))
+                self._executor = ClientExecutor(self._joined(client))
         return self._executor
+
+    def _joined(self, client: "Client") -> Workers:
+        # A cluster that this process manages may be adaptive, and have its workers yet to start.
+        patience = CONNECT_SECONDS if client.cluster is None else START_SECONDS
+        workers = Workers(client, self._timeout(patience), self._say)
+        workers.require_versions()
+        return workers
 
     def _dial(self) -> "Client":
         from distributed import Client, Security
@@ -167,17 +192,18 @@ class Cluster:
                 + "Check the address, that `dask scheduler` is running there, and --tls-ca-file, "
                 "--tls-cert and --tls-key if it uses TLS."
             ) from None
+        _quieten(client)
         self._stack.callback(_hang_up, client)
         return client
 
     def check_for(self, source: Input) -> None:
         """Refuse an unfit cluster before an input that uses Dask would wait on it for ever."""
-        if source.uses_dask and (executor := self.connect()):
-            executor.check(None, source.readable)
+        if source.uses_dask and (client := active_client()):
+            self._joined(client).require(None, source.readable)
 
     def _in_process(self, work: float) -> bool:
         free_to_choose = not self._asked_for_own and self.options.memory_limit is None
-        return free_to_choose and work < _WORTH_PROCESSES
+        return free_to_choose and (work < _WORTH_PROCESSES or _threads().threads <= _MOST_THREADS)
 
     def resources(self, work: float) -> Resources:
         """The workers that the run has or will have. `work` is in seconds on one core."""
@@ -186,32 +212,35 @@ class Cluster:
             found = resources_of(executor.workers.wait()) or Resources()
         elif self._slurm:
             found = self._slurm.resources
-        elif self._in_process(work):
+        elif self._in_process(work) and work < _WORTH_PROCESSES:
             found = _threads()
         else:
             # These two respect the limits of a container or a batch job.
             from dask.system import CPU_COUNT
             from distributed.system import MEMORY_LIMIT
 
-            fitting = max(1, min(CPU_COUNT, MEMORY_LIMIT // (limit or 2 * 10**9)))
+            fitting = max(1, min(CPU_COUNT, MEMORY_LIMIT // (limit or _WORKER_BYTES)))
             workers = self.options.workers or fitting
             found = Resources(workers, 1, MEMORY_LIMIT // workers)
+            if self._in_process(work):
+                found = Resources(1, workers, MEMORY_LIMIT)
         return Resources(found.workers, found.threads, limit or found.memory)
 
     def executor(self, work: float) -> Executor:
-        tiny = self._in_process(work) and work < _WORTH_A_SCHEDULER
-        if self.connect() is None and not tiny:
+        if self.connect() is None and not self._in_process(work):
             self._executor = ClientExecutor(self._start(work))
-        return self._executor or Executor()
+        return self._executor or Executor(self.resources(work).threads)
 
     def _start(self, work: float) -> Workers:
         from distributed import Client
 
         enter: Any = self._stack.enter_context
         enter(dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}))
+        cluster = self._slurm.submitted() if self._slurm else _local(self.resources(work))
+        client = enter(Client(enter(cluster), set_as_default=False))
+        _quieten(client)
         if self._slurm:
-            client = enter(Client(enter(self._slurm.submitted()), set_as_default=False))
-            return Workers(client, self._timeout(QUEUE_SECONDS), self._slurm.require_jobs)
-        local = _local(self.resources(work), processes=not self._in_process(work))
-        client = enter(Client(enter(local), set_as_default=False))
-        return Workers(client, self._timeout(START_SECONDS))
+            return Workers(
+                client, self._timeout(QUEUE_SECONDS), self._say, self._slurm.require_jobs
+            )
+        return Workers(client, self._timeout(START_SECONDS), self._say)

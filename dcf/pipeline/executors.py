@@ -2,18 +2,23 @@
 
 import asyncio
 import queue
-from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, Future
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, wait
+from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import dask
 from dask.callbacks import Callback
 from dask.delayed import Delayed
+from dask.local import get_async, get_sync
 
 from dcf.errors import ClusterError
-from dcf.pipeline.workers import Workers
+from dcf.pipeline.workers import LOOK_SECONDS, Workers, in_thread
 
-_CHECK_SECONDS = 1
+_STOP_SECONDS = 2.0
+"""Tasks cannot be stopped. A run that fails waits this long for them, and then leaves them."""
 
 
 class Executor:
@@ -21,14 +26,33 @@ class Executor:
 
     description = "in this process"
 
+    def __init__(self, threads: int = 1) -> None:
+        self.threads = threads
+
+    @contextmanager
+    def _scheduler(self) -> Iterator[Callable[..., Any]]:
+        """Dask's own threads would load `distributed`, and hold up an exit while they work."""
+        running: list[Future[Any]] = []
+
+        def submit(*call: Any) -> Future[Any]:
+            running[:] = [*(task for task in running if not task.done()), in_thread(partial(*call))]
+            return running[-1]
+
+        try:
+            yield partial(get_async, submit, self.threads)
+        finally:
+            wait(running, _STOP_SECONDS)
+
     def compute(self, tasks: Sequence[Delayed], on_done: Callable[[], None]) -> list[Any]:
         keys = {task.key for task in tasks}
         watch = Callback(posttask=lambda key, *_: on_done() if key in keys else None)
-        settings = {"scheduler": "threads", "optimize_graph": False, "callbacks": [watch._callback]}
-        return list(dask.compute(*tasks, **settings))
+        with self._scheduler() as scheduler:
+            settings = {"optimize_graph": False, "callbacks": [watch._callback]}
+            return list(dask.compute(*tasks, scheduler=scheduler, **settings))
 
     def keep(self, value: Delayed) -> Delayed:
-        return dask.persist(value, scheduler="threads", optimize_graph=False)[0]
+        with self._scheduler() as scheduler:
+            return dask.persist(value, scheduler=scheduler, optimize_graph=False)[0]
 
     def check(self, writable: str | None, readable: str | None) -> None:
         """Raise unless the workers have this dcf, share `writable`, and can see `readable`."""
@@ -40,7 +64,7 @@ class InOrder(Executor):
     def compute(self, tasks: Sequence[Delayed], on_done: Callable[[], None]) -> list[Any]:
         results = []
         for task in tasks:
-            results.append(task.compute(scheduler="synchronous", optimize_graph=False))
+            results.append(task.compute(scheduler=get_sync, optimize_graph=False))
             on_done()
         return results
 
@@ -59,11 +83,12 @@ async def _fetch(future: Any) -> Any:
 
 
 class ClientExecutor(Executor):
-    """A Dask cluster, which is looked at whenever it has been quiet for a second."""
+    """A Dask cluster, which is looked at every second while it works."""
 
     def __init__(self, workers: Workers) -> None:
         self.workers, self.client = workers, workers.client
         self.description = f"at {workers.address}"
+        self._checked = time.monotonic()
 
     def keep(self, value: Delayed) -> Delayed:
         self.workers.require_connection()
@@ -93,10 +118,11 @@ class ClientExecutor(Executor):
 
     def _next(self, ended: "queue.SimpleQueue[Future[Any]]") -> Future[Any]:
         while True:
-            try:
-                return ended.get(timeout=_CHECK_SECONDS)
-            except queue.Empty:
+            if time.monotonic() - self._checked >= LOOK_SECONDS:
                 self.workers.check()
+                self._checked = time.monotonic()
+            with suppress(queue.Empty):
+                return ended.get(timeout=LOOK_SECONDS)
 
     def _explained(self, error: BaseException) -> BaseException:
         from distributed import KilledWorker

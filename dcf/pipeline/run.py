@@ -53,8 +53,9 @@ def _plan(design: Design, source: Input, settings: Settings, cluster: Cluster) -
 def dry_run(trial: Any, out: Location | None, settings: Settings) -> list[str]:
     """Check the input and describe the plan, without writing anything or starting a worker."""
     with storage_faults("the input"), ExitStack() as stack:
-        source, cluster = classify(trial, settings.table), Cluster(settings.execution, stack)
+        source = classify(trial, settings.table)
         progress = stack.enter_context(showing(settings.execution.quiet))
+        cluster = Cluster(settings.execution, stack, progress)
         cluster.check_for(source)
         url = _destination(absolute(out), source, settings) if out else None
         settings = continued(recorded_in(url) if url else None, settings)
@@ -72,7 +73,7 @@ def run(trial: Any, out: Location, settings: Settings) -> Results:
         progress = stack.enter_context(showing(settings.execution.quiet))
         # The workers stop before the folder is let go, so the lock has a place of its own.
         hold = stack.enter_context(ExitStack())
-        cluster = Cluster(settings.execution, stack)
+        cluster = Cluster(settings.execution, stack, progress)
         cluster.check_for(source)
         url = _destination(absolute(out), source, settings)
         still_held = hold.enter_context(locked(url))

@@ -74,6 +74,11 @@ class SlurmJobs:
 
     def _secure(self) -> None:
         """Listen only where the user says; dask-jobqueue would use every interface."""
+        security = self.arguments.get("security")
+        if isinstance(security, str | int | float | list | dict) and security is not True:
+            if security is not False:
+                raise InputError(f"[slurm] `security` is true or false, not {security!r}.")
+            del self.arguments["security"]  # dask-jobqueue would take False for a set of keys.
         scheduler = self._configured("scheduler_options") or {}
         if not (self._configured("interface") or {"host", "interface"} & set(scheduler)):
             raise InputError(

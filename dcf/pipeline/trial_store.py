@@ -110,10 +110,11 @@ def write_trial(
     with storage_faults(url := absolute(out)), ExitStack() as stack:
         # The workers stop before the store is let go, so the lock has a place of its own.
         hold = stack.enter_context(ExitStack())
-        source, cluster = classify(trial, table), Cluster(options, stack)
+        source = classify(trial, table)
         if not isinstance(source, CopiedInput):
             raise InputError(f"{source.name} is a trial store already; use it where it is.")
         progress = stack.enter_context(showing(options.quiet))
+        cluster = Cluster(options, stack, progress)
         cluster.check_for(source)
         key = trial_digest(source, table)
         if not _is_switching(url) and trial_key(url) == key and datasets.is_whole(url):

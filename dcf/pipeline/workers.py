@@ -9,9 +9,9 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from dcf.errors import ClusterError
+from dcf.pipeline.fitness import examination, version_fault
 from dcf.stages.sizing import Resources
 from dcf.store.files import redact, remove, write_file
-from dcf.version import __version__
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -21,11 +21,16 @@ T = TypeVar("T")
 _TICK_SECONDS = 0.1
 _BUSY_FACTOR = 3
 """A process that has answered before gets this many timeouts, for it may be loading libraries."""
-_LONGEST_PAUSE_SECONDS = 120
+_LONGEST_WAIT_SECONDS = 120
+"""For an answer, or for a paused worker, however long one would wait in a queue."""
+LOOK_SECONDS = 1.0
+NOTICE_SECONDS = 10.0
+FROZEN_SECONDS = 40.0
+"""A worker reports every 5 s or sooner, even while it computes. Dask itself waits five minutes."""
 
 
-def within(seconds: float, call: Callable[[], T]) -> T:
-    """The result of `call`, or TimeoutError. Dask's own timeouts miss a peer that is frozen."""
+def in_thread(call: Callable[[], T]) -> Future[T]:
+    """`call` in a thread that may be left behind."""
     answer: Future[T] = Future()
 
     def work() -> None:
@@ -35,6 +40,12 @@ def within(seconds: float, call: Callable[[], T]) -> T:
             answer.set_exception(error)
 
     threading.Thread(target=work, daemon=True).start()
+    return answer
+
+
+def within(seconds: float, call: Callable[[], T]) -> T:
+    """The result of `call`, or TimeoutError. Dask's own timeouts miss a peer that is frozen."""
+    answer = in_thread(call)
     # Counting ticks leaves out the time for which this process itself was suspended.
     for _ in range(max(1, round(seconds / _TICK_SECONDS))):
         if wait([answer], _TICK_SECONDS).done:
@@ -56,49 +67,25 @@ def _is_working(worker: dict[str, Any]) -> bool:
     return bool(worker["status"] == "running" or executing)
 
 
-def _examination(stores: dict[str, str]) -> Callable[[], str]:
-    """A function that says what is wrong with the process that calls it.
-
-    `stores` maps a file that it must see to the name of its store. The function is nested, so
-    that it is sent whole to a process without dcf.
-    """
-    wanted = __version__
-
-    def fault() -> str:
-        try:
-            from dcf.version import __version__ as found
-
-            if found != wanted:
-                return f"has dcf {found}, and this is dcf {wanted}. Install the same version there."
-            from dcf.store.files import exists
-        except ImportError as error:
-            return f"has no working dcf ({error}). Install dcf {wanted} there."
-        for url, store in stores.items():
-            try:
-                reason = "" if exists(url) else "it is not there"
-            except Exception as error:  # Each file system has errors of its own.
-                reason = str(error) or type(error).__name__
-            if reason:
-                return (
-                    f"cannot see the store {store}: {reason}. Use a shared file system or an "
-                    "object store, and give the workers the same credentials."
-                )
-        return ""
-
-    return fault
-
-
 class Workers:
     """The workers behind a client. `while_none` may raise if it knows that none will come."""
 
     def __init__(
-        self, client: "Client", timeout: float, while_none: Callable[[], None] = lambda: None
+        self,
+        client: "Client",
+        timeout: float,
+        say: Callable[[str], None],
+        while_none: Callable[[], None] = lambda: None,
     ) -> None:
         self.client, self.timeout, self._while_none = client, timeout, while_none
         self.address = getattr(client.scheduler, "address", "its address")
         self._writable: str | None = None
         self._readable: str | None = None
         self._examined: set[str] = set()
+        self._say, self._patience = say, min(timeout, _LONGEST_WAIT_SECONDS)
+        self._looked = time.monotonic()
+        self._silences: dict[str, tuple[float, float]] = {}
+        """For each worker, the time of its last report and the seconds waited since."""
 
     def _lost(self, reason: object) -> ClusterError:
         return ClusterError(
@@ -113,24 +100,78 @@ class Workers:
     def _ask(self, call: Callable[[], T]) -> T:
         self.require_connection()
         try:
-            return within(_BUSY_FACTOR * self.timeout, call)
+            return within(_BUSY_FACTOR * self._patience, call)
         except (OSError, RuntimeError) as error:
             raise self._lost(error) from None
 
-    def _info(self) -> dict[str, Any]:
+    def _call(self, handler: str, **arguments: Any) -> Any:
+        """Call one of the scheduler's own handlers, which sends it no code."""
+        return self.client.sync(getattr(self.client.scheduler, handler), **arguments)
+
+    def _look(self) -> dict[str, Any]:
+        """The scheduler's account of itself. Workers that have frozen are dropped."""
         # `scheduler_info` would answer from a cache when the scheduler is gone.
-        return self._ask(lambda: self.client.sync(self.client.scheduler.identity, n_workers=-1))
+        info = self._ask(partial(self._call, "identity", n_workers=-1))
+        # The cap leaves out any time for which this process was suspended or busy.
+        passed = min(time.monotonic() - self._looked, 2 * LOOK_SECONDS)
+        before, self._silences, self._looked = self._silences, {}, time.monotonic()
+        for address, worker in info["workers"].items():
+            seen, waited = before.get(address, (None, 0.0))
+            silent = waited + passed if seen == worker["last_seen"] else 0.0
+            self._silences[address] = worker["last_seen"], silent
+            if waited < NOTICE_SECONDS <= silent:
+                self._say(f"Waiting for the worker {address}, silent for {silent:.0f} s.")
+        self._drop_frozen()
+        return info
+
+    def _drop_frozen(self) -> None:
+        silences = {address: silent for address, (_, silent) in self._silences.items()}
+        if (least := min(silences.values(), default=0)) > FROZEN_SECONDS + self._patience:
+            raise ClusterError(
+                f"Every worker has been silent for {least:.0f} s: {', '.join(silences)}. Restart "
+                "them, and repeat the command to resume."
+            )
+        for address, silent in silences.items():
+            if silent > FROZEN_SECONDS and least < NOTICE_SECONDS:
+                self._say(f"The worker {address} seems frozen. The others take over its tasks.")
+                self._ask(partial(self._call, "unregister", address=address, stimulus_id="dcf"))
+
+    def _ask_workers(self, call: Callable[[], T]) -> T:
+        """A frozen worker holds up the answer until it is dropped."""
+        answer = in_thread(call)
+        while not wait([answer], LOOK_SECONDS).done:
+            self._look()
+        return self._ask(answer.result)
+
+    def _require_versions_of(self, workers: list[str]) -> None:
+        question = {"msg": {"op": "versions"}, "workers": workers, "on_error": "ignore"}
+        for address, found in self._ask_workers(
+            partial(self._call, "broadcast", **question)
+        ).items():
+            if fault := version_fault(found):
+                raise ClusterError(f"The worker {address} {fault}")
+
+    def require_versions(self) -> None:
+        """Raise unless it is safe to send code to the scheduler and to the workers that it has."""
+        if fault := version_fault(self._ask(partial(self._call, "versions"))):
+            raise ClusterError(f"The scheduler at {self.address} {fault}")
+        self._require_versions_of(list(self._look()["workers"]))
 
     def wait(self) -> dict[str, Any]:
         """The scheduler's account of itself, as soon as one of its workers can work."""
         absent = paused = 0.0
-        while not any(map(_is_working, (info := self._info())["workers"].values())):
+        demand = None
+        while not any(map(_is_working, (info := self._look())["workers"].values())):
+            # An adaptive cluster starts no worker until a task waits for one.
+            demand = demand or self.client.submit(int, key=f"demand-{uuid.uuid4().hex}")
+            if absent < NOTICE_SECONDS <= absent + _TICK_SECONDS:
+                self._say(f"Waiting for a worker to join the scheduler at {self.address}.")
             if any(worker["status"] == "paused" for worker in info["workers"].values()):
                 paused += _TICK_SECONDS
             else:
                 absent += _TICK_SECONDS
                 self._while_none()
-            if paused > min(self.timeout, _LONGEST_PAUSE_SECONDS):
+            if paused > self._patience:
                 raise ClusterError(
                     f"Every worker has been paused for {paused:.0f} s, for lack of memory. Give "
                     "them a higher --memory-limit or restart them, and repeat the command."
@@ -149,13 +190,14 @@ class Workers:
         self._writable, self._readable, self._examined = writable, readable, set()
         self.check()
         # The scheduler needs dcf too, to unpack the tasks.
-        if fault := self._ask(partial(self.client.run_on_scheduler, _examination({}))):
+        if fault := self._ask(partial(self.client.run_on_scheduler, examination({}))):
             raise ClusterError(f"The scheduler at {self.address} {fault}")
 
     def check(self) -> None:
         """Raise unless there are workers, and all that have joined are fit for the work."""
         if not (new := sorted(self.wait()["workers"].keys() - self._examined)):
             return
+        self._require_versions_of(new)
         stores = {self._readable: self._readable} if self._readable else {}
         probe = f"{self._writable}/probe-{uuid.uuid4().hex}"
         if self._writable:
@@ -163,8 +205,8 @@ class Workers:
             stores[probe] = self._writable
         try:
             # A worker that leaves meanwhile is no fault.
-            examine = partial(self.client.run, _examination(stores), workers=new, on_error="ignore")
-            faults = self._ask(examine)
+            examine = partial(self.client.run, examination(stores), workers=new, on_error="ignore")
+            faults = self._ask_workers(examine)
         finally:
             if self._writable:
                 remove(probe)

@@ -75,6 +75,28 @@ def test_missing_and_unusable_paths(cli, table, tmp_path, out):
     assert not out.exists()
 
 
+@pytest.mark.parametrize(
+    "command",
+    [
+        "run t.csv --outcome a --outcome=b",
+        "run t.csv --out a --quiet --out b",
+        "simulate --out t.zarr --units 5 --units 5",
+        "explain results --time 1 --unit 1 --unit 2",
+        "export results --out a.csv --table cells --table effects",
+        "validate results --min-neighbors 1 --min-neighbors 2",
+    ],
+)
+def test_a_flag_of_one_value_is_not_taken_twice(command, cli):
+    refused = cli(*command.split())
+    assert refused.code == 2 and "is given 2 times" in refused.err
+
+
+def test_a_list_is_given_once_and_a_repeatable_flag_often(cli, reference, tmp_path):
+    assert "with commas" in cli("run", "t.csv", "--covariates", "a", "--covariates", "b").err
+    kept = cli("export", reference, "--out", tmp_path / "a.csv", "--unit", 1, "--unit", 2)
+    assert "48 rows" in kept.out
+
+
 def test_dry_run_plans_and_writes_nothing(cli, table, out):
     flags = "--workers", 3, "--memory-limit", "2GB", "--block-units", 10
     planned = cli("run", table, "--out", out, "--dry-run", *flags)

@@ -3,15 +3,17 @@
 import os
 from contextlib import ExitStack, closing, contextmanager
 from typing import NamedTuple
+from unittest.mock import Mock
 
 import dask
 import psutil
 import pytest
-from distributed import Client, Security
+from distributed import Client, LocalCluster, Security
 from distributed.core import Status
 
 import dcf
 from dcf.options.execution import ClusterOptions
+from dcf.pipeline import workers
 from dcf.pipeline.cluster import Cluster
 from tests.pipeline.harness import (
     BLOCKS,
@@ -87,6 +89,62 @@ def test_the_active_client_is_used_and_left_as_it_was(cluster, rows, out, refere
         dcf.run(rows.set_index(["unit", "time"]).to_xarray().chunk(unit=20), out)
         assert client.status == "running" and tasks_run() > before
         until(lambda: not client.who_has())
+    assert_same_results(out, reference)
+
+
+@pytest.mark.parametrize("who", ["scheduler", "worker"])
+@pytest.mark.parametrize("name", ["python", "dask"])
+def test_no_code_goes_to_another_version(who, name, cluster, cli, table, reference, monkeypatch):
+    def pretend(**server):
+        (handlers,) = (each.handlers for each in server.values())
+        handlers["true versions"] = handlers["versions"]
+        handlers["versions"] = lambda: {"packages": {name: "2.7.18"}}
+
+    def confess(**server):
+        (handlers,) = (each.handlers for each in server.values())
+        handlers["versions"] = handlers.pop("true versions")
+
+    def there(action):
+        if who == "worker":
+            cluster.client.run(lambda dask_worker: action(server=dask_worker))
+        else:
+            cluster.client.run_on_scheduler(lambda dask_scheduler: action(server=dask_scheduler))
+
+    there(pretend)
+    try:
+        with monkeypatch.context() as patch:
+            for sends_code in ("run", "run_on_scheduler", "submit", "compute", "get"):
+                patch.setattr(Client, sends_code, Mock(side_effect=AssertionError))
+            for command in [("run", table, "--dry-run"), ("policy", reference)]:
+                failed = cli(*command, "--scheduler", cluster.address)
+                assert failed.code == 1 and f"The {who}" in failed.err and "2.7.18" in failed.err
+    finally:
+        there(confess)
+
+
+def test_an_adaptive_cluster_starts_from_no_workers(table, out, reference):
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(0, processes=False, worker_dashboard_address="127.0.0.1:0", **local) as idle,
+        Client(idle),
+    ):
+        idle.adapt(minimum=0, maximum=1, interval="100ms", wait_count=20)
+        dcf.run(table, out)
+    assert_same_results(out, reference)
+
+
+@pytest.mark.parametrize("stage", ["ingest", "estimate"])
+def test_the_others_finish_for_a_frozen_worker(
+    stage, cluster, processes, at, cli, table, out, reference, monkeypatch
+):
+    monkeypatch.setattr(workers, "NOTICE_SECONDS", 2)
+    monkeypatch.setattr(workers, "FROZEN_SECONDS", 3)
+    known = set(cluster.workers())
+    frozen = processes.worker(cluster.address)
+    (address,) = until(lambda: cluster.workers().keys() - known)
+    at(stage, 0, frozen.suspend)
+    done = cli("run", table, "--out", out, *BLOCKS, "--scheduler", cluster.address)
+    assert done.code == 0 and f"Waiting for the worker {address}" in done.err
     assert_same_results(out, reference)
 
 

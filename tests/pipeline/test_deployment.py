@@ -9,6 +9,7 @@ import tomllib
 import jsonschema
 import pytest
 import yaml
+from dask_jobqueue import SLURMCluster
 from distributed.cli import dask_scheduler, dask_worker
 
 import dcf
@@ -120,9 +121,19 @@ def test_the_slurm_pipeline_is_planned_without_slurm(slurm, cli, tmp_path):
         ({"interface": None}, "needs `interface`"),
         ({"memory": None}, "needs `cores` and `memory`"),
         ({"processes": 9}, "more `processes` than `cores`"),
+        ({"security": "no"}, "true or false"),
         ({"waltime": "1:00"}, "Did you mean 'walltime'"),
     ],
 )
 def test_a_bad_slurm_table(change, named, slurm):
     with pytest.raises(dcf.InputError, match=named):
         SlurmJobs({**slurm, **change}, None)
+
+
+def test_slurm_without_security(slurm):
+    jobs = SlurmJobs(
+        {**slurm, "security": False, "interface": None, "scheduler_options": {"host": "127.0.0.1"}},
+        1,
+    )
+    with SLURMCluster(**jobs.arguments) as cluster:
+        assert cluster.scheduler_address.startswith("tcp://127.0.0.1:")

@@ -3,6 +3,7 @@
 import json
 import os
 import uuid
+from unittest.mock import Mock
 
 import pytest
 import s3fs
@@ -10,7 +11,7 @@ import xarray as xr
 from moto.server import ThreadedMotoServer
 
 import dcf
-from dcf.store import lock
+from dcf.store import files, lock
 from tests.pipeline.harness import assert_same_results, free_port
 
 SECRET = "dummy-secret-5f2a"
@@ -78,6 +79,14 @@ def test_a_killed_run_resumes_on_s3(s3, bucket, processes, cli, table, reference
     assert SECRET not in written + logs + resumed.out + resumed.err
     assert not s3.find(f"{out}/.dcf")
 
+    change = *command, "--control", 1, "--overwrite"
+    with monkeypatch.context() as patch:  # The switch is cut short, with the old population gone.
+        patch.setattr(files.filesystem(out)[0], "cp_file", Mock(side_effect=ConnectionError))
+        assert cli(*change).code == 1
+    assert not s3.exists(f"{out}/population.zarr/zarr.json")
+    assert dcf.open_results(out).population.attrs["control"] == "1"
+    assert "Nothing to do" in cli(*change).err and not s3.find(f"{out}/.dcf")
+
     s3.rm(f"{out}/cells.zarr/estimate/c/0/1/0")
     with pytest.raises(dcf.DcfError, match=r"results/cells.zarr/estimate/c/0/1/0 is missing"):
         dcf.open_results(out).cells.load()
@@ -90,6 +99,20 @@ def test_a_trial_store_on_s3_is_replaced_and_used_where_it_is(s3, bucket, out):
     assert len(s3.ls(bucket)) == 1
     assert dcf.run(store, out).trial.sizes["unit"] == 8
     assert not (out / "trial.zarr").exists()
+
+
+def test_a_path_is_never_a_pattern(s3, bucket):
+    s3.pipe({f"{bucket}/run1.zarr/outcome/c/0/0": b"mine", f"{bucket}/run1.csv": b"mine"})
+    others = s3.find(bucket, detail=True)
+    for seed in (0, 1):
+        trial = dcf.simulate(f"{bucket}/run[1].zarr", units=4, times=4, seed=seed, overwrite=True)
+    xr.testing.assert_equal(trial.outcome, dcf.simulate(units=4, times=4, seed=1).outcome)
+    with files.replacing(f"{bucket}/run?.csv") as file:
+        file.write(b"new")
+    assert files.read_file(f"{bucket}/run?.csv") == b"new"
+    for name in ("run[1].zarr", "run?.csv", "*"):
+        files.remove(f"{bucket}/{name}")
+    assert s3.find(bucket, detail=True) == others
 
 
 def test_a_signed_url_is_never_written_down(s3, bucket, endpoint, cli, table, out):
@@ -109,8 +132,9 @@ def test_storage_that_fails_gets_a_message(s3, cli, table, monkeypatch):
     monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
     monkeypatch.setattr(s3fs.S3FileSystem, "retries", 1)
     s3fs.S3FileSystem.clear_instance_cache()
-    failed = cli("status", "s3://any/results")
-    assert failed.code == 1 and "Could not connect" in failed.err
+    for command in [("status", "s3://any/results"), ("run", "s3://any/logs", "--dry-run")]:
+        failed = cli(*command)
+        assert failed.code == 1 and "Could not connect" in failed.err
 
 
 def test_the_lease_of_a_dead_run_on_another_machine_runs_out(s3, bucket, quick_lease, monkeypatch):
@@ -143,8 +167,9 @@ def test_a_stalled_run_learns_that_it_was_replaced(bucket, quick_lease, monkeypa
         still_held()
 
 
-def test_a_file_system_without_locks_gets_a_lease(out, quick_lease, monkeypatch):
-    monkeypatch.setattr(lock, "_try_file_lock", lambda *_, **__: None)
+@pytest.mark.parametrize("answer", [None, True], ids=["no locks", "locks on one node"])
+def test_the_file_lock_never_decides_alone(answer, out, quick_lease, monkeypatch):
+    monkeypatch.setattr(lock, "_try_file_lock", lambda *_, **__: answer)
     with lock.locked(str(out)):
         assert lock.is_locked(str(out))
         with pytest.raises(dcf.InputError, match="Another run"), lock.locked(str(out)):
