@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,7 +15,7 @@ from dcf.store import dates
 from dcf.store.arrays import OWNER, StoredArray, damaged
 from dcf.store.chunks import bad_chunks, chunk_checksums
 from dcf.store.faults import storage_faults
-from dcf.store.files import Location, absolute, each, is_file, listing, read_json, redact, state_of
+from dcf.store.files import Location, absolute, each, exists, is_file, listing, read_json, redact, state_of
 from dcf.store.foreign import open_foreign
 from dcf.version import FORMAT_VERSION, __version__
 
@@ -63,15 +64,19 @@ def is_trial_store(url: str) -> bool:
 
 
 def is_zarr(location: Location) -> bool:
+    """Raises StoreError if the storage cannot say."""
     url = absolute(location)
-    if url.startswith(("http://", "https://")) and "?" in url:
-        return False  # A signed URL names one file, whatever is appended to it.
-    with storage_faults(url):
-        try:
+    on_web = url.startswith(("http://", "https://"))
+    # One may be allowed to read a table and nothing beside it, and a web server may give any
+    # answer for a path below a file.
+    with storage_faults(url), suppress(PermissionError):
+        exists(url)
+        if on_web and "?" in url:  # A signed URL names one file, whatever is appended to it.
+            return False
+        with suppress(OSError) if on_web else nullcontext():
             marks = (f"{url}/{name}" for name in ("zarr.json", ".zgroup"))
             return url.endswith(".zarr") or any(map(is_file, marks))
-        except PermissionError:  # One may be allowed to read a table, and nothing beside it.
-            return False
+    return url.endswith(".zarr")
 
 
 def _arrays(url: str, names: Iterable[str]) -> list[StoredArray]:

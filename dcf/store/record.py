@@ -64,6 +64,8 @@ class Record(BaseModel):
     settings: dict[str, Any]
     asked: list[str] | None = None
     """The settings that the user gave; format 1 does not say."""
+    resolved: dict[str, Any] = {}
+    """What the run chose where the settings left it free."""
     versions: dict[str, str]
     stages: dict[str, Stage]
     started: str

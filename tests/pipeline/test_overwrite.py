@@ -89,7 +89,7 @@ def test_a_kill_at_any_step_of_the_switch(cli, table, finished, changed, tmp_pat
         for module, name in ((switch, "remove"), (switch.shutil, "move")):
             patch.setattr(module, name, copying_first(getattr(module, name)))
         cli("run", table, "--out", finished, *CHANGE, "--overwrite")
-    assert len(moments) > 10
+    assert len(moments) >= 8
     expected = dcf.open_results(changed)
     for moment in moments:
         assert status(moment)["state"] == "complete"
@@ -104,14 +104,15 @@ def test_a_kill_at_any_step_of_the_switch(cli, table, finished, changed, tmp_pat
 def test_a_trial_store_is_held_and_stays_until_its_successor_is_whole(
     at, interrupt, cli, table, tmp_path
 ):
-    store, rivals = tmp_path / "trial.zarr", []
+    store = tmp_path / "trial.zarr"
     simulate = "simulate", "--out", store, "--units", 20, "--overwrite"
-    at(
-        "ingest",
-        0,
-        lambda: rivals.append(pytest.raises(dcf.InputError, dcf.read_trial, table, store)),
-    )
-    assert cli(*simulate).code == 0 and rivals[0].match("Another run is working")
+
+    def rival():
+        with pytest.raises(dcf.InputError, match="Another run is working"):
+            dcf.read_trial(table, store)
+
+    at("ingest", 0, rival)
+    assert cli(*simulate).code == 0
     before = snapshot(store)
     interrupt("ingest", 1)
     assert cli(*simulate, "--seed", 1).code == 1

@@ -59,7 +59,7 @@ def test_rows_that_straddle_chunks(reference):
 @pytest.mark.parametrize("first", ["0001-01-01", "2024-01-01"])
 def test_dates_beyond_nanoseconds_reopen(first, tmp_path):
     times = np.array([first, "2262-04-12T00:00:00.5", "9999-12-31"], "datetime64[ms]")
-    trial = dcf.simulate(units=4, times=3)[["outcome", "treatment"]].assign_coords(time=times)
+    trial = dcf.simulate(units=4, times=3).drop_vars("truth").assign_coords(time=times)
     np.testing.assert_array_equal(dcf.read_trial(trial, tmp_path / "ours.zarr").time, times)
     trial.to_zarr(tmp_path / "theirs.zarr", consolidated=False)
     np.testing.assert_array_equal(dcf.read_trial(tmp_path / "theirs.zarr").time, times)
