@@ -8,6 +8,7 @@ from typing import Any, Literal
 import click
 from pydantic.fields import FieldInfo
 
+from dcf import estimators
 from dcf.options.base import Options, flag
 
 _PLACEHOLDERS = {int: "N", float: "X", tuple: "A,B,..."}
@@ -25,6 +26,10 @@ def placeholder(name: str, field: FieldInfo) -> str | None:
     """What stands for an option's value in help; empty for a switch, None if it is no flag."""
     if name == "memory_limit":
         return "SIZE"
+    if name == "method":
+        return "|".join(estimators.names())
+    if name == "donors":
+        return "N|all"
     for kind in _kinds(field.annotation):
         origin = typing.get_origin(kind) or kind
         if origin is Literal:

@@ -14,7 +14,7 @@ from dcf.pipeline.inputs import CopiedInput, StoreInput
 from dcf.pipeline.plan import Plan
 from dcf.pipeline.progress import Progress
 from dcf.report.page import write_report
-from dcf.stages.analysis import Analysis
+from dcf.stages.analysis import Analysis, options_of
 from dcf.stages.distances import distances
 from dcf.stages.estimate import estimate
 from dcf.stages.population import population
@@ -71,6 +71,11 @@ class Stages:
         layout = f"{self._key(name)}-{analysis.rows}-{analysis.donor_rows}"
         return DurableRunner(self.executor, report, f"{self.folder.scratch(name)}/{layout}")
 
+    def _note_choices(self, result: xr.Dataset) -> None:
+        chosen = options_of(result).model_dump(mode="json", include={"method", "family", "donors"})
+        named = result.attrs.keys() & {"design", "population_interval"}
+        self.folder.record.resolved |= chosen | {name: result.attrs[name] for name in sorted(named)}
+
     def ingest(self, report: Report) -> None:
         source, url = self.folder.source, self.folder.output("ingest")
         assert isinstance(source, CopiedInput)
@@ -82,6 +87,7 @@ class Stages:
         tuning = tune(analysis, self._runner("tune", analysis, report))
         writing.save(self.folder.output("tune"), "tuning", tuning)
         self._in_memory["tuning"] = tuning
+        self._note_choices(tuning)
 
     def estimate(self, report: Report) -> None:
         tuning = self._in_memory.get("tuning")
@@ -101,6 +107,7 @@ class Stages:
         averages = population(analysis, cells, self._runner("population", analysis, report))
         writing.save(self.folder.output("population"), "population", averages)
         self._in_memory["population"] = averages
+        self._note_choices(averages)
 
     def distances(self, report: Report) -> None:
         self._fill("distances", distances(self._analysis("distances")), report)

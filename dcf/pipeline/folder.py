@@ -59,6 +59,10 @@ class Folder:
         self._in_place: set[str] = set()
         self.home = url
         self._choose_stages()
+        for earlier in filter(None, (self.old, self.pending if self.works_aside else None)):
+            tuned = earlier.stages.get("tune")
+            if tuned and tuned.key == self.record.stages["tune"].key:
+                self.record.resolved = dict(earlier.resolved)
 
     def _holds(self, record: Record | None) -> bool:
         """Whether `record` is of the analysis that is asked for."""

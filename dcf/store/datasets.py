@@ -15,7 +15,17 @@ from dcf.store import dates
 from dcf.store.arrays import OWNER, StoredArray, damaged
 from dcf.store.chunks import bad_chunks, chunk_checksums
 from dcf.store.faults import storage_faults
-from dcf.store.files import Location, absolute, each, exists, is_file, listing, read_json, redact, state_of
+from dcf.store.files import (
+    Location,
+    absolute,
+    each,
+    exists,
+    is_file,
+    listing,
+    read_json,
+    redact,
+    state_of,
+)
 from dcf.store.foreign import open_foreign
 from dcf.version import FORMAT_VERSION, __version__
 
