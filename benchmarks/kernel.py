@@ -17,7 +17,8 @@ import dcf
 from benchmarks.measure import ENVIRONMENT, show
 from dcf.neighbours.distance import Histories, Metric, pairwise_distances
 from dcf.neighbours.fast import sums
-from dcf.neighbours.fast.screen import Frame, Narrowed, pairs_within
+from dcf.neighbours.fast.frame import Frame, Narrowed
+from dcf.neighbours.fast.screen import pairs_within
 
 UNITS, TIMES = 4096, 256
 

@@ -4,7 +4,7 @@ import zlib
 
 import numpy as np
 
-from dcf.compiled import compiled
+from dcf.compiled import inner, loop
 
 
 def generator(seed: int, purpose: str, *keys: int) -> np.random.Generator:
@@ -16,7 +16,7 @@ def stream_key(seed: int, purpose: str, *keys: int) -> int:
     return int(generator(seed, purpose, *keys).integers(2**62))
 
 
-@compiled
+@inner
 def scramble(state: np.uint64, value: int) -> np.uint64:
     """Fold `value` into a 64-bit state, with the SplitMix64 finaliser."""
     mixed = np.uint64(state) + (np.uint64(value) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
@@ -25,18 +25,22 @@ def scramble(state: np.uint64, value: int) -> np.uint64:
     return mixed ^ (mixed >> np.uint64(31))
 
 
-@compiled
+@inner
 def uniform(state: np.uint64, value: int) -> float:
     """A number in [0, 1) fixed by the state and the value."""
     return float(scramble(state, value) >> np.uint64(11)) * 2.0**-53
 
 
-@compiled
+@loop
+def _fill_draws(key: int, ids: np.ndarray, out: np.ndarray) -> None:
+    for row in range(len(ids)):
+        state = scramble(np.uint64(key), ids[row])
+        for time in range(out.shape[1]):
+            out[row, time] = uniform(state, time)
+
+
 def cell_draws(key: int, ids: np.ndarray, times: int) -> np.ndarray:
     """(units, times) numbers in [0, 1), fixed by the key, the unit's id and the time."""
     out = np.empty((len(ids), times))
-    for row in range(len(ids)):
-        state = scramble(np.uint64(key), ids[row])
-        for time in range(times):
-            out[row, time] = uniform(state, time)
+    _fill_draws(key, ids, out)
     return out

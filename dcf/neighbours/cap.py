@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcf.compiled import compiled
+from dcf.compiled import inner, loop
 from dcf.draws import scramble, uniform
 from dcf.neighbours.fast.lanes import WIDTH, lowest_bit, without_lowest_bit
 
@@ -20,12 +20,12 @@ class Cap:
     key: int
 
 
-@compiled
+@inner
 def _is_drawn(pair_state: np.uint64, time: int, wanted: float, to_come: float) -> bool:
     return uniform(pair_state, time) * to_come < wanted
 
 
-@compiled
+@loop
 def _mark_drawn(
     target: int, donor_ids: np.ndarray, time: int, limit: int, key: int, out: np.ndarray
 ) -> None:
@@ -43,7 +43,7 @@ def drawn(cap: Cap, target: int, donor_ids: np.ndarray, time: int) -> np.ndarray
     return taken
 
 
-@compiled
+@loop
 def add_drawn(
     bits: np.ndarray,
     ids: np.ndarray,

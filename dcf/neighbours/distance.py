@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dcf.compiled import compiled
+from dcf.compiled import inner, loop
 from dcf.neighbours.fast.lanes import WIDTH, count_bits, lowest_bit, without_lowest_bit
 
 
@@ -68,7 +68,7 @@ def unpack_bits(words: np.ndarray, columns: int) -> np.ndarray:
     return np.unpackbits(as_bytes, axis=1, count=columns, bitorder="little")
 
 
-@compiled
+@inner
 def pair_distance(left: tuple, i: int, right: tuple, j: int, min_overlap: int, span: int) -> float:
     """ρ between unit i of `left` and unit j of `right` (`Histories.parts`); NaN if undefined."""
     left_outcome, left_seen, left_weight = left
@@ -85,7 +85,7 @@ def pair_distance(left: tuple, i: int, right: tuple, j: int, min_overlap: int, s
     return total / (span if span else shared) if shared >= min_overlap else np.nan
 
 
-@compiled
+@loop
 def _fill_distances(
     left: tuple, right: tuple, min_overlap: int, span: int, out: np.ndarray
 ) -> None:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcf.compiled import compiled
+from dcf.compiled import inner, loop
 from dcf.neighbours.distance import Histories, Metric, pair_distance, whole_words
 from dcf.neighbours.fast.lanes import WIDTH, lowest_bit, without_lowest_bit
 
@@ -44,7 +44,7 @@ class Nearest:
         return bits
 
 
-@compiled
+@inner
 def _replace_largest(heap: np.ndarray, value: float) -> None:
     """In a heap with its largest value first, put `value` in place of that one."""
     place, child = 0, 1
@@ -58,7 +58,7 @@ def _replace_largest(heap: np.ndarray, value: float) -> None:
     heap[place] = value
 
 
-@compiled
+@loop
 def _measure(
     targets: tuple,
     donors: tuple,
@@ -99,7 +99,7 @@ class Shortlist:
         if self._heaps.shape[1] < self._most:
             return np.full(len(self._heaps), np.inf)
         # With no list to keep, a tie does not matter, and there may be very many of them.
-        return np.nextafter(self._heaps[:, 0], 0) if self._pairs is None else self._heaps[:, 0]
+        return np.nextafter(self._heaps[:, 0], -1) if self._pairs is None else self._heaps[:, 0]
 
     def pieces(self, donors: int) -> Iterator[slice]:
         """Split a block so that the donors at most double before the bound is tightened."""

@@ -9,9 +9,10 @@ import numpy as np
 from dcf.neighbours.cap import Cap, add_drawn, drawn
 from dcf.neighbours.distance import Histories, Metric, pack_bits, pairwise_distances, unpack_bits
 from dcf.neighbours.fast.counts import add_counts, empty_counts
+from dcf.neighbours.fast.frame import Frame, Narrowed
 from dcf.neighbours.fast.lanes import WIDTH
 from dcf.neighbours.fast.mirror import Mirror, transposed
-from dcf.neighbours.fast.screen import Frame, Narrowed, pairs_within
+from dcf.neighbours.fast.screen import pairs_within
 from dcf.neighbours.fast.sums import DonorRows, empty_moments
 from dcf.neighbours.nearest import Nearest, Shortlist
 
@@ -141,10 +142,10 @@ class Search:
         """
         columns = len(self.centre)
         powers = 2 if spread == "none" else 3
+        dtype = np.float64 if spread == "precise" else np.float32
         rings = [empty_moments(len(self.ids), columns, powers) for _ in range(len(etas))]
         for block, bits in self.neighbour_bits(etas):
-            deviations = block.outcome - self.centre
-            rows = DonorRows(deviations, np.float64 if spread == "precise" else np.float32)
+            rows = DonorRows(block.outcome, self.centre, dtype)
             # A pair is summed once, in the narrowest ring that holds it.
             bits[1:] ^= bits[:-1]
             for ring, ring_bits in zip(rings, bits, strict=True):

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from dcf.compiled import compiled
+from dcf.compiled import loop
 from dcf.neighbours.distance import pack_bits, whole_words
-from dcf.neighbours.fast.lanes import WIDTH, add, common_bits, load, splat, store
+from dcf.neighbours.fast.frame import aligned_zeros, as_panels
+from dcf.neighbours.fast.lanes import WIDTH, add, as_written, common_bits, load, splat, store
 from dcf.neighbours.fast.mirror import transposed
-from dcf.neighbours.fast.screen import _as_panels, aligned_zeros
 
 
 def empty_counts(etas: int, targets: int, columns: int) -> np.ndarray:
@@ -14,8 +14,9 @@ def empty_counts(etas: int, targets: int, columns: int) -> np.ndarray:
     return aligned_zeros((etas, targets, whole_words(columns) * WIDTH), np.uint32)
 
 
-@compiled
+@loop
 def _add_common(bits: np.ndarray, panels: np.ndarray, out: np.ndarray) -> None:
+    as_written()
     words = bits.shape[1]
     for panel in range(len(panels)):
         for i in range(len(bits)):
@@ -30,6 +31,6 @@ def _add_common(bits: np.ndarray, panels: np.ndarray, out: np.ndarray) -> None:
 def add_counts(counts: np.ndarray, bits: np.ndarray, outcome: np.ndarray) -> None:
     """counts[k, i, t] += Σⱼ bits[k, i, j]·1(outcome[j, t] is seen), 32 donors to a step."""
     by_time = transposed(pack_bits(~np.isnan(outcome)), outcome.shape[1])
-    panels = _as_panels(by_time.view(np.uint32), np.uint32)
+    panels = as_panels(by_time.view(np.uint32))
     for out, chosen in zip(counts, bits, strict=True):
         _add_common(chosen.view(np.uint32), panels, out)

@@ -5,7 +5,7 @@ the two hot loops of dcf depend on that. LLVM splits these vectors to fit the pr
 Nothing here checks bounds: callers pad their arrays to whole vectors.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
@@ -14,6 +14,7 @@ from numba.extending import intrinsic, models, register_model
 
 WIDTH = 64
 """Lanes in a vector, and so bits in the word that a comparison gives."""
+CACHE_LINE = 64
 
 _MAY_FUSE = ("contract",)
 
@@ -43,6 +44,27 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.bitcast(builder.gep(data, [arguments[1]]), vector.as_pointer())
 
 
+def _call(builder: Any, name: str, *arguments: Any) -> Any:
+    """An LLVM intrinsic whose result has its first argument's type."""
+    kind = ir.FunctionType(arguments[0].type, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+@_operation
+def as_written(_: Any) -> Any:
+    """Keep LLVM from unrolling the calling function's loops, and from merging it into its callers.
+
+    These loops are short and already as wide as the processor, so unrolling only adds branches to
+    mispredict and code to compile.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.function.attributes.add("optsize")
+        builder.function.attributes.add("noinline")
+
+    return types.void(), generate
+
+
 @_operation
 def load(_: Any, array: Any, offset: Any) -> Any:
     """The WIDTH values from flat position `offset` of a C-contiguous array."""
@@ -54,13 +76,30 @@ def load(_: Any, array: Any, offset: Any) -> Any:
 
 
 @_operation
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Start to bring the WIDTH values from flat position `offset` into the cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start = builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t)
+        hints = [cgutils.int32_t(n) for n in (0, 3, 1)]  # To read, into every level, as data.
+        kind = ir.FunctionType(ir.VoidType(), [start.type, *(hint.type for hint in hints)])
+        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for byte in range(0, WIDTH * array.dtype.bitwidth // 8, CACHE_LINE):
+            builder.call(fetch, [builder.gep(start, [cgutils.int32_t(byte)]), *hints])
+
+    return types.void(array, types.intp), generate
+
+
+@_operation
 def add_to(_: Any, array: Any, offset: Any, value: Any) -> Any:
     """Add `value` to an array at flat position `offset`, widening it if the array is wider."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments)
         old, new = builder.load(address, align=4), arguments[2]
-        if new.type != old.type:
+        if isinstance(value.dtype, types.Integer):
+            new = builder.uitofp(new, old.type)
+        elif new.type != old.type:
             new = builder.fpext(new, old.type)
         builder.store(builder.fadd(old, new), address, align=4)
 
@@ -107,15 +146,24 @@ multiply = _arithmetic("mul")
 
 
 @_operation
-def add_where(_: Any, total: Any, term: Any, value: Any) -> Any:
-    """total + term in the lanes where `value` is a number, and `total` where it is NaN."""
+def add_bits(_: Any, count: Any, word: Any) -> Any:
+    """Add bit k of `word` to lane k of an integer vector."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        old, step, guard = arguments
-        grown = builder.fadd(old, step, flags=_MAY_FUSE)
-        return builder.select(builder.fcmp_ordered("ord", guard, guard), grown, old)
+        flags = builder.bitcast(arguments[1], ir.VectorType(ir.IntType(1), WIDTH))
+        return builder.add(arguments[0], builder.zext(flags, arguments[0].type))
 
-    return total(total, total, total), generate
+    return count(count, types.uint64), generate
+
+
+@_operation
+def add_in_any_order(_: Any, total: Any, term: Any) -> Any:
+    """total + term for two scalars, in a sum that LLVM may spread over lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fadd(*arguments, flags=("reassoc",))
+
+    return total(total, total), generate
 
 
 @_operation
@@ -133,6 +181,54 @@ def add_square(_: Any, total: Any, value: Any) -> Any:
     return total(total, total), generate
 
 
+def _halves(builder: Any, words: Any) -> Any:
+    return builder.bitcast(words, ir.VectorType(ir.IntType(16), 2 * words.type.count))
+
+
+def _shuffled(builder: Any, left: Any, right: Any, places: Iterable[int]) -> Any:
+    order = list(places)
+    indices = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
+    return builder.shuffle_vector(left, right, indices)
+
+
+@_operation
+def first_and_second(_: Any, left: Any, right: Any) -> Any:
+    """Of uint32 lanes that each hold two int16, the first from `left` and the second from `right`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        places = (k + 2 * WIDTH * (k % 2) for k in range(2 * WIDTH))
+        mixed = _shuffled(builder, *(_halves(builder, words) for words in arguments), places)
+        return builder.bitcast(mixed, arguments[0].type)
+
+    return left(left, left), generate
+
+
+@_operation
+def add_two_squares(_: Any, total: Any, left: Any, right: Any) -> Any:
+    """total + d₁² + d₂² modulo 2³², for the two int16 differences in each lane, which saturate.
+
+    LLVM knows this pattern as a dot product: vpdpwssd or pmaddwd on x86, smull on ARM.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        halves = [_halves(builder, words) for words in arguments[1:]]
+        difference = _call(builder, f"llvm.ssub.sat.v{2 * WIDTH}i16", *halves)
+        wide = builder.sext(difference, ir.VectorType(ir.IntType(32), 2 * WIDTH))
+        squares = builder.mul(wide, wide)
+        pair = (_shuffled(builder, squares, squares, range(k, 2 * WIDTH, 2)) for k in (0, 1))
+        return builder.add(arguments[0], builder.add(*pair))
+
+    return total(total, total, total), generate
+
+
+@_operation
+def masked(_: Any, left: Any, right: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.and_(*arguments)
+
+    return left(left, left), generate
+
+
 @_operation
 def below(_: Any, left: Any, right: Any) -> Any:
     """A word whose bit k says that left[k] < right[k]; a NaN on either side gives 0."""
@@ -148,10 +244,7 @@ def common_bits(_: Any, left: Any, right: Any) -> Any:
     """In each lane of two uint32 vectors, how many bits both have set."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        both = builder.and_(*arguments)
-        kind = ir.FunctionType(both.type, [both.type])
-        count = cgutils.get_or_insert_function(builder.module, kind, f"llvm.ctpop.v{WIDTH}i32")
-        return builder.call(count, [both])
+        return _call(builder, f"llvm.ctpop.v{WIDTH}i32", builder.and_(*arguments))
 
     return Lanes(types.uint32)(Lanes(types.uint32), Lanes(types.uint32)), generate
 

@@ -4,9 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from dcf.compiled import compiled
-from dcf.neighbours.distance import whole_words
-from dcf.neighbours.fast.lanes import WIDTH, lowest_bit, without_lowest_bit
+from dcf.neighbours.fast.lanes import WIDTH
 
 
 class Mirror(Protocol):
@@ -25,19 +23,18 @@ class Mirror(Protocol):
         """Offer the donors' own task its bits against these targets."""
 
 
-@compiled
-def _scatter(bits: np.ndarray, out: np.ndarray) -> None:
-    for i in range(len(bits)):
-        for word in range(bits.shape[1]):
-            donors = bits[i, word]
-            while donors:
-                j = word * WIDTH + lowest_bit(donors)
-                donors = without_lowest_bit(donors)
-                out[j, i // WIDTH] |= np.uint64(1) << np.uint64(i % WIDTH)
-
-
 def transposed(bits: np.ndarray, donors: int) -> np.ndarray:
-    """(targets, words over donors) as (donors, words over targets)."""
-    out = np.zeros((donors, whole_words(len(bits))), np.uint64)
-    _scatter(bits, out)
-    return out
+    """(targets, words over donors) as (donors, words over targets).
+
+    Each square of 64 × 64 bits swaps its off-diagonal halves, then their quarters, and so on
+    (Warren, Hacker's Delight, section 7-3).
+    """
+    padded = np.pad(bits, ((0, -len(bits) % WIDTH), (0, 0)))
+    squares = padded.reshape(-1, WIDTH, bits.shape[1]).transpose(1, 2, 0).copy()
+    for size in (32, 16, 8, 4, 2, 1):
+        low_halves = np.uint64((2**WIDTH - 1) // (2**size + 1))
+        upper, lower = squares.reshape(WIDTH // (2 * size), 2, -1).swapaxes(0, 1)
+        differing = ((upper >> np.uint64(size)) ^ lower) & low_halves
+        lower ^= differing
+        upper ^= differing << np.uint64(size)
+    return np.ascontiguousarray(squares.swapaxes(0, 1).reshape(-1, squares.shape[2])[:donors])

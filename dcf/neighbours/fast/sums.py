@@ -2,66 +2,103 @@
 
 import numpy as np
 
-from dcf.compiled import compiled
+from dcf.compiled import inner, loop
 from dcf.neighbours.distance import unpack_bits, whole_words
+from dcf.neighbours.fast.frame import aligned_zeros
 from dcf.neighbours.fast.lanes import (
     WIDTH,
+    add,
+    add_bits,
     add_to,
-    add_where,
+    as_written,
+    count_bits,
     load,
     lowest_bit,
     multiply,
+    prefetch,
     splat,
     without_lowest_bit,
 )
-from dcf.neighbours.fast.screen import aligned_zeros
 
 _DENSE_SHARE = 0.6
 """The share of pairs that are neighbours above which a matrix product beats picking rows."""
 _TILE = 1024
+"""Targets summed together: enough to repay fetching a slab, few enough for a short list."""
 _DONOR_WORDS = 32
 """One slab of these 2,048 donors is 512 kB of float32, which a second-level cache holds."""
+_BURST = 8
+"""Donors listed between branches: at the usual shares, all of a word's."""
+_LAST_BIT = np.uint64(2**63)
 
 
-@compiled
-def _list_donors(bits: np.ndarray, first_word: int, picked: np.ndarray, ends: np.ndarray) -> None:
-    """Target i's donors in the next words go to picked[ends[i]:ends[i + 1]], as slab offsets."""
+@inner
+def _list_donors(
+    bits: np.ndarray, first: int, last: int, picked: np.ndarray, ends: np.ndarray
+) -> None:
+    """Target i's donors in words `first` to `last` go to picked[ends[i]:ends[i + 1]]."""
     found = 0
     for i in range(len(bits)):
-        for word in range(first_word, min(first_word + _DONOR_WORDS, bits.shape[1])):
-            donors = bits[i, word]
-            while donors:
-                picked[found] = (word * WIDTH + lowest_bit(donors)) * WIDTH
-                donors = without_lowest_bit(donors)
-                found += 1
+        for word in range(first, last):
+            donors, place = bits[i, word], found
+            found += count_bits(donors)
+            # What a burst writes past the word's last donor, the next word overwrites.
+            while place < found:
+                for k in range(_BURST):
+                    picked[np.uint64(place + k)] = word * WIDTH + lowest_bit(donors | _LAST_BIT)
+                    donors = without_lowest_bit(donors)
+                place += _BURST
         ends[i + 1] = found
 
 
-@compiled
-def _add_picked_rows(
-    bits: np.ndarray, slabs: np.ndarray, picked: np.ndarray, ends: np.ndarray, out: np.ndarray
+@inner
+def _add_slab(
+    slab: np.ndarray, seen: np.ndarray, lists: tuple, column: int, out: np.ndarray
 ) -> None:
-    zero, one = splat(slabs.dtype.type(0)), splat(slabs.dtype.type(1))
-    _, moments, width = out.shape
-    for first_word in range(0, bits.shape[1], _DONOR_WORDS):
-        _list_donors(bits, first_word, picked, ends)
+    as_written()
+    picked, ends = lists
+    targets, moments, width = out.shape
+    for i in range(targets):
+        if ends[i] == ends[i + 1]:
+            continue
+        place = i * moments * width + column
+        prefetch(out, place)
+        prefetch(out, place + width)
+        count, total = splat(np.uint16(0)), splat(slab.dtype.type(0))
+        squares = total
+        for k in range(ends[i], ends[i + 1]):
+            count = add_bits(count, seen[picked[k]])
+            total = add(total, load(slab, picked[k] * WIDTH))
+        add_to(out, place, count)
+        add_to(out, place + width, total)
+        if moments == 3:
+            for k in range(ends[i], ends[i + 1]):
+                value = load(slab, picked[k] * WIDTH)
+                squares = add(squares, multiply(value, value))
+            add_to(out, place + 2 * width, squares)
+
+
+@loop
+def _add_picked_rows(
+    bits: np.ndarray, slabs: np.ndarray, seen: np.ndarray, lists: tuple, out: np.ndarray
+) -> None:
+    for first in range(0, bits.shape[1], _DONOR_WORDS):
+        _list_donors(bits, first, min(first + _DONOR_WORDS, bits.shape[1]), lists[0], lists[1])
         for slab in range(len(slabs)):
-            source = slab * slabs.shape[1] * WIDTH
-            for i in range(len(bits)):
-                if ends[i] == ends[i + 1]:
-                    continue
-                place = i * moments * width + slab * WIDTH
-                count = total = squares = zero
-                for k in range(ends[i], ends[i + 1]):
-                    value = load(slabs, source + picked[k])
-                    count, total = add_where(count, one, value), add_where(total, value, value)
-                add_to(out, place, count)
-                add_to(out, place + width, total)
-                if moments == 3:
-                    for k in range(ends[i], ends[i + 1]):
-                        value = load(slabs, source + picked[k])
-                        squares = add_where(squares, multiply(value, value), value)
-                    add_to(out, place + 2 * width, squares)
+            _add_slab(slabs[slab], seen[slab], lists, slab * WIDTH, out)
+
+
+@loop
+def _fill_slabs(
+    outcome: np.ndarray, centre: np.ndarray, slabs: np.ndarray, seen: np.ndarray
+) -> None:
+    for j in range(len(outcome)):
+        for slab in range(len(slabs)):
+            first, word = np.uint64(slab * WIDTH), np.uint64(0)
+            for lane in range(np.uint64(min(WIDTH, len(centre) - slab * WIDTH))):
+                deviation = outcome[j, first + lane] - centre[first + lane]
+                slabs[slab, j, lane] = deviation if deviation == deviation else 0.0
+                word |= np.uint64(deviation == deviation) << lane
+            seen[slab, j] = word
 
 
 def empty_moments(targets: int, columns: int, moments: int) -> np.ndarray:
@@ -70,14 +107,14 @@ def empty_moments(targets: int, columns: int, moments: int) -> np.ndarray:
 
 
 class DonorRows:
-    """The donors' outcomes as deviations in a frame, laid out for either way of summing."""
+    """The donors' outcomes less `centre`, 0 where not seen, in slabs of 64 columns."""
 
-    def __init__(self, deviations: np.ndarray, dtype: type) -> None:
-        self.count, self.columns = deviations.shape
+    def __init__(self, outcome: np.ndarray, centre: np.ndarray, dtype: type) -> None:
+        self.count, self.columns = outcome.shape
         self.slabs = aligned_zeros((whole_words(self.columns), self.count, WIDTH), dtype)
-        for slab, first in zip(self.slabs, range(0, self.columns, WIDTH), strict=True):
-            part = deviations[:, first : first + WIDTH]
-            slab[:, : part.shape[1]] = part
+        self.seen = np.empty(self.slabs.shape[:2], np.uint64)
+        outcome, centre = (np.ascontiguousarray(a, np.float64) for a in (outcome, centre))
+        _fill_slabs(outcome, centre, self.slabs, self.seen)
         self._powers: np.ndarray | None = None
 
     def add_to(self, out: np.ndarray, bits: np.ndarray) -> None:
@@ -89,16 +126,16 @@ class DonorRows:
             tile, tile_out = bits[first : first + _TILE], out[first : first + _TILE]
             pairs = np.bitwise_count(tile).sum()
             if pairs < _DENSE_SHARE * len(tile) * self.count:
-                picked, ends = np.empty(pairs, np.uint32), np.zeros(len(tile) + 1, np.uint32)
-                _add_picked_rows(tile, self.slabs, picked, ends, tile_out)
+                lists = np.empty(pairs + _BURST, np.uint32), np.zeros(len(tile) + 1, np.uint32)
+                _add_picked_rows(tile, self.slabs, self.seen, lists, tile_out)
             else:
                 self._add_product(unpack_bits(tile, self.count), tile_out[:, :, : self.columns])
 
     def _add_product(self, chosen: np.ndarray, out: np.ndarray) -> None:
         if self._powers is None:
             rows = np.hstack(list(self.slabs))[:, : self.columns]
-            powers = [np.nan_to_num(rows) ** power for power in range(1, out.shape[1])]
-            self._powers = np.hstack([~np.isnan(rows), *powers])
+            powers = [rows**power for power in range(1, out.shape[1])]
+            self._powers = np.hstack([unpack_bits(self.seen.T, self.columns), *powers])
         for first in range(0, self.count, _TILE):
             part = slice(first, first + _TILE)
             product = chosen[:, part].astype(self._powers.dtype) @ self._powers[part]

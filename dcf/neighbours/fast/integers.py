@@ -1,0 +1,132 @@
+"""The screen in 16-bit integers: two times to a lane, and a dot product to square and add them.
+
+Outcomes are rounded to a grid and shifted to be positive. A donor's unseen cell holds −2¹⁵, so its
+difference saturates at −2¹⁵ and its square is 2³⁰. The grid keeps a run's true sum below 2³⁰, so
+the low 30 bits of the total are the sum over shared times, with no mask.
+
+A target visits only its own seen times. Where it is seen at one time of a lane's two, that half is
+joined with another lane's lone half.
+"""
+
+import numpy as np
+
+from dcf.compiled import inner, loop
+from dcf.neighbours.fast.frame import RUN, TARGET_TILE, Narrowed, as_panels
+from dcf.neighbours.fast.lanes import (
+    WIDTH,
+    add_to,
+    add_two_squares,
+    as_floats,
+    as_written,
+    first_and_second,
+    load,
+    masked,
+    splat,
+    store,
+)
+from dcf.neighbours.fast.verdicts import Question, decide
+
+_UNSEEN = -(2**15)
+_SHIFT = 2**14
+_LOW_BITS = 2**30 - 1
+_LARGEST_NORM = 2**14 - 2**4
+"""‖a − b‖² ≤ (‖a‖ + ‖b‖)² < 2³⁰, with room for rounding, which adds up to ½·√RUN to a norm."""
+_FINEST = 2.0**-40
+"""Keeps the spacing above zero where all outcomes are alike."""
+
+
+def grid(targets: Narrowed, donors: Narrowed) -> float:
+    """The finest spacing, in the frame's units, at which no run's sum overflows."""
+    spacing = max(targets.norms.max(), donors.norms.max(initial=0), _FINEST) / _LARGEST_NORM
+    # A power of two keeps integers exact.
+    return 2.0 ** np.ceil(np.log2(spacing)) if targets.whole and donors.whole else spacing
+
+
+@loop
+def _round(values: np.ndarray, stretch: float, out: np.ndarray) -> None:
+    for i in range(len(values)):
+        for time in range(values.shape[1]):
+            # Converting a positive number rounds it down, so a half more rounds it to the nearest.
+            shifted = values[i, time] * stretch + (_SHIFT + 0.5)
+            out[i, time] = np.int32(shifted if shifted == shifted else _UNSEEN)
+
+
+def _rounded(units: Narrowed, spacing: float) -> np.ndarray:
+    """(units, even times) int16, of which the last two are never seen."""
+    out = np.full((len(units.values), units.times + units.times % 2 + 2), _UNSEEN, np.int16)
+    _round(units.values, 1 / spacing, out)
+    return out
+
+
+@inner
+def _list_steps(rounded: np.ndarray, first: int, rows: int, steps: tuple) -> None:
+    """List the seen cells of a tile of targets, run by run, in the order that they are used.
+
+    A step in `whole` is a lane's offset in a panel and the target's two outcomes. One in `joined`
+    has an offset for each half; a half with no partner gets the lane that is never seen.
+    """
+    as_written()
+    whole, whole_own, joined, joined_own, ends = steps
+    lanes = rounded.shape[1] // 2 - 1
+    both = lone = 0
+    for run in range(len(ends)):
+        for row in range(rows):
+            ends[run, row, 0], ends[run, row, 1] = both, lone
+            firsts = seconds = lone
+            for lane in range(run * RUN // 2, min((run + 1) * RUN // 2, lanes)):
+                a, b = rounded[first + row, 2 * lane], rounded[first + row, 2 * lane + 1]
+                # Each list is written whether or not it advances, since arms are unpredictable.
+                whole[both], whole_own[2 * both], whole_own[2 * both + 1] = lane * WIDTH, a, b
+                joined[2 * firsts], joined_own[2 * firsts] = lane * WIDTH, a
+                joined[2 * seconds + 1], joined_own[2 * seconds + 1] = lane * WIDTH, b
+                both += (a >= 0) & (b >= 0)
+                firsts += (a >= 0) & (b < 0)
+                seconds += (a < 0) & (b >= 0)
+            lone = max(firsts, seconds)
+            for k in range(firsts, lone):
+                joined[2 * k], joined_own[2 * k] = lanes * WIDTH, 0
+            for k in range(seconds, lone):
+                joined[2 * k + 1], joined_own[2 * k + 1] = lanes * WIDTH, 0
+        ends[run, rows, 0], ends[run, rows, 1] = both, lone
+
+
+@inner
+def _sum_squares(steps: tuple, rows: int, panel: np.ndarray, squares: np.ndarray) -> None:
+    """Σ (y_i − y_j)² for a tile of targets against one panel."""
+    as_written()
+    whole, whole_own, joined, joined_own, ends = steps
+    for row in range(rows):
+        store(squares, row * WIDTH, splat(np.float32(0)))
+    for run in range(len(ends)):
+        for row in range(rows):
+            total = splat(np.uint32(0))
+            for k in range(ends[run, row, 0], ends[run, row + 1, 0]):
+                total = add_two_squares(total, load(panel, whole[k]), splat(whole_own[k]))
+            for k in range(ends[run, row, 1], ends[run, row + 1, 1]):
+                theirs = first_and_second(load(panel, joined[k, 0]), load(panel, joined[k, 1]))
+                total = add_two_squares(total, theirs, splat(joined_own[k]))
+            add_to(squares, row * WIDTH, as_floats(masked(total, splat(np.uint32(_LOW_BITS)))))
+
+
+@loop
+def _screen(
+    question: Question, rounded: np.ndarray, panels: np.ndarray, halves: tuple, steps: tuple
+) -> None:
+    for first in range(0, len(rounded), TARGET_TILE):
+        rows = min(TARGET_TILE, len(rounded) - first)
+        _list_steps(rounded, first, rows, halves)
+        for panel in range(len(panels)):
+            _sum_squares(steps, rows, panels[panel], question.squares)
+            decide(question, first, rows, panel)
+
+
+def screen(question: Question, targets: Narrowed, donors: Narrowed, spacing: float) -> None:
+    """Answer the question from sums in units of `spacing`."""
+    rounded = _rounded(targets, spacing)
+    size = TARGET_TILE * rounded.shape[1] // 2
+    whole, whole_own, joined_own = np.empty((3, size), np.uint32)
+    joined = np.empty((size, 2), np.uint32)
+    ends = np.empty((-(-targets.times // RUN), TARGET_TILE + 1, 2), np.uint32)
+    steps = whole, whole_own, joined, joined_own, ends
+    halves = whole, whole_own.view(np.int16), joined.ravel(), joined_own.view(np.int16), ends
+    _screen(question, rounded, as_panels(_rounded(donors, spacing).view(np.uint32)), halves, steps)
