@@ -246,3 +246,14 @@ def test_a_missing_reader_names_its_extra(tmp_path, monkeypatch):
 def test_a_format_that_is_not_read_is_named(head, name, save):
     message = refusal(save(head + bytes(20) + b"x" * 900))
     assert name in message and "damaged" not in message
+
+
+@pytest.mark.parametrize("version", [117, 118])
+def test_long_strings_of_stata_beside_value_labels(version, tmp_path, monkeypatch):
+    monkeypatch.setattr("dcf.ingest.formats.labelled.PIECE_ROWS", 2)
+    table = frame(unit=list("abc"), treatment=[1, 0, 1])
+    labels = {"treatment": dict(enumerate(ARMS))}
+    table.to_stata(
+        path := tmp_path / "log.dta", version=version, convert_strl=["unit"], value_labels=labels
+    )
+    assert_trial(read(path), units=list("abc"), arms=ARMS[:2])

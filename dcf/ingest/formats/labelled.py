@@ -39,14 +39,16 @@ def _pieces(
 
 
 def read_stata(file: TableFile, reading: Reading) -> Iterator[Piece]:
-    with (
-        file.open() as stream,
-        pd.read_stata(stream, chunksize=PIECE_ROWS, convert_categoricals=False) as reader,
-    ):
+    # A reader that has been asked for labels no longer reads long strings, so each has its own.
+    with file.open() as stream, pd.read_stata(stream, iterator=True) as reader:
         header, label_sets = list(reader.variable_labels()), reader.value_labels()
         # pandas has no public way to ask which set of labels a column uses.
         used = zip(header, reader._lbllist, strict=True)
         labels = {column: label_sets.get(name, {}) for column, name in used}
+    with (
+        file.open() as stream,
+        pd.read_stata(stream, chunksize=PIECE_ROWS, convert_categoricals=False) as reader,
+    ):
         positions, constants = reading.locate(header, file)
         columns = {role: header[i] for role, i in positions.items()}
         yield from _pieces(file, reader, columns, constants, labels)
