@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcf.inference import history
+from dcf.inference.scores import at_arm_given
 from dcf.trial import Block, Feature
 
 _SWEEPS = 2
@@ -159,6 +160,6 @@ def fit(
     residual = additive._residual(block, additive._covariate_terms(block))
     loading = history.loadings(residual)
     common, own = history.signals(residual, block.treatment, arms, loading, delay)
-    given = np.take_along_axis(own, block.treatment[None].astype(np.intp), axis=0)
+    given = at_arm_given(own, block.treatment)[None]
     slopes = _slopes(np.concatenate([common, given])[:, seen], residual[seen])
     return replace(additive, delay=delay, loading=loading, signal_slopes=slopes.tolist())

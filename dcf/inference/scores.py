@@ -2,33 +2,49 @@
 
     ψ[a,i,t] = f[a,i,t] + 1(A[i,t] = a)·(Y[i,t] − f[a,i,t]) / p[a,i,t]
 
-(Robins, Rotnitzky and Zhao 1994). Every population figure is a sum of these.
+(Robins, Rotnitzky and Zhao 1994). The population figures are sums of these.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 
 @dataclass(frozen=True)
 class Scores:
-    """The parts of ψ for a block of units."""
+    """The parts of ψ for a block of units. Arrays are (units, times) unless said."""
 
     prediction: np.ndarray
     """(arms, units, times) f; NaN where the arm has none."""
+    covered: np.ndarray
+    """The cells that the averages stand for."""
     counted: np.ndarray
-    """(units, times) whether the cell is among those averaged."""
+    """Those of them that have a score."""
     given: np.ndarray
-    """(units, times) the arm whose outcome is seen at a counted cell, or else −1."""
-    outcome: np.ndarray
-    """(units, times); any number where `given` is −1."""
+    """The arm whose outcome is seen at a counted cell, or else −1."""
+    residual: np.ndarray
+    """Y − f for the arm given; 0 where `given` is −1."""
     weight: np.ndarray
-    """(units, times) 1/p for the arm given; 0 where `given` is −1."""
+    """1/p for the arm given; 0 where `given` is −1."""
+    odds: Callable[[int, int], np.ndarray]
+    """Of an arm against the control: the weight with which a control cell stands for the arm's."""
+    stand_in: np.ndarray | None = None
+    """(arms,) a factor within `weight`, by which units stand in for those that lack the arm."""
 
-    def correction(self, arm: int) -> np.ndarray:
-        """(units, times) the second term of ψ."""
-        return np.where(self.given == arm, self.weight * (self.outcome - self.prediction[arm]), 0.0)
+    @cached_property
+    def correction(self) -> np.ndarray:
+        """The second term of ψ, for the arm given."""
+        return self.weight * self.residual
 
     def of(self, arm: int) -> np.ndarray:
-        """(units, times) ψ; NaN where the cell is not counted."""
-        return np.where(self.counted, self.prediction[arm] + self.correction(arm), np.nan)
+        """ψ; NaN where the cell is not counted."""
+        score = np.where(self.counted, self.prediction[arm], np.nan)
+        score += np.where(self.given == arm, self.correction, 0.0)
+        return score
+
+
+def at_arm_given(by_arm: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """(units, times) from (arms, units, times); the last arm's value where `given` is −1."""
+    return np.take_along_axis(by_arm, given[None].astype(np.intp), axis=0)[0]

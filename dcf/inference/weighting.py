@@ -7,8 +7,8 @@ import numpy as np
 
 from dcf.draws import generator
 from dcf.inference import forecast
-from dcf.inference.balance import Imbalance, imbalances
-from dcf.inference.scores import Scores
+from dcf.inference.balance import Imbalance, chance_of, imbalances
+from dcf.inference.scores import Scores, at_arm_given
 from dcf.trial import Block, Feature
 
 _MANY_UNITS = 512
@@ -20,7 +20,8 @@ _CLEAR_RESPONSE = 4.0
 """Standard deviations between an arm's share of missing outcomes and that of all arms."""
 
 
-def _randomised(block: Block, least: float) -> np.ndarray:
+def randomised(block: Block, least: float) -> np.ndarray:
+    """(units, times) whether both the arm given and another had a probability of `least`."""
     assert block.propensity is not None
     return (block.treatment >= 0) & (block.propensity >= least) & (block.propensity <= 1 - least)
 
@@ -47,9 +48,13 @@ class Weighting:
         """Whether the probabilities are not those given the past, which then cannot be used."""
         return any(found.kind == "repeat" for found in self.imbalances)
 
-    def randomised(self, block: Block) -> np.ndarray:
-        """(units, times) whether another arm had a real chance at the cell."""
-        return _randomised(block, self.least)
+    def weights(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """(units, times) the arm at randomised cells with an outcome, else −1; and 1/p, else 0."""
+        assert block.propensity is not None
+        counted = randomised(block, self.least) & ~np.isnan(block.outcome)
+        given = np.where(counted, block.treatment, np.int8(-1))
+        inverse = np.append(1 / self.response, 0.0)[given]
+        return given, inverse / np.where(counted, block.propensity, 1.0)
 
     def scores(self, block: Block, groups: np.ndarray) -> Scores:
         """`groups` is (units,): each unit's cluster, or else its id."""
@@ -59,15 +64,20 @@ class Weighting:
         for fold in np.unique(folds):
             rows = np.flatnonzero(folds == fold)
             prediction[:, rows] = self.forecasters[fold].predict(block.take(rows))
-        counted = self.randomised(block) & ~np.isnan(block.outcome)
-        weight = np.zeros(counted.shape)
-        np.divide(1, block.propensity * self.response[block.treatment], weight, where=counted)
-        given = np.where(counted, block.treatment, np.int8(-1))
-        return Scores(prediction, counted, given, block.outcome, weight)
+        given, weight = self.weights(block)
+        counted = given >= 0
+        residual = np.where(counted, block.outcome - at_arm_given(prediction, given), 0.0)
+        propensity = np.where(counted, block.propensity, 1.0)
+
+        def odds(arm: int, control: int) -> np.ndarray:
+            return weight * self.response[arm] * chance_of(arm, given, propensity, self.shares)
+
+        covered = randomised(block, self.least)
+        return Scores(prediction, covered, counted, given, residual, weight, odds)
 
 
 def _response(block: Block, used: np.ndarray, arms: int) -> tuple[np.ndarray, bool]:
-    """Each arm's rate of recorded outcomes over the common rate, and whether they clearly differ."""
+    """Each arm's rate of recorded outcomes over the common one, and if they clearly differ."""
     assert block.propensity is not None
     arm, weight = block.treatment[used], 1 / block.propensity[used]
     recorded = ~np.isnan(block.outcome[used])
@@ -103,7 +113,7 @@ def fit(
         return None
     rarest = counts[counts > 0].min() / counts.sum()
     least = min(_ALWAYS_RANDOM, (cells or sample.outcome.size) ** -0.5, rarest / 10)
-    used = _randomised(sample, least)
+    used = randomised(sample, least)
     if np.isnan(sample.outcome[used]).all():
         return None
     shares = np.bincount(sample.treatment[used], minlength=arms) / used.sum()

@@ -1,81 +1,122 @@
-"""The population stage: averages and effects, overall, by unit and by time."""
-
-from collections import defaultdict
+"""The population stage: averages and effects, overall, by unit, by time and by moderators."""
 
 import numpy as np
 import xarray as xr
 
 from dcf import schema
 from dcf.draws import stream_key
-from dcf.inference import two_way
+from dcf.errors import InputError
 from dcf.inference.cells import Source
-from dcf.inference.population import (
-    BASES,
-    NEIGHBOR_BINS,
-    combine,
-    k_cell_interval,
-    population_block,
-)
+from dcf.inference.effects import Plan
+from dcf.inference.figures import Figures, Request, block_sums, ratio_on_treated
+from dcf.inference.population import BASES, NEIGHBOR_BINS
 from dcf.labels import label_text
+from dcf.model import families
 from dcf.neighbours.layers import Units
-from dcf.options.method import MethodOptions
+from dcf.roles import time_values
 from dcf.stages.analysis import Analysis
 from dcf.stages.blocks import Loader, Part, parts, read
+from dcf.stages.caveats import Caveats
+from dcf.stages.design import Surveyed, survey
 from dcf.stages.estimate import refuse_other_trial
-from dcf.stages.tasks import Arrays, Runner, Task
-
-_LEVELS = {"overall": "", "unit": "_by_unit", "time": "_by_time"}
-_ENDS = ("", "_lower", "_upper")
-
-
-def _reduce(units: Units, cells: Part, control: int, centre: float, key: int, size: int) -> Arrays:
-    return population_block(units, read(cells), control, centre, (key, size))
+from dcf.stages.moderation import moderation
+from dcf.stages.rollout import rollout
+from dcf.stages.tasks import Arrays, Runner, Task, shared
 
 
-def _intervals(sums: Arrays, options: MethodOptions, shift: float, *gaps: np.ndarray) -> Arrays:
-    """Means and interval ends by their suffix, such as "_by_unit_lower"."""
-    found = {
-        _LEVELS[level] + end: values
-        for level, interval in two_way.finish(sums, options.alpha, gaps).items()
-        for end, values in zip(_ENDS, interval, strict=True)
-    }
-    if options.population_interval == "k-cell":
-        ends = np.array(k_cell_interval(sums, options.k_cells, options.alpha))
-        found["_lower"], found["_upper"] = ends
-    return {suffix: values + shift for suffix, values in found.items()}
+def _reduce(units: Units, cells: Part, request: Request) -> Arrays:
+    return block_sums(units, read(cells), request)
 
 
-def population(analysis: Analysis, cells: xr.Dataset, runner: Runner) -> xr.Dataset:
-    refuse_other_trial(analysis, cells, "cells")
-    options, centre = analysis.options, cells.attrs["outcome_centre"]
-    draw = (
-        stream_key(options.seed, "k-cell"),
-        options.k_cells * (options.population_interval == "k-cell"),
+def _levels(analysis: Analysis) -> list[tuple[str, str]]:
+    """Each categorical moderator's levels and then the contexts, as (column, level)."""
+    levels = [(f.name, level) for f in analysis.roles.moderators for level in f.levels or ()]
+    contexts = analysis.axes.categories
+    return levels + [("context", label_text(c)) for c in (() if contexts is None else contexts)]
+
+
+def _request(surveyed: Surveyed, outcomes: np.ndarray, discrete: bool) -> Request:
+    analysis, basis = surveyed.analysis, surveyed.basis
+    options, contexts = analysis.options, analysis.axes.categories
+    time = time_values(analysis.axes.times)
+    plan = Plan(
+        analysis.control,
+        float(outcomes.mean()) if len(outcomes) else 0.0,
+        time - time.mean(),
+        surveyed.clusters,
+        [feature for feature in analysis.roles.moderators if feature.levels is not None],
+        0 if contexts is None else len(contexts),
+        options.spillover,
     )
-    estimates = parts(cells, ("estimate", "source", "neighbors"), analysis.rows)
-    tasks = [
-        Task(Loader.load, *block).then(_reduce, part, analysis.control, centre, *draw)
-        for block, part in zip(analysis.blocks(analysis.rows), estimates, strict=True)
-    ]
-    blocks = runner.results("population", tasks)
+    completed = analysis.estimator.paper_average or basis.kind == "rollout"
+    interval = options.population_interval or ("two-way" if completed else "units")
+    key = stream_key(options.seed, "k-cell")
+    return Request(basis, plan, completed, interval, options.alpha, discrete, options.k_cells, key)
 
-    arrays, gap = defaultdict(list), cells["gap"].values
-    for arm in range(len(analysis.arms)):
-        average = _intervals(combine(blocks, f"average/{arm}"), options, centre, gap[arm])
-        if arm == analysis.control:
-            effect = {s + end: 0 * np.abs(average[s]) for s in _LEVELS.values() for end in _ENDS}
-        else:
-            gaps = gap[arm], -gap[analysis.control]
-            effect = _intervals(combine(blocks, f"effect/{arm}"), options, 0.0, *gaps)
-        for suffix in average:
-            arrays["average" + suffix].append(average[suffix])
-            arrays["effect" + suffix].append(effect[suffix])
-        for name, counts in combine(blocks, f"account/{arm}").items():
-            arrays[name].append(counts)
+
+def _frame(analysis: Analysis) -> xr.Dataset:
     frame = analysis.frame("arm", "unit", "time").assign_coords(
         source=np.array([source.name.lower() for source in Source], object),
         basis=np.array(BASES, object),
         neighbor_bin=NEIGHBOR_BINS,
     )
-    frame.attrs["control"] = label_text(analysis.arms[analysis.control])
-    return schema.dataset("population", arrays, frame)
+    if levels := _levels(analysis):
+        frame = frame.assign_coords(
+            level=np.array(["=".join(pair) for pair in levels], object),
+            level_of=("level", np.array([column for column, _ in levels], object)),
+        )
+    return frame.assign_attrs(control=label_text(analysis.arms[analysis.control]))
+
+
+def population(analysis: Analysis, cells: xr.Dataset, runner: Runner) -> xr.Dataset:
+    refuse_other_trial(analysis, cells, "cells")
+    surveyed, options = survey(analysis, runner), analysis.options
+    kind, sample = surveyed.basis.kind, surveyed.sample.block
+    if options.scale == "ratio" and surveyed.counts["negative"]:
+        raise InputError(
+            f"--scale ratio is for 0/1 outcomes and counts, and {surveyed.counts['negative']:,} of "
+            "the outcomes analysed are negative. Use --scale difference."
+        )
+    outcomes = sample.outcome[(sample.treatment >= 0) & ~np.isnan(sample.outcome)]
+    family = cells.attrs.get("family") or families.detect(outcomes)
+    request = _request(surveyed, outcomes, family != "continuous" or options.scale == "ratio")
+
+    estimates = parts(cells, ("estimate", "source", "neighbors"), analysis.rows)
+    common = shared(request)
+    tasks = [
+        Task(Loader.load, *block).then(_reduce, part, common)
+        for block, part in zip(surveyed.analysis.blocks(analysis.rows), estimates, strict=True)
+    ]
+    blocks = runner.results("population", tasks)
+    figures = Figures(blocks, request, cells["gap"].values)
+    arrays, frame = figures.arrays, _frame(analysis)
+
+    moderated, ratio = None, options.scale == "ratio" and kind != "rollout"
+    if kind == "probabilities" or analysis.roles.moderators or ratio:
+        moderated = moderation(surveyed, cells, runner, request.plan.centre, ratio)
+        frame = frame.assign_coords(term=np.array(moderated.terms, object))
+        tested = moderated.coefficients.tested(options.alpha)
+        arrays |= {f"moderation{suffix}": values for suffix, values in tested.items()}
+
+    caveats = Caveats(surveyed, blocks, figures, moderated)
+    warnings = caveats.warnings
+    if kind == "rollout":
+        treated = rollout(analysis, runner)
+        frame = frame.assign(treated.data_vars).assign_attrs(treated.attrs)
+        warnings = [*treated.attrs["warnings"], *warnings]
+        if request.discrete:
+            arrays |= ratio_on_treated(
+                {str(n): v.values for n, v in treated.items()}, analysis.control
+            )
+    frame.attrs |= {
+        "design": kind,
+        "lead": "effect_on_treated" if kind == "rollout" else "effect",
+        "population_interval": request.interval,
+        "family": family,
+        "scale": "ratio" if ratio else "difference",
+        "trend_centre": float(time_values(analysis.axes.times).mean() + figures.mean_time),
+        "assumption": caveats.assumption,
+        "checks": caveats.checks,
+        "warnings": warnings,
+    }
+    return schema.dataset("population", arrays | {"reliable": caveats.reliable}, frame)

@@ -44,16 +44,19 @@ def average_excursion(results: Results | Location) -> xr.Dataset:
     -------
     xarray.Dataset
         `effect` over (arm), `effect_by_unit` and `effect_by_time`, each with `_lower` and `_upper`,
-        and the count `effect_cells`. As in `population`, an outcome stands in for its estimate.
+        and the count `effect_cells`. They are formed as `population` forms the run's own.
     """
     results = opened(results)
     lagged = analysis_of(results)
     cells, previous = _with_lag_restored(results, lagged)
     trial = results.trial
     trial = trial.assign(treatment=trial.treatment.where(previous.notnull(), UNASSIGNED))
-    options = lagged.options.model_copy(update={"lag": None})
+    options = lagged.options.model_copy(
+        update={"lag": None, "moderators": (), "scale": "difference"}
+    )
     found = population(Analysis(trial, options, lagged.rows, lagged.rows), cells, Runner())
-    effects = found[[name for name in found.data_vars if str(name).startswith("effect")]]
+    levels, ends = ("", "_by_unit", "_by_time"), ("", "_lower", "_upper")
+    effects = found[[*(f"effect{level}{end}" for level in levels for end in ends), "effect_cells"]]
     return effects.drop_attrs(deep=False).assign_attrs(
         control=found.attrs["control"], alpha=options.alpha
     )

@@ -1,0 +1,77 @@
+"""What a trial's effects are based on: its design, and the scores that the design supports."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcf.inference import weighting
+from dcf.inference.design import Kind, recognise
+from dcf.inference.modelled import Shares, treated_scores
+from dcf.inference.moderation import Cells
+from dcf.inference.scores import Scores
+from dcf.neighbours.layers import Units
+from dcf.trial import Block, Feature
+
+SAMPLE_CELLS = 2**19
+"""A forecaster fitted on more is no more precise. The sample has 64 to 4,096 units even so."""
+
+
+def sample_size(times: int) -> int:
+    return min(4096, max(64, SAMPLE_CELLS // times))
+
+
+def _groups(units: Units) -> np.ndarray:
+    return units.ids if units.block.cluster is None else units.block.cluster
+
+
+@dataclass(frozen=True)
+class Basis:
+    kind: Kind
+    control: int
+    shares: Shares
+    weighting: weighting.Weighting | None
+    """Present exactly when the design is that of known probabilities."""
+
+    @staticmethod
+    def of(
+        counts: Mapping[str, np.ndarray],
+        sample: Units,
+        control: int,
+        features: Sequence[Feature] = (),
+        seed: int = 0,
+        delay: int = 1,
+    ) -> "Basis":
+        """From the whole trial's `design.census`, and a random sample of its units."""
+        arms, cells = len(counts["reached"]), int(counts["available"])
+        fitted = None
+        if arms > 1 and recognise(counts, randomised=True) == "probabilities":
+            fitted = weighting.fit(
+                sample.block, _groups(sample), arms, features, seed, delay, cells
+            )
+        return Basis(recognise(counts, fitted is not None), control, Shares.of(counts), fitted)
+
+    def scores(self, units: Units, estimate: np.ndarray | None) -> Scores:
+        """`estimate` is the method's (arms, units, times), which probabilities make needless."""
+        if self.weighting is not None:
+            return self.weighting.scores(units.block, _groups(units))
+        assert estimate is not None
+        if self.kind == "rollout":
+            return treated_scores(units.block, estimate, self.control)
+        return self.shares.scores(units.block, estimate)
+
+    def cells(self, units: Units, estimate: np.ndarray | None, centre: float | None) -> Cells:
+        """For the moderators' equations; `centre` is None on the ratio scale.
+
+        Without probabilities, a difference is fitted to what the control's estimate leaves.
+        """
+        block: Block = units.block
+        if self.weighting is not None:
+            given, weight = self.weighting.weights(block)
+            outcome = block.outcome - (centre or 0.0)
+        else:
+            scores = self.scores(units, estimate)
+            baseline = 0.0 if centre is None else scores.prediction[self.control]
+            outcome, weight = block.outcome - baseline, scores.weight
+            given = np.where(np.isnan(outcome), np.int8(-1), scores.given)
+        return Cells(given, outcome, weight if block.weight is None else weight * block.weight)

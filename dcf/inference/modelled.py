@@ -1,0 +1,110 @@
+"""Scores for a trial without probabilities, from the method's own estimates of the cells."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcf.inference.groups import Arrays, Grouping, Totals
+from dcf.inference.scores import Scores, at_arm_given
+from dcf.trial import Block
+
+_PRIOR_UNITS = 10
+"""A time's share of an arm is drawn towards the trial's by this many units, to steady it."""
+_LEAST_SHARE = 0.1
+"""Of the trial's share. Where an arm is rarer, the estimates count for more than its outcomes."""
+_CLEAR = 1e-3
+"""The p-value of a reaction, so that a sound trial is hardly ever accused."""
+_SLIGHT = 0.03
+"""A correlation that an imperfect fit can leave, and that a large trial would detect."""
+
+
+def _residuals(block: Block, estimate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The arm at cells that have both an outcome and an estimate, and their difference there."""
+    residual = block.outcome - at_arm_given(estimate, block.treatment)
+    seen = (block.treatment >= 0) & ~np.isnan(residual)
+    return np.where(seen, block.treatment, np.int8(-1)), np.where(seen, residual, 0.0)
+
+
+def _per_unit(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    """(units, 1) the ratio of two arrays' sums over times; 0 where it has no value."""
+    top, bottom = top.sum(axis=1, keepdims=True), bottom.sum(axis=1, keepdims=True)
+    return np.divide(top, bottom, np.zeros(top.shape), where=bottom > 0)
+
+
+@dataclass(frozen=True)
+class Shares:
+    """How often each arm was seen, in place of its probability."""
+
+    by_time: np.ndarray
+    """(arms, times)"""
+    stand_in: np.ndarray
+    """(arms,) all cells over those of the units that are seen in the arm."""
+
+    @staticmethod
+    def of(counts: Mapping[str, np.ndarray]) -> "Shares":
+        """From the added `design.census`."""
+        seen = counts["seen_by_time"]
+        overall = np.maximum(seen.sum(axis=1, keepdims=True), 1) / max(seen.sum(), 1)
+        by_time = (seen + _PRIOR_UNITS * overall) / (seen.sum(axis=0) + _PRIOR_UNITS)
+        stand_in = counts["available"] / np.maximum(counts["reached"], 1)
+        return Shares(np.maximum(by_time, _LEAST_SHARE * overall), stand_in)
+
+    def scores(self, block: Block, estimate: np.ndarray) -> Scores:
+        """With f the (arms, units, times) `estimate`, and p ∝ the unit's share × the time's.
+
+        In each arm a unit's weights add up to its number of cells. So its mean of ψ is its mean
+        estimate plus its mean residual in the arm, and an error in its level, such as shrinkage
+        leaves, cancels from its effect.
+        """
+        available = block.treatment >= 0
+        given, residual = _residuals(block, estimate)
+        sampling = np.where(available, 1.0 if block.weight is None else block.weight, 0.0)
+        weight = np.zeros(given.shape)
+        for arm, share in enumerate(self.by_time):
+            inverse = np.where(given == arm, 1 / share, 0.0)
+            cells = np.where(np.isnan(estimate[arm]), 0.0, sampling)
+            weight += inverse * (self.stand_in[arm] * _per_unit(cells, inverse * sampling))
+
+        def odds(arm: int, control: int) -> np.ndarray:
+            treated = np.where(given == arm, sampling, 0.0)
+            return weight * _per_unit(treated, np.where(given == control, weight * sampling, 0.0))
+
+        return Scores(estimate, available, available, given, residual, weight, odds, self.stand_in)
+
+
+def treated_scores(block: Block, estimate: np.ndarray, control: int) -> Scores:
+    """For a rollout: scores whose contrast is Y − f[control] at treated cells, and NaN elsewhere.
+
+    f[control] is the `estimate` plus the unit's mean residual over its control cells.
+    """
+    given, residual = _residuals(block, np.broadcast_to(estimate[control], estimate.shape))
+    untreated = given == control
+    baseline = estimate[control] + _per_unit(np.where(untreated, residual, 0.0), untreated)
+    given[~untreated.any(axis=1)] = -1
+    prediction = np.stack(
+        [np.where(given == a, block.outcome, np.nan) for a in range(len(estimate))]
+    )
+    prediction[control], seen = baseline, given >= 0
+    weight, zero = np.where(seen, 1.0, 0.0), np.zeros(given.shape)
+    return Scores(prediction, seen, seen, given, zero, weight, lambda arm, control: zero)
+
+
+def reaction_sums(scores: Scores, control: int, delay: int, grouping: Grouping) -> Arrays:
+    """Each unit's covariance of being in the control arm with its residual `delay` times before."""
+    both = (scores.given[:, delay:] >= 0) & (scores.given[:, :-delay] >= 0)
+    untreated = both & (scores.given[:, delay:] == control)
+    arm = np.where(both, untreated - _per_unit(untreated, both), 0.0)
+    residual = np.where(both, scores.residual[:, :-delay], 0.0)
+    pairs = (arm, residual), (arm, arm), (residual, residual)
+    return grouping.sums(np.column_stack([np.einsum("it,it->i", x, y) for x, y in pairs]))
+
+
+def is_reactive(sums: Mapping[str, np.ndarray]) -> bool:
+    """Whether arms clearly follow earlier noise, which biases any fit without probabilities."""
+    totals = Totals(sums, ("product", "arm", "residual"))
+    if not totals["arm"].value or not totals["residual"].value:
+        return False
+    slope = totals.estimate(totals["product"] / totals["arm"], totals.groups("arm"))
+    correlation = slope.value * np.sqrt(totals["arm"].value / totals["residual"].value)
+    return bool(abs(correlation) > _SLIGHT and abs(slope.value) > slope.half_width(_CLEAR))

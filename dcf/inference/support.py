@@ -1,0 +1,43 @@
+"""How much of an effect rests on cells that nothing supports."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from dcf.inference.groups import Arrays
+
+MOSTLY = 0.5
+
+
+def unsupported(account: Mapping[str, np.ndarray], control: int) -> tuple[np.ndarray, np.ndarray]:
+    """(arms,) shares of each arm's average, and of its effect, from the stored account.
+
+    A cell has no support in an arm if it takes a fallback, if its unit is never seen in the arm, or
+    if no unit is given the arm at its time. An arm takes the largest of the three shares, and an
+    effect the sum of its two arms', since a cell that lacks one arm is mostly seen in the other.
+    """
+    observed, estimated, time_mean, left_out = account["basis_cells"].T
+    assigned = account["assigned"]
+    at_empty_times = np.where(assigned == 0, assigned.sum(axis=0), 0).sum(axis=1) - left_out
+    cells = np.max([time_mean, account["one_arm_cells"], at_empty_times], axis=0)
+    average = cells / np.maximum(observed + estimated + time_mean, 1)
+    effect = np.minimum(average + average[control], 1)
+    effect[control] = average[control]
+    return average, effect
+
+
+def has_interval(arrays: Mapping[str, np.ndarray], control: int) -> np.ndarray:
+    """(arms,) whether the effect has one, or for the control the average."""
+    found = np.isfinite(arrays["effect_lower"])
+    found[control] = np.isfinite(arrays["average_lower"][control])
+    return found
+
+
+def supported(arrays: Mapping[str, np.ndarray], control: int) -> np.ndarray:
+    """(arms,) `reliable`, for figures that are averages of estimated cells."""
+    return has_interval(arrays, control) & (unsupported(arrays, control)[1] <= MOSTLY)
+
+
+def upgraded(arrays: Mapping[str, np.ndarray], control: int) -> Arrays:
+    """The variables that a population store of format 1 lacks and that follow from its others."""
+    return {"reliable": supported(arrays, control)}
