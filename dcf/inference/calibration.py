@@ -147,6 +147,7 @@ def _in_outcome_units(latent: Latent, centre: float, scale: float, seen: np.ndar
         scale**2 * latent.noise,
         latent.noise_dof,
         latent.weighted,
+        settled=latent.settled,
     )
 
 

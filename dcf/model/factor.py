@@ -1,7 +1,8 @@
-"""Probabilistic PCA with missing cells, fitted by variational Bayes.
+"""Probabilistic PCA with missing cells, fitted by variational Bayes (Ilin and Raiko, 2010).
 
-Unit factors z[i] are standard normal. Each time's mean and loadings share a normal prior that is
-learnt from all times, so a time with few outcomes borrows from the others.
+Y[i, t] = ⟨R[arm, t], (1, z[i])⟩ + noise, where z[i] is standard normal. The rows R share a normal
+prior that is learnt from all times, so a time with few outcomes borrows from the others; `arms`
+ties the rows of several arms together. A step finds z given R, and then R given z.
 """
 
 from dataclasses import replace
@@ -9,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dcf.model.arms import Arms, tie
 from dcf.model.latent import (
     COMMON_NOISE,
     NOISE_FLOOR,
@@ -18,16 +20,33 @@ from dcf.model.latent import (
     noise_dof,
     noise_ratio,
 )
+from dcf.model.regression import regress
 
 MAX_STEPS = 25
-# A step that moves the fit by less than this share of its own uncertainty is the last.
+"""Past this, what still moves is a weak component, by far less than its own uncertainty."""
 TOLERANCE = 0.002
-# A component whose loadings are this small beside their uncertainty has nothing left to say.
+"""A step that moves the fit by less than this share of its own uncertainty is the last."""
 NEGLIGIBLE = 0.05
+"""A component whose loadings are this small beside their uncertainty has nothing left to say."""
 
 
-class _Units(NamedTuple):
-    """What is known of each unit, given the times' means and loadings."""
+class Rows(NamedTuple):
+    """R and its posterior variance, each (arms, times, 1 + components)."""
+
+    value: np.ndarray
+    variance: np.ndarray
+
+
+class Noise(NamedTuple):
+    """`noise`, `noise_dof` and `weighted` of a `Latent`."""
+
+    level: float
+    dof: float
+    weighted: float
+
+
+class Units(NamedTuple):
+    """What is known of each unit, given the rows."""
 
     z: np.ndarray
     """(units, k)"""
@@ -39,12 +58,28 @@ class _Units(NamedTuple):
     weight: np.ndarray
     """What each of the unit's outcomes counted for."""
 
+    def noise_ratio(self, noise: Noise) -> np.ndarray:
+        return noise_ratio(self.squares / noise.level, self.count, noise.dof)
 
-def start(cells: Cells, weighted: bool) -> Latent:
-    """The model with no factor, for outcomes scaled to mean 0 and variance 1."""
+
+def noise_of(model: Latent) -> Noise:
+    return Noise(model.noise, model.noise_dof, model.weighted)
+
+
+def rows_of(model: Latent) -> Rows:
+    """The components are the factors, and after them any effects of the unit's own."""
+    shared = np.column_stack([model.mean, model.loadings])
+    if (arms := model.arms) is None:
+        return Rows(shared[None], np.column_stack([model.mean_variance, model.loading_variance])[None])
+    own = np.repeat(arms.unit_loadings(model.noise)[:, None], len(shared), axis=1)
+    return Rows(np.dstack([shared + arms.departure, own]), np.dstack([arms.variance, 0 * own]))
+
+
+def start(cells: Cells, weighted: bool, arms: Arms | None = None) -> Latent:
+    """The model with no factor, for outcomes of mean about 0 and variance about 1."""
     count = cells.mask.sum(axis=0) + 1
     none = np.zeros((len(count), 0))
-    model = Latent(
+    return Latent(
         mean=cells.values.sum(axis=0) / count,
         mean_variance=1 / count,
         loadings=none,
@@ -54,144 +89,204 @@ def start(cells: Cells, weighted: bool) -> Latent:
         noise=1.0,
         noise_dof=COMMON_NOISE,
         weighted=float(weighted),
+        arms=arms,
     )
-    return refine(model, cells)
 
 
-def extend(model: Latent, loadings: np.ndarray) -> Latent:
-    """The model with (time, component) further loadings, as a start for `refine`."""
+def extend(model: Latent, loadings: np.ndarray, variance: float = 0.0) -> Latent:
+    """The model with (time, component) further loadings, as a start for more steps."""
     return replace(
         model,
         loadings=np.hstack([model.loadings, loadings]),
-        loading_variance=np.hstack([model.loading_variance, np.zeros_like(loadings)]),
+        loading_variance=np.hstack([model.loading_variance, np.full_like(loadings, variance)]),
         type_share=np.zeros(model.loadings.shape[1] + loadings.shape[1]),
+        arms=model.arms and model.arms.widened(loadings.shape[1]),
     )
 
 
-def refine(model: Latent, cells: Cells) -> Latent:
-    """Iterate to convergence, dropping the components that the data do not bear out."""
+def refine(model: Latent, cells: Cells, rank: int | None = None) -> Latent:
+    """Take steps until the noise settles; `settled` is false if MAX_STEPS came first."""
     counts = cells.mask.sum(axis=0)
-    for step in range(MAX_STEPS):
-        previous, model = model, _step(model, cells, counts > 0)
-        rank = model.loadings.shape[1]
-        parameters = rank * len(cells.mask) + (rank + 1) * len(counts)
-        if step and abs(previous.noise / model.noise - 1) * counts.sum() < TOLERANCE * parameters:
-            break
-    return model
+    for number in range(MAX_STEPS):
+        previous, model = model, step(model, cells, rank)
+        size = model.loadings.shape[1]
+        parameters = size * len(cells.mask) + (size + 1) * len(counts)
+        if number and abs(previous.noise / model.noise - 1) * counts.sum() < TOLERANCE * parameters:
+            return replace(model, settled=True)
+    return replace(model, settled=False)
 
 
 def posterior(model: Latent, cells: Cells) -> Posterior:
-    """θ given each unit's outcomes; its variance counts the doubt in z and in the loadings."""
-    units = _units(model, cells)
-    estimate = units.z @ model.loadings.T
-    estimate += model.mean
+    """θ of a single arm given each unit's outcomes."""
+    rows, noise = rows_of(model), noise_of(model)
+    units = units_given(rows, noise, cells)
+    (estimate,), (variance,) = predicted(rows.value, units), doubt(rows, units, noise)
+    return Posterior(estimate, variance, units.z, units.noise_ratio(noise))
 
+
+def predicted(value: np.ndarray, units: Units) -> np.ndarray:
+    """(arms, units, times) ⟨R, (1, z)⟩."""
+    return _with_one(units.z) @ np.swapaxes(value, 1, 2)
+
+
+def doubt(rows: Rows, units: Units, noise: Noise) -> np.ndarray:
+    """(arms, units, times) variance of ⟨R, (1, z)⟩, from that of z and that of R."""
     # A sandwich, right whether or not the unit was weighted by its noise: Σ² is the error from
     # shrinkage, and the rest of Σ the error from noise.
-    ratio = noise_ratio(units.squares / model.noise, units.count, model.noise_dof)
     shrinkage = units.covariance @ units.covariance
-    covariance = shrinkage + (ratio * units.weight)[:, None, None] * (units.covariance - shrinkage)
+    noisiness = (units.noise_ratio(noise) * units.weight)[:, None, None]
+    covariance = shrinkage + noisiness * (units.covariance - shrinkage)
     # Treating z and the loadings as independent counts the product of their variances once. In a
     # large matrix the squared error of a weak component holds it three times.
-    by_unit = np.hstack([_flat(covariance), units.z**2 + 3 * np.einsum("ikk->ik", covariance)])
-    by_time = np.hstack([_flat(_outer(model.loadings)), model.loading_variance])
-    variance = by_unit @ by_time.T
-    variance += model.mean_variance
-    return Posterior(estimate, variance, units.z, ratio)
+    squares = _with_one(units.z**2 + 3 * np.einsum("ikk->ik", covariance))
+    by_time = np.dstack([_flat(_outer(rows.value[..., 1:])), rows.variance])
+    return np.hstack([_flat(covariance), squares]) @ np.swapaxes(by_time, 1, 2)
 
 
 def drawn_residuals(model: Latent, cells: Cells, rng: np.random.Generator) -> np.ndarray:
-    """Outcomes less a random draw of θ, 0 where unseen: pure noise if the model misses nothing.
+    """√weight·(outcome − a random draw of θ), 0 where unseen: noise, if the model misses nothing.
 
     Residuals from the estimate would not do, since fitting leaves its own pattern in them.
     """
-    units = _units(model, cells)
-    ratio = noise_ratio(units.squares / model.noise, units.count, model.noise_dof)
-    covariance = (ratio * units.weight)[:, None, None] * units.covariance
+    rows, noise = rows_of(model), noise_of(model)
+    units = units_given(rows, noise, cells)
+    covariance = (units.noise_ratio(noise) * units.weight)[:, None, None] * units.covariance
     draws = np.linalg.cholesky(covariance) @ rng.standard_normal((*units.z.shape, 1))
-    loadings = rng.normal(model.loadings, np.sqrt(model.loading_variance))
-    mean = rng.normal(model.mean, np.sqrt(model.mean_variance))
-    return (cells.values - mean - (units.z + draws[..., 0]) @ loadings.T) * cells.mask
+    errors = [np.sqrt(v) * rng.standard_normal(v.shape) for v in (model.loading_variance, model.mean_variance)]
+    value = rows.value.copy()
+    value[..., : 1 + errors[0].shape[1]] += np.column_stack(errors[::-1])
+    drawn = cells.own_arm(predicted(value, units._replace(z=units.z + draws[..., 0])))
+    return (cells.values - cells.mask * drawn) / np.sqrt(np.where(cells.mask > 0, cells.mask, 1))
 
 
-def _units(model: Latent, cells: Cells) -> _Units:
-    w, mean, rank = model.loadings, model.mean, model.loadings.shape[1]
-    second = _outer(w) + model.loading_variance[:, :, None] * np.eye(rank)
-    by_time = [np.ones(len(w)), mean**2 + model.mean_variance, mean[:, None] * w, _flat(second)]
-    sums = cells.mask @ np.column_stack(by_time)
-    count, gram = sums[:, 0], sums[:, 2 + rank :].reshape(len(sums), rank, rank)
-    projected = cells.values @ np.column_stack([mean, w])
-    products = projected[:, 1:] - sums[:, 2 : 2 + rank]
-    total = np.einsum("it,it->i", cells.values, cells.values) - 2 * projected[:, 0] + sums[:, 1]
+def units_given(rows: Rows, noise: Noise, cells: Cells) -> Units:
+    """z[i] is normal, with precision I + Σₜ w·E[L·Lᵀ]/σ² over its cells' loadings L."""
+    size = rows.value.shape[2]
+    second = _outer(rows.value) + rows.variance[..., None] * np.eye(size)
+    moments, projected = np.zeros((len(cells.mask), size**2)), np.zeros((len(cells.mask), size))
+    for (values, mask), value, arm_second in zip(cells.by_arm(), rows.value, second, strict=True):
+        moments += mask @ _flat(arm_second)
+        projected += values @ value
+    sums = moments.reshape(-1, size, size)
+    gram, products = sums[:, 1:, 1:], projected[:, 1:] - sums[:, 0, 1:]
+    total = cells.squares - 2 * projected[:, 0] + sums[:, 0, 0]
 
-    def solve(weight: np.ndarray) -> _Units:
-        precision = (weight / model.noise)[:, None]
-        z, covariance = _regress(gram * precision[:, None], products * precision, np.eye(rank))
+    def solve(weight: np.ndarray) -> Units:
+        precision = (weight / noise.level)[:, None]
+        z, covariance = regress(gram * precision[:, None], products * precision, np.eye(size - 1))
         explained = 2 * np.einsum("ik,ik->i", z, products)
         explained -= np.einsum("ikl,ikl->i", gram, _outer(z) + covariance)
-        return _Units(z, covariance, count, np.maximum(total - explained, 0), weight)
+        return Units(z, covariance, cells.count, np.maximum(total - explained, 0), weight)
 
-    units = solve(np.ones(len(count)))
-    if model.weighted and model.noise_dof < COMMON_NOISE:
-        units = solve(1 / noise_ratio(units.squares / model.noise, count, model.noise_dof))
+    units = solve(np.ones(len(total)))
+    if noise.weighted and noise.dof < COMMON_NOISE:
+        units = solve(1 / units.noise_ratio(noise))
     return units
 
 
-def _step(model: Latent, cells: Cells, supported: np.ndarray) -> Latent:
-    """Update the unit factors, then the noise, the prior of the times and their loadings."""
-    units = _units(model, cells)
-    noise = max(float(units.squares.sum() / units.count.sum()), NOISE_FLOOR)
+def step(model: Latent, cells: Cells, rank: int | None = None) -> Latent:
+    """Update the units, the noise and then the rows. Negligible factors are dropped.
 
-    # Moving z's spread into the loadings changes no fit, and saves hundreds of slow steps.
-    centre = units.z.mean(axis=0)
+    With `rank`, none is, and only so many vary over time: one more is the unit's level.
+    """
+    units = units_given(rows_of(model), noise_of(model), cells)
+    supported, size = cells.mask.any(axis=0), model.loadings.shape[1]
+    noise = max(float(units.squares.sum() / units.count.sum()), NOISE_FLOOR)
+    turned, standard = _standardised(model, units, supported, rank)
+    turned = replace(turned, noise=noise, noise_dof=noise_dof(units.squares, units.count))
+    own = None if model.arms is None else model.arms.unit_loadings(model.noise)
+    fitted = rows_given(turned, standard, cells, supported, own, rank)
+    if fitted.arms is None:
+        return fitted
+    variance = np.einsum("ikk->ik", units.covariance)[:, size:]
+    arms = fitted.arms.with_unit_variance(units.z[:, size:], variance, model.noise)
+    return replace(fitted, arms=arms)
+
+
+def _standardised(
+    model: Latent, units: Units, supported: np.ndarray, rank: int | None
+) -> tuple[Latent, Units]:
+    """The same fit with factors of mean 0 and covariance I, the strongest first.
+
+    Moving z's spread into the loadings saves hundreds of slow steps (Luttinen and Ilin, 2010).
+    """
+    size, centre = model.loadings.shape[1], units.z.mean(axis=0)
     z = units.z - centre
-    root = np.linalg.cholesky(z.T @ z / len(z) + units.covariance.mean(axis=0))
+    root = np.linalg.cholesky((z.T @ z / len(z) + units.covariance.mean(axis=0))[:size, :size])
     w = model.loadings[supported]
+    if rank is not None:
+        w = w - w.mean(axis=0)
     energy, axes = np.linalg.eigh(root.T @ (w.T @ w / len(w)) @ root)
     to_loadings, to_units = root @ axes, np.linalg.solve(root.T, axes)
-    doubt = model.loading_variance[supported].mean(axis=0) @ to_loadings**2
-    kept = np.flatnonzero(energy > NEGLIGIBLE * doubt + NOISE_FLOOR)[::-1]
-    to_loadings, to_units = to_loadings[:, kept], to_units[:, kept]
+    variance = model.loading_variance @ to_loadings**2
+    notable = energy > NEGLIGIBLE * variance[supported].mean(axis=0) + NOISE_FLOOR
+    kept = np.flatnonzero(notable | (rank is not None))[::-1]
 
-    # From here on the mean is the loading of a factor that is 1 for every unit.
-    rows = np.column_stack([model.mean[supported] + w @ centre, w @ to_loadings])
-    prior_mean = rows.mean(axis=0)
-    rows -= prior_mean
-    doubt = np.r_[model.mean_variance[supported].mean(), doubt[kept]]
-    prior = np.linalg.inv(rows.T @ rows / len(rows) + np.diag(doubt + NOISE_FLOOR))
+    turn = np.zeros((len(centre), len(centre) - size + len(kept)))
+    turn[:size, : len(kept)], turn[size:, len(kept) :] = to_units[:, kept], np.eye(len(turn) - size)
+    model = replace(
+        model,
+        mean=model.mean + model.loadings @ centre[:size],
+        loadings=model.loadings @ to_loadings[:, kept],
+        loading_variance=variance[:, kept],
+        type_share=np.zeros(len(kept)),
+    )
+    return model, units._replace(z=z @ turn, covariance=turn.T @ units.covariance @ turn)
 
-    z = np.column_stack([np.ones(len(z)), z @ to_units])
+
+def rows_given(
+    model: Latent,
+    units: Units,
+    cells: Cells,
+    supported: np.ndarray,
+    own: np.ndarray | None,
+    rank: int | None = None,
+) -> Latent:
+    """Each row's regression on (1, z), under the prior that the `supported` times' rows show.
+
+    `own` holds the (arms, components) loadings of the last components of z, which stay as they are.
+    """
+    shared = np.column_stack([model.mean, model.loadings])[supported]
+    variance = np.column_stack([model.mean_variance, model.loading_variance])[supported]
+    prior_mean, size = shared.mean(axis=0), shared.shape[1]
+    shared -= prior_mean
+    spread = shared.T @ shared / len(shared) + np.diag(variance.mean(axis=0))
+    if rank is not None:
+        spread[1 + rank :] = spread[:, 1 + rank :] = 0
+    prior = np.linalg.inv(spread + NOISE_FLOOR * np.eye(size))
+
+    z, precision = _with_one(units.z), (units.weight / model.noise)[:, None]
     second = _outer(z)
-    second[:, 1:, 1:] += to_units.T @ units.covariance @ to_units
-    precision = (units.weight / noise)[:, None]
-    gram = (cells.mask.T @ (_flat(second) * precision)).reshape(-1, *prior.shape)
-    rows, covariance = _regress(gram, cells.values.T @ (z * precision) - gram @ prior_mean, prior)
-    rows += prior_mean
+    second[:, 1:, 1:] += units.covariance
+    weighted_second, weighted_z = _flat(second[:, :size]) * precision, z[:, :size] * precision
+    grams, products = [], []
+    for arm, (values, mask) in enumerate(cells.by_arm()):
+        gram = (mask.T @ weighted_second).reshape(-1, size, z.shape[1])
+        fixed = prior_mean if own is None else np.r_[prior_mean, own[arm]]
+        grams.append(gram[..., :size])
+        products.append(values.T @ weighted_z - gram @ fixed)
+
+    arms = model.arms or Arms.alike(np.ones(1), len(model.mean))
+    shared, variance, arms = tie(arms, np.array(grams), np.array(products), prior)
     # The prior's own mean is learnt from the same outcomes, and every time inherits its error.
-    variance = np.einsum("tkk->tk", covariance) + 1 / gram[:, 0, 0].sum()
+    inherited = 1 / sum(gram[:, 0, 0].sum() for gram in grams)
     return replace(
         model,
-        mean=rows[:, 0],
-        mean_variance=variance[:, 0],
-        loadings=rows[:, 1:],
-        loading_variance=variance[:, 1:],
-        type_share=np.zeros(len(kept)),
-        noise=noise,
-        noise_dof=noise_dof(units.squares, units.count),
+        mean=shared[:, 0] + prior_mean[0],
+        mean_variance=variance[:, 0] + inherited,
+        loadings=shared[:, 1:] + prior_mean[1:],
+        loading_variance=variance[:, 1:] + inherited,
+        arms=model.arms and replace(arms, variance=arms.variance + inherited),
     )
 
 
-def _regress(
-    gram: np.ndarray, products: np.ndarray, prior_precision: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Posterior means and covariances of a stack of Bayesian regressions with prior mean 0."""
-    covariance = np.linalg.inv(gram + prior_precision)
-    return np.einsum("ikl,il->ik", covariance, products), covariance
+def _with_one(z: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.ones(len(z)), z])
 
 
 def _outer(rows: np.ndarray) -> np.ndarray:
-    return rows[:, :, None] * rows[:, None, :]
+    return rows[..., :, None] * rows[..., None, :]
 
 
 def _flat(matrices: np.ndarray) -> np.ndarray:
-    return matrices.reshape(len(matrices), matrices.shape[1] ** 2)
+    return matrices.reshape(*matrices.shape[:-2], matrices.shape[-2] * matrices.shape[-1])

@@ -1,14 +1,20 @@
 """What the two low-rank models share: their parameters, and the form of their data and answers."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+
+from dcf.model.arms import Arms
 
 # Relative to the outcomes' variance. It keeps the algebra finite on data that has no noise.
 NOISE_FLOOR = 1e-10
 # A `noise_dof` so high that every unit keeps the common noise level.
 COMMON_NOISE = 1e6
+# With up to this many arms, each one's copy of the cells is kept from step to step.
+_KEPT_ARMS = 3
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,10 @@ class Latent:
     noise: float
     noise_dof: float
     weighted: float
+    arms: Arms | None = field(default=None, kw_only=True)
+    """How several arms depart from this shared part; None in the model of one."""
+    settled: bool = field(default=True, kw_only=True)
+    """False if fitting stopped at its cap on steps."""
 
 
 LATENT_FIELDS: dict[str, tuple[tuple[str, ...], str]] = {
@@ -42,18 +52,49 @@ LATENT_FIELDS: dict[str, tuple[tuple[str, ...], str]] = {
 }
 
 
-class Cells(NamedTuple):
-    """Outcomes in the form that matrix products need; both arrays are (units, times) float64."""
+@dataclass(frozen=True)
+class Cells:
+    """Outcomes in the form that matrix products need; the arrays are (units, times)."""
 
     values: np.ndarray
-    """The outcome, or 0 where there is none."""
+    """The outcome times its weight, or 0 where there is none."""
     mask: np.ndarray
-    """1 where there is an outcome, else 0."""
+    """The weight: 1 for a continuous outcome, and 0 where there is none."""
+    arm: np.ndarray | None = None
+    arms: int = 1
 
     @staticmethod
     def of(y: np.ndarray) -> "Cells":
         seen = ~np.isnan(y)
         return Cells(np.where(seen, y, 0.0), seen.astype(np.float64))
+
+    @cached_property
+    def count(self) -> np.ndarray:
+        return np.count_nonzero(self.mask, axis=1).astype(np.float64)
+
+    @cached_property
+    def squares(self) -> np.ndarray:
+        """(units,) Σ weight·outcome²."""
+        outcomes = self.values / np.maximum(self.mask, np.finfo(float).tiny)
+        return np.einsum("it,it->i", self.values, outcomes)
+
+    def _of_arm(self, arm: int) -> tuple[np.ndarray, np.ndarray]:
+        given = self.arm == arm
+        return self.values * given, self.mask * given
+
+    @cached_property
+    def _kept(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [*map(self._of_arm, range(self.arms))]
+
+    def by_arm(self) -> Iterable[tuple[np.ndarray, np.ndarray]]:
+        """Each arm's `values` and `mask`."""
+        if self.arms == 1:
+            return [(self.values, self.mask)]
+        return self._kept if self.arms <= _KEPT_ARMS else map(self._of_arm, range(self.arms))
+
+    def own_arm(self, by_arm: np.ndarray) -> np.ndarray:
+        """Of (arms, units, times) values, each cell's under its own arm."""
+        return by_arm[0] if self.arm is None else np.take_along_axis(by_arm, self.arm[None], 0)[0]
 
 
 class Posterior(NamedTuple):

@@ -7,8 +7,9 @@ import numpy as np
 
 from dcf.model import factor, unit_types
 from dcf.model.latent import Cells, Latent, Posterior
-from dcf.model.residuals import Spectrum
+from dcf.model.residuals import Spectrum, leading_loadings
 
+# A step costs its cube for each unit, and no real panel that was tried gained from more.
 MAX_RANK = 32
 # Bounds rank² × the longer side of the sample, which is the size of the largest array of a fit.
 MAX_ENTRIES = 5_000_000
@@ -74,6 +75,20 @@ def held_out_estimates(
     return estimates
 
 
+def rank_limit(units: int, times: int) -> int:
+    return min(MAX_RANK, min(units, times) // 2, int(np.sqrt(MAX_ENTRIES / max(units, times))))
+
+
+def is_harmful(loss: np.ndarray, weighted: float) -> bool:
+    """Whether further factors are refused, given what they add to each held-out squared error.
+
+    On skewed noise, where units are not weighted, more of what stands out is chance, and so it gets
+    no benefit of the doubt.
+    """
+    allowed = HARM * loss.std() * np.sqrt(len(loss)) if weighted else 0.0
+    return bool(loss.sum() > allowed)
+
+
 def choose(
     y: np.ndarray,
     hidden: np.ndarray,
@@ -90,17 +105,20 @@ def choose(
     """
     cells, search = Cells.of(y), _Search(y, hidden, rng)
     unscored = Cells.of(np.where(scoring, np.nan, y))
-    limit = min(MAX_RANK, min(y.shape) // 2, int(np.sqrt(MAX_ENTRIES / max(y.shape))))
+    limit = rank_limit(*y.shape)
     for weighted in (True, False):
-        fit = search.judge(factor.start(search.training, weighted))
-        fit = search.grow(fit, min(limit, HIGH_RANK))
+        start = factor.refine(factor.start(search.training, weighted), search.training)
+        if rank is None:
+            fit = search.grow(search.judge(start), min(limit, HIGH_RANK))
+        else:
+            fit = search.fixed(start, rank)
         # Where noise is skewed or grows with the mean, as for counts, weights pull the mean aside.
         if search.is_unbiased(fit):
             break
 
     # A long trial's sample has so few units that the neighbours win by their number alone.
     outdone = nn_error < fit.errors.mean() and y.shape[1] <= MAX_LENGTH * len(y)
-    if (high := fit.rank == HIGH_RANK) or outdone:
+    if rank is None and ((high := fit.rank == HIGH_RANK) or outdone):
         guess = min(fit.model.noise, sigma**2) if sigma > 0 else fit.model.noise
         sampler = unit_types.Sampler(search.training, guess, fit.model.weighted, rng)
         types = search.judge(sampler.fit(search.training))
@@ -114,10 +132,10 @@ def choose(
             unresolved = search.spectrum(types, final, cells).unresolved(variances)
             return Choice(types.model, final, sampler.fit(unscored), unresolved)
 
-    final = factor.refine(fit.model, cells)
+    final = factor.refine(fit.model, cells, rank)
     variances = (final.loadings**2).mean(axis=0)
     unresolved = search.spectrum(fit, final, cells).unresolved(variances)
-    return Choice(fit.model, final, factor.refine(final, unscored), unresolved)
+    return Choice(fit.model, final, factor.refine(final, unscored, rank), unresolved)
 
 
 class _Search:
@@ -143,6 +161,14 @@ class _Search:
         noise = model.noise / np.mean(fit.belief.noise_ratio**-model.weighted)
         return Spectrum(residuals, cells.mask, float(noise), bool(model.weighted), self._rng)
 
+    def fixed(self, start: Latent, rank: int) -> _Fit:
+        """A level for each unit, and `rank` factors beside it."""
+        level = np.full((len(start.mean), 1), np.sqrt(start.noise / 2))
+        model = factor.refine(factor.extend(start, level), self.training, 0)
+        residuals = factor.drawn_residuals(model, self.training, self._rng)
+        model = factor.extend(model, leading_loadings(residuals, self.training.mask, model.noise, rank))
+        return self.judge(factor.refine(model, self.training, rank))
+
     def grow(self, fit: _Fit, limit: int) -> _Fit:
         """Add the factors that stand out of the residuals, unless they predict clearly worse."""
         while fit.rank < limit:
@@ -152,8 +178,7 @@ class _Search:
             start = factor.extend(fit.model, loadings[:, : limit - fit.rank])
             wider = self.judge(factor.refine(start, self.training))
             loss = wider.errors - fit.errors
-            # On skewed noise more of what stands out is chance, so it gets no benefit of the doubt.
-            if loss.sum() > fit.model.weighted * HARM * loss.std() * np.sqrt(len(loss)):
+            if is_harmful(loss, fit.model.weighted):
                 break
             if wider.rank <= fit.rank or loss.sum() >= 0:
                 return wider

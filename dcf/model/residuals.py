@@ -4,6 +4,7 @@ import numpy as np
 
 # In standard deviations of a unit's residuals. One wild outcome must not pass for a component.
 CLIP = 4.0
+# The directions only start a fit, so they need not be exact.
 POWER_STEPS = 8
 # At most this many components are proposed at once.
 LEADING = 8
@@ -103,6 +104,17 @@ class Spectrum:
         typical = strengths[-1] if len(strengths) == LEADING else 1 / np.clip(rest / CROWD, 1, 3)
         mass = strengths.sum() + rest / typical
         return float(min(self._threshold * belief * (1 + decay + mass), self._noise))
+
+
+def leading_loadings(residuals: np.ndarray, mask: np.ndarray, noise: float, rank: int) -> np.ndarray:
+    """(times, rank) rough loadings of the strongest components, whether or not they stand out.
+
+    There are fewer if the residuals have fewer units or times. `noise` is the residuals' variance
+    on the scale that the loadings are wanted on.
+    """
+    _, values, directions = np.linalg.svd(residuals, full_matrices=False)
+    shares = values[:rank] ** 2 / max(float(values @ values), np.finfo(float).tiny)
+    return directions[:rank].T * np.sqrt(noise * shares * mask.shape[1])
 
 
 def _cross_squares(x: np.ndarray) -> float:

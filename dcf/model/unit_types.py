@@ -4,6 +4,7 @@ Normal factors need about as many outcomes per unit as there are types. Picking 
 many needs only a few, so this form takes over where the rank is high because units cluster.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +19,11 @@ from dcf.model.latent import (
     noise_ratio,
 )
 
+# With more types than this, a sample of 4,096 units has too few of each.
 MAX_TYPES = 256
+# Clear types settle in under ten sweeps; where units keep moving, there are none to find.
 MAX_SWEEPS = 30
+# Units moved at once: enough for matrix products to pay, and few beside the rest.
 BATCH_UNITS = 128
 # The weight of a type not met before, in units: the concentration of a Dirichlet process.
 NEW_TYPE = 10.0
@@ -94,8 +98,8 @@ class Sampler:
                 self._reassign(batch)
             self._update_variances()
             if np.mean(before != self._types) < 0.005:
-                break
-        return self._model(np.flatnonzero(self._sizes > 1))
+                return self._model(np.flatnonzero(self._sizes > 1))
+        return replace(self._model(np.flatnonzero(self._sizes > 1)), settled=False)
 
     def _load(self, cells: Cells) -> None:
         self._mean = cells.values.sum(axis=0) / np.maximum(cells.mask.sum(axis=0), 1)
@@ -139,7 +143,7 @@ class Sampler:
     def _reassign(self, batch: np.ndarray) -> None:
         self._tally(batch, -1)
         types, free = np.flatnonzero(self._sizes), np.flatnonzero(self._sizes == 0)
-        cells = Cells(*(array[batch] for array in self._cells))
+        cells = Cells(self._cells.values[batch], self._cells.mask[batch])
         match = _match(self._model(types), cells)
         choice = _draw_types(match, self._rng)
         chosen = np.r_[types, UNTYPED][choice]
@@ -179,7 +183,7 @@ class Sampler:
 def _match(model: Latent, centred: Cells) -> _Match:
     """Compare units with the types, given their outcomes less `model.mean`."""
     profiles, precision = model.loadings, 1 / (model.noise + model.loading_variance)
-    values, mask = centred
+    values, mask = centred.values, centred.mask
     information = mask @ precision
     pull = values @ precision - mask @ (precision * profiles)
     offset_variance = model.offset_variance / (1 + model.offset_variance * information)

@@ -98,7 +98,7 @@ def test_hiding_takes_a_tenth_and_leaves_every_unit_and_time_a_cell():
 
 @pytest.mark.parametrize("method", METHODS)
 def test_blocks_and_zero_padding_change_nothing(layer, method):
-    assert list(MODEL_FIELDS) == [field.name for field in fields(Model)]
+    assert list(MODEL_FIELDS) == [field.name for field in fields(Model) if not field.kw_only]
     padded = {
         name: np.pad(getattr(layer.model, name), [(0, 3 * (dim == "component")) for dim in dims])
         for name, (dims, _) in MODEL_FIELDS.items()
