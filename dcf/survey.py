@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcf.compiled import compiled
+from dcf.compiled import loop
 from dcf.errors import InputError
 from dcf.trial import LARGEST_OUTCOME, Block
 
@@ -14,7 +14,7 @@ _FLOAT32_RANGE = 300
 """float32 holds a value of this many standard deviations to 2·10⁻⁵ of one."""
 
 
-@compiled
+@loop
 def _tally(
     outcome: np.ndarray,
     treatment: np.ndarray,

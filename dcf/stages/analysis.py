@@ -74,6 +74,7 @@ class Design:
             shared_arm=None if lender is None else self._arm(lender, "--neighbors-from"),
             max_neighbors=options.max_neighbors,
             seed=options.seed,
+            nearest=options.nearest,
         )
 
     def _arm(self, label: str, option: str) -> int:
