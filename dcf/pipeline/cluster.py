@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 import dask
+import dask.threaded
 
 from dcf.errors import ClusterError
 from dcf.options.execution import CONNECT_SECONDS, QUEUE_SECONDS, START_SECONDS, ClusterOptions
@@ -229,6 +230,13 @@ class Cluster:
     def executor(self, work: float) -> Executor:
         if self.connect() is None and not self._in_process(work):
             self._executor = ClientExecutor(self._start(work))
+        if (
+            "distributed" not in sys.modules
+            and threading.current_thread() is threading.main_thread()
+        ):
+            # Or Dask would load that library for the first small array, only to look for a client.
+            chosen = dask.config.get("scheduler", None) or dask.threaded.get
+            self._stack.enter_context(dask.config.set(scheduler=chosen))
         return self._executor or Executor(self.resources(work).threads)
 
     def _start(self, work: float) -> Workers:

@@ -1,9 +1,11 @@
 """The whole job: check everything, then run the stages that the output folder lacks."""
 
 from contextlib import ExitStack, suppress
+from functools import partial
 from typing import Any
 
 from dcf import schema
+from dcf.compiled import on_compiling
 from dcf.errors import InputError
 from dcf.options.settings import Settings
 from dcf.pipeline.attempt import Attempt, Stages
@@ -20,6 +22,8 @@ from dcf.store.faults import storage_faults
 from dcf.store.files import Location, absolute
 from dcf.store.lock import locked
 from dcf.views.results import Results
+
+_COMPILING = "Compiling the kernels. This takes a few seconds, once after installing."
 
 
 def _destination(out: str, source: Input, settings: Settings) -> str:
@@ -91,6 +95,7 @@ def run(trial: Any, out: Location, settings: Settings) -> Results:
         if advice := plan.advice():
             progress.say(advice)
 
+        stack.enter_context(on_compiling(partial(progress.note, _COMPILING)))
         executor = cluster.executor(core_seconds(design))
         progress.note(f"Running {executor.description}.")
         executor.check(folder.scratch(), source.readable)
