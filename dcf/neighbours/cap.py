@@ -11,7 +11,8 @@ import numpy as np
 
 from dcf.compiled import inner, loop
 from dcf.draws import scramble, uniform
-from dcf.neighbours.fast.lanes import WIDTH, lowest_bit, without_lowest_bit
+from dcf.neighbours.fast.bits import lowest_bit, without_lowest_bit
+from dcf.neighbours.fast.lanes import WIDTH
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The distance between two units, in float64. This is the definition; `screen` is the fast path."""
+"""The distance between two units, in float64. This is the definition; `fast` is the quick way."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from dcf.compiled import inner, loop
-from dcf.neighbours.fast.lanes import WIDTH, count_bits, lowest_bit, without_lowest_bit
+from dcf.neighbours.fast.bits import count_bits, lowest_bit, without_lowest_bit
+from dcf.neighbours.fast.lanes import WIDTH
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ import numpy as np
 
 from dcf.compiled import inner, loop
 from dcf.neighbours.distance import Histories, Metric, pair_distance, whole_words
-from dcf.neighbours.fast.lanes import WIDTH, lowest_bit, without_lowest_bit
+from dcf.neighbours.fast.bits import lowest_bit, without_lowest_bit
+from dcf.neighbours.fast.lanes import WIDTH
 
 _PAIR = np.dtype([("target", "i4"), ("donor", "i8"), ("distance", "f8")])
 _MOST_PAIRS = 2**21

@@ -6,7 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dcf.neighbours.cap import Cap
-from dcf.neighbours.distance import Histories, Metric, pairwise_distances
+from dcf.neighbours.distance import Histories, Metric, pack_bits, pairwise_distances, unpack_bits
+from dcf.neighbours.fast import matrix_unit, screen
+from dcf.neighbours.fast.frame import Frame, Narrowed
+from dcf.neighbours.fast.mirror import transposed
 from dcf.neighbours.search import DonorBlock, Search
 from tests import loop
 
@@ -108,3 +111,43 @@ def test_cap_draws_every_subset_equally_often():
     subsets, times = np.unique(np.rint(2 * found.mean[0, 0]), return_counts=True)
     assert list(subsets) == sorted(2**a + 2**b for a in range(1, 6) for b in range(1, a))
     assert np.abs(times - 400).max() < 4 * np.sqrt(4000 * 0.1 * 0.9)
+
+
+EXTREMES = {
+    # Opposite units at the grid's ends make the largest sums.
+    "opposites": lambda rng, shape: 0.7 * rng.choice([-1, 1], (shape[0], 1)) * np.ones(shape),
+    # Low bytes at their limit, with one sign for a whole unit, make the largest errors.
+    "low bytes": lambda rng, shape: (
+        (256 * rng.integers(-2, 3, shape) + rng.choice([-128.49, 127.49], (shape[0], 1))) / 1000
+    ),
+    "one byte": lambda rng, shape: rng.choice([-63.0, 0.0, 64.0], shape),
+    "just over": lambda rng, shape: rng.choice([0.0, 128.0, 1448.0], shape),
+}
+
+
+@pytest.mark.parametrize("kind", [*EXTREMES, "continuous", "counts", "offset", "outliers"])
+@pytest.mark.parametrize("products", [False, True], ids=["16 bits", "matrix unit"])
+def test_an_integer_screen_is_exact_however_coarse_its_grid(monkeypatch, products, kind):
+    if products and not matrix_unit.available():
+        pytest.skip("This processor has no matrix unit.")
+    monkeypatch.setattr(screen, "_LOOSEST", np.inf)
+    monkeypatch.setattr(screen, "_PRODUCT_FILL", 0 if products else 2)
+    rng = np.random.default_rng(0)
+    for units, times, fill in [(130, 257, 1.0), (97, 131, 0.5), (70, 3, 0.7)]:
+        y = (KINDS | EXTREMES)[kind](rng, (units, times))
+        if kind == "low bytes":
+            y[:33], y[33, 0] = 0, 32.512
+        y[rng.random(y.shape) >= fill] = np.nan
+        rho = pairwise_distances(Histories(y), Histories(y), Metric())
+        ties = rng.choice(rho[~np.isnan(rho)], 8)
+        etas = np.unique([*ties, *np.nextafter(ties, 0)])
+        narrowed = Narrowed(Histories(y), Frame.around(y))
+        found = screen.pairs_within(narrowed, narrowed, etas, Metric())
+        for bits, eta in zip(found, etas, strict=True):
+            np.testing.assert_array_equal(unpack_bits(bits, units), rho <= eta)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (64, 64), (70, 200), (129, 63)])
+def test_transposed_bits(shape):
+    flags = np.random.default_rng(0).random(shape) < 0.5
+    np.testing.assert_array_equal(transposed(pack_bits(flags), shape[1]), pack_bits(flags.T))

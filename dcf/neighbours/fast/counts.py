@@ -4,8 +4,9 @@ import numpy as np
 
 from dcf.compiled import loop
 from dcf.neighbours.distance import pack_bits, whole_words
+from dcf.neighbours.fast.bits import common_bits
 from dcf.neighbours.fast.frame import aligned_zeros, as_panels
-from dcf.neighbours.fast.lanes import WIDTH, add, as_written, common_bits, load, splat, store
+from dcf.neighbours.fast.lanes import WIDTH, add, as_written, load, splat, store
 from dcf.neighbours.fast.mirror import transposed
 
 

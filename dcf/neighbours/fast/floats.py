@@ -20,7 +20,7 @@ from dcf.neighbours.fast.lanes import (
     store,
     subtract,
 )
-from dcf.neighbours.fast.verdicts import Question, decide
+from dcf.neighbours.fast.verdicts import Question, count_shared, decide, empty_scratch
 
 _ONE = np.uint64(1)
 
@@ -81,14 +81,16 @@ def _sum_squares(
 
 @loop
 def _screen(
-    question: Question, values: np.ndarray, panels: np.ndarray, roots: np.ndarray, steps: tuple
+    question: Question, own: tuple, theirs: tuple, steps: tuple, scratch: np.ndarray
 ) -> None:
+    (values, weight, seen), (panels, panel_roots, panel_seen) = own, theirs
     for first in range(0, len(values), TARGET_TILE):
-        rows = min(TARGET_TILE, len(values) - first)
-        _list_steps(values, question.targets[2], first, rows, steps)
+        last = min(first + TARGET_TILE, len(values))
+        _list_steps(values, weight, first, last - first, steps)
         for panel in range(len(panels)):
-            _sum_squares(steps, rows, panels[panel], roots[panel], question.squares)
-            decide(question, first, rows, panel)
+            _sum_squares(steps, last - first, panels[panel], panel_roots[panel], scratch)
+            count_shared(seen[first:last], panel_seen[panel], scratch)
+            decide(question, scratch, first, last, panel)
 
 
 def screen(question: Question, targets: Narrowed, donors: Narrowed) -> None:
@@ -100,4 +102,6 @@ def screen(question: Question, targets: Narrowed, donors: Narrowed) -> None:
     # Each step's offset in a panel, outcome and √weight, and where each target's steps start.
     lists = (np.zeros(size, kind) for kind in (np.uint32, np.float32, np.float32))
     steps = *lists, np.empty((runs, TARGET_TILE + 1), np.uint32)
-    _screen(question, targets.values, as_panels(donors.values), as_panels(roots), steps)
+    own = targets.values, targets.histories.parts[2], targets.seen
+    theirs = as_panels(donors.values), as_panels(roots), as_panels(donors.seen)
+    _screen(question, own, theirs, steps, empty_scratch())

@@ -12,34 +12,15 @@ import numpy as np
 
 from dcf.compiled import inner, loop
 from dcf.neighbours.fast.frame import RUN, TARGET_TILE, Narrowed, as_panels
-from dcf.neighbours.fast.lanes import (
-    WIDTH,
-    add_to,
-    add_two_squares,
-    as_floats,
-    as_written,
-    first_and_second,
-    load,
-    masked,
-    splat,
-    store,
-)
-from dcf.neighbours.fast.verdicts import Question, decide
+from dcf.neighbours.fast.halves import add_two_squares, first_and_second, masked
+from dcf.neighbours.fast.lanes import WIDTH, add_to, as_floats, as_written, load, splat, store
+from dcf.neighbours.fast.verdicts import Question, count_shared, decide, empty_scratch
 
 _UNSEEN = -(2**15)
 _SHIFT = 2**14
 _LOW_BITS = 2**30 - 1
-_LARGEST_NORM = 2**14 - 2**4
+LARGEST_NORM = 2**14 - 2**4
 """‖a − b‖² ≤ (‖a‖ + ‖b‖)² < 2³⁰, with room for rounding, which adds up to ½·√RUN to a norm."""
-_FINEST = 2.0**-40
-"""Keeps the spacing above zero where all outcomes are alike."""
-
-
-def grid(targets: Narrowed, donors: Narrowed) -> float:
-    """The finest spacing, in the frame's units, at which no run's sum overflows."""
-    spacing = max(targets.norms.max(), donors.norms.max(initial=0), _FINEST) / _LARGEST_NORM
-    # A power of two keeps integers exact.
-    return 2.0 ** np.ceil(np.log2(spacing)) if targets.whole and donors.whole else spacing
 
 
 @loop
@@ -110,14 +91,21 @@ def _sum_squares(steps: tuple, rows: int, panel: np.ndarray, squares: np.ndarray
 
 @loop
 def _screen(
-    question: Question, rounded: np.ndarray, panels: np.ndarray, halves: tuple, steps: tuple
+    question: Question,
+    rounded: np.ndarray,
+    panels: np.ndarray,
+    seen: tuple,
+    halves: tuple,
+    steps: tuple,
+    scratch: np.ndarray,
 ) -> None:
     for first in range(0, len(rounded), TARGET_TILE):
-        rows = min(TARGET_TILE, len(rounded) - first)
-        _list_steps(rounded, first, rows, halves)
+        last = min(first + TARGET_TILE, len(rounded))
+        _list_steps(rounded, first, last - first, halves)
         for panel in range(len(panels)):
-            _sum_squares(steps, rows, panels[panel], question.squares)
-            decide(question, first, rows, panel)
+            _sum_squares(steps, last - first, panels[panel], scratch)
+            count_shared(seen[0][first:last], seen[1][panel], scratch)
+            decide(question, scratch, first, last, panel)
 
 
 def screen(question: Question, targets: Narrowed, donors: Narrowed, spacing: float) -> None:
@@ -129,4 +117,6 @@ def screen(question: Question, targets: Narrowed, donors: Narrowed, spacing: flo
     ends = np.empty((-(-targets.times // RUN), TARGET_TILE + 1, 2), np.uint32)
     steps = whole, whole_own, joined, joined_own, ends
     halves = whole, whole_own.view(np.int16), joined.ravel(), joined_own.view(np.int16), ends
-    _screen(question, rounded, as_panels(_rounded(donors, spacing).view(np.uint32)), halves, steps)
+    panels = as_panels(_rounded(donors, spacing).view(np.uint32))
+    seen = targets.seen, as_panels(donors.seen)
+    _screen(question, rounded, panels, seen, halves, steps, empty_scratch())

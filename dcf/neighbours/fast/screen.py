@@ -1,38 +1,89 @@
-"""Which pairs lie within η: decided in narrow numbers where rounding cannot matter, else in float64.
+"""Which pairs lie within η: decided in narrow numbers where rounding cannot matter, else exactly.
 
-Both screens visit only the times at which the target is seen. That is T steps a pair over all arms,
-where the matrix-product form takes 3·T multiply-adds for each arm.
+Three screens give rough sums of squares, each with a bound on its error. The fastest whose bound is
+tight enough is used, so the choice decides the speed alone and never a result.
 """
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from dcf.neighbours.distance import Metric, whole_words
-from dcf.neighbours.fast import floats, integers
-from dcf.neighbours.fast.frame import RUN, TARGET_TILE, Narrowed, aligned_zeros, as_panels
-from dcf.neighbours.fast.lanes import WIDTH
-from dcf.neighbours.fast.verdicts import Question
+from dcf.neighbours.fast import floats, integers, matrix_unit, products
+from dcf.neighbours.fast.frame import RUN, Narrowed
+from dcf.neighbours.fast.verdicts import Question, settle
 
 _ROUNDING = 2.0**-24
 """The relative error of one float32 operation."""
 _UNDERFLOW = 1e-18
 """Differences below this have squares that float32 rounds coarsely, or to zero."""
-_COARSEST = 2.0**-9
-"""On a grid coarser than this share of √η, second looks cost more than integers save."""
+_FINEST = 2.0**-40
+"""Keeps a grid's spacing above zero where all outcomes are alike."""
+_LOOSEST = 2.0**-8
+"""With an error beyond this share of √η, second looks cost more than a faster screen saves."""
+_PRODUCT_FILL = 0.3
+"""Products visit every time, so they pay only for targets seen at this share of them."""
 
 
-def _rounding_band(
-    targets: Narrowed, donors: Narrowed, roots: np.ndarray, slack: float
-) -> np.ndarray:
-    """(etas, targets, 2): a rough √ρ below [0] is within `roots`, and one above [1] is not.
+class Grid(NamedTuple):
+    """A screen, and what it does to outcomes in the frame's units."""
+
+    screen: Callable[[Question, Narrowed, Narrowed], None]
+    spacing: float
+    """The unit of its differences."""
+    slack: float = 0.0
+    """The most that rounding to the grid moves a difference, and so √ρ."""
+    lost: float = 0.0
+    """The most that it then moves a square, and so ρ."""
+
+
+def _grid(screen: Callable[..., None], spacing: float, *errors: float) -> Grid:
+    return Grid(partial(screen, spacing=spacing), spacing, *errors)
+
+
+def _grids(targets: Narrowed, donors: Narrowed, whole: bool) -> Iterator[Grid]:
+    """The integer screens that suit these outcomes, fastest first."""
+    scale = targets.frame.scale
+    padded = whole_words(targets.times) * matrix_unit.ROW_BYTES
+    dense = np.bitwise_count(targets.histories.seen).sum(axis=1).mean() >= _PRODUCT_FILL * padded
+    if dense and padded <= products.LONGEST and matrix_unit.available():
+        spacing = max(targets.largest, donors.largest, _FINEST) / products.LARGEST
+        if whole and spacing * scale <= 2**-8:  # Such integers lie in the high byte alone.
+            yield _grid(products.screen, 2**-8 / scale)
+        elif not whole:
+            yield _grid(products.screen, spacing, spacing, products.LOST * spacing**2)
+    spacing = max(targets.norms.max(), donors.norms.max(), _FINEST) / integers.LARGEST_NORM
+    if whole and spacing * scale <= 1:
+        yield _grid(integers.screen, 1 / scale)
+    else:
+        yield _grid(integers.screen, spacing, spacing)
+
+
+def _fastest(targets: Narrowed, donors: Narrowed, roots: np.ndarray, metric: Metric) -> Grid:
+    # Beyond float32's range there is nothing to round.
+    if not metric.span and max(targets.largest, donors.largest) < np.inf:
+        for grid in _grids(targets, donors, targets.whole and donors.whole):
+            error = grid.slack * (roots + grid.slack) + grid.lost / 2
+            if np.mean(error > _LOOSEST * roots**2) <= 0.5:
+                return grid
+    return Grid(floats.screen, spacing=1.0)
+
+
+def _band(targets: Narrowed, donors: Narrowed, roots: np.ndarray, grid: Grid) -> list[np.ndarray]:
+    """Two (etas, targets): a rough ρ below the first is within `roots`², one above the second not.
 
     Narrowing moves each difference d by a few roundings of |y_i| + |y_j| ≤ 2·|y_i| + |d|, and so
     moves √ρ by a few roundings of the target's norm and of √ρ itself. Summing adds a rounding for
-    each time in a run and for each run. A grid moves each d, and so √ρ, by at most `slack`.
+    each time in a run and for each run.
     """
     relative = (RUN + targets.times / RUN + 16) * _ROUNDING
     weight = np.sqrt(targets.heaviest * donors.heaviest)
-    absolute = 8 * _ROUNDING * weight * targets.norms + _UNDERFLOW + slack
-    return np.stack([roots * (1 - relative) - absolute, roots * (1 + relative) + absolute], axis=-1)
+    absolute = 8 * _ROUNDING * weight * targets.norms + _UNDERFLOW + grid.slack
+    low = np.fmax(roots * (1 - relative) - absolute, 0) ** 2 - grid.lost
+    high = (roots * (1 + relative) + absolute) ** 2 + grid.lost
+    return [low / grid.spacing**2, high / grid.spacing**2]
 
 
 def pairs_within(
@@ -42,39 +93,20 @@ def pairs_within(
 
     `etas` is (etas,), or (etas, targets) for thresholds of each target's own.
     """
-    units, scale = len(targets.values), targets.frame.scale
-    etas = np.broadcast_to(etas.T, (units, len(etas))).T.astype(np.float64, order="C")
-    roots = np.sqrt(np.fmax(etas, 0)) / scale
-    whole = targets.whole and donors.whole and not metric.span
-
-    spacing = integers.grid(targets, donors)
-    on_grid = whole and spacing * scale <= 1
-    fine = np.isfinite(spacing) and np.mean(spacing <= _COARSEST * roots) >= 0.5
-    in_integers = not metric.span and (on_grid or fine)
-    rounded = in_integers and not on_grid
-
-    unit = spacing if in_integers else 1.0
+    units, panels, scale = len(targets.values), whole_words(len(donors.values)), targets.frame.scale
+    within = np.empty((len(etas), units, panels), np.uint64)
+    if not within.size:
+        return within
+    etas = np.broadcast_to(etas.T, (units, len(etas))).T
     with np.errstate(over="ignore", invalid="ignore"):
-        band = _rounding_band(targets, donors, roots, spacing if rounded else 0.0)
-        band = ((np.fmax(band, 0) / unit) ** 2).astype(np.float32)
-    band[~(etas >= 0)] = -1
-    question = Question(
-        targets.histories.parts,
-        donors.histories.parts,
-        targets.histories.seen.view(np.uint32),
-        as_panels(donors.histories.seen.view(np.uint32)),
-        etas,
-        band,
-        metric.min_overlap,
-        metric.span,
-        float((unit * scale) ** 2) if whole and not rounded else np.nan,
-        aligned_zeros((TARGET_TILE, WIDTH), np.float32),
-        aligned_zeros((TARGET_TILE, WIDTH), np.float32),
-        np.empty((2, TARGET_TILE), np.uint64),
-        np.empty((len(etas), whole_words(len(donors.values)), units), np.uint64),
-    )
-    if in_integers:
-        integers.screen(question, targets, donors, spacing)
-    else:
-        floats.screen(question, targets, donors)
-    return question.within.transpose(0, 2, 1).copy()
+        roots = np.sqrt(np.fmax(etas, 0), dtype=np.float64) / scale
+        grid = _fastest(targets, donors, roots, metric)
+        limits = np.stack([*_band(targets, donors, roots, grid), etas], axis=-1).copy()
+    limits[~(etas >= 0)] = -np.inf
+    exact = targets.whole and donors.whole and not metric.span and not grid.slack
+    exact_unit = float(grid.spacing * scale) ** 2 if exact else np.nan
+    bits = np.empty((len(etas), panels, units, 2), np.uint64)
+    question = Question(limits, metric.min_overlap, metric.span, exact_unit, bits)
+    grid.screen(question, targets, donors)
+    settle(question, targets.histories.parts, donors.histories.parts, within)
+    return within

@@ -4,20 +4,17 @@ import numpy as np
 
 from dcf.compiled import inner, loop
 from dcf.neighbours.distance import unpack_bits, whole_words
+from dcf.neighbours.fast.bits import add_bits, count_bits, lowest_bit, without_lowest_bit
 from dcf.neighbours.fast.frame import aligned_zeros
 from dcf.neighbours.fast.lanes import (
     WIDTH,
     add,
-    add_bits,
     add_to,
     as_written,
-    count_bits,
     load,
-    lowest_bit,
     multiply,
     prefetch,
     splat,
-    without_lowest_bit,
 )
 
 _DENSE_SHARE = 0.6
