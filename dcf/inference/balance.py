@@ -26,15 +26,14 @@ class Imbalance(NamedTuple):
     feature: str = ""
 
 
-def chance_of(
-    arm: int, given: np.ndarray, propensity: np.ndarray, shares: np.ndarray
+def chance_of_other(
+    propensity: np.ndarray, share_given: np.ndarray | float, share_other: float
 ) -> np.ndarray:
-    """The probability of `arm` at each cell, from that of the arm given and the arms' `shares`.
+    """The probability of an arm that was not given, from that of the arm that was.
 
     It is exact for two arms. With more, the arms not given divide the rest by their shares.
     """
-    rest = np.maximum(1 - shares, np.finfo(float).tiny)
-    return np.where(given == arm, propensity, (1 - propensity) * (shares[arm] / rest)[given])
+    return (1 - propensity) * (share_other / np.maximum(1 - share_given, 1e-12))
 
 
 def _clear_mean(terms: np.ndarray, variance: float, used: np.ndarray, groups: np.ndarray) -> float:
@@ -94,7 +93,8 @@ def imbalances(
         known |= {("feature", f.name): _standardised(f.values(block), used) for f in features}
     for arm in np.flatnonzero(shares):
         excess = np.where(given == arm, 1 / propensity, 0.0) - 1
-        odds = 1 / np.maximum(chance_of(arm, given, propensity, shares), 1 / used.sum()) - 1
+        other = chance_of_other(propensity, shares[given], shares[arm])
+        odds = 1 / np.maximum(np.where(given == arm, propensity, other), 1 / used.sum()) - 1
         for (kind, name), values in known.items():
             variance = overlap * float((odds * values**2).sum())
             if size := _clear_mean(excess * values, variance, used, groups):

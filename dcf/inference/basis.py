@@ -55,7 +55,7 @@ class Basis:
         """`estimate` is the method's (arms, units, times), which probabilities make needless."""
         if self.weighting is not None:
             return self.weighting.scores(units.block, _groups(units))
-        assert estimate is not None
+        estimate = np.ascontiguousarray(estimate, np.float64)
         if self.kind == "rollout":
             return treated_scores(units.block, estimate, self.control)
         return self.shares.scores(units.block, estimate)

@@ -1,143 +1,16 @@
-"""From a block's scores to sums, and from all blocks' sums to averages and effects."""
+"""An arm's average and effect, from the sums of every block's scores."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from dcf.inference import lines, variation
-from dcf.inference.groups import Arrays, Estimate, Grouping, Linear, Totals, combine, prefixed
-from dcf.inference.scores import Scores
-from dcf.trial import Block, Feature
-
-_OF_ARM = ("mass", "total", "seen_mass", "seen_total")
-_OF_CONTROL = tuple(f"control_{name}" for name in _OF_ARM)
-_OF_COVER = ("covered_mass", "covered_prediction", "counted_prediction")
-_OF_CONTRAST = ("pair_mass", "pair_t", "pair_tt", "pair", "pair_by_t", "treated_mass", "treated")
-_COLUMNS = (*_OF_ARM, *_OF_CONTROL, *_OF_COVER, *_OF_CONTRAST)
-
-
-@dataclass(frozen=True)
-class Plan:
-    """What every block's sums have in common."""
-
-    control: int
-    centre: float
-    """Taken off the outcomes, so that their squares keep their digits."""
-    time: np.ndarray
-    """(times,) as numbers, centred for the same reason."""
-    clusters: int = 0
-    categories: Sequence[Feature] = ()
-    """The categorical moderators."""
-    contexts: int = 0
-    overlap: int = 1
-    """Cells of a unit that one draw of an arm enters, which makes them dependent."""
-
-    @property
-    def levels(self) -> int:
-        return self.contexts + sum(len(feature.levels or ()) for feature in self.categories)
-
-
-def _weighted(values: np.ndarray, sampling: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
-    """Weights and weighted values, both 0 where the value is NaN."""
-    missing = np.isnan(values)
-    return np.where(missing, 0.0, sampling), np.where(missing, 0.0, values * sampling)
-
-
-class _BlockSums:
-    def __init__(self, scores: Scores, block: Block, plan: Plan) -> None:
-        self.scores, self.block, self.plan = scores, block, plan
-        self.grouping = Grouping(block.cluster, plan.clusters)
-        self.sampling = 1.0 if block.weight is None else np.nan_to_num(block.weight)
-        self.given = np.where(self.sampling > 0, scores.given, np.int8(-1))
-        self.sums: Arrays = {}
-        # A unit's own figures must not carry the share by which it stands in for others.
-        self.own = scores
-        if scores.stand_in is not None and (scores.stand_in != 1).any():
-            self.own = replace(scores, weight=scores.weight / scores.stand_in[scores.given])
-
-    @cached_property
-    def _seen(self) -> tuple[np.ndarray, np.ndarray]:
-        mass = self.scores.weight * self.sampling
-        return mass, np.where(self.given >= 0, mass * (self.block.outcome - self.plan.centre), 0.0)
-
-    def average(self, arm: int, score: np.ndarray) -> list[np.ndarray]:
-        """Note the arm's sums by unit and by time; return its `_OF_ARM` columns."""
-        seen = self.given == arm
-        own = mass, total = _weighted(score - self.plan.centre, self.sampling)
-        if self.own is not self.scores:
-            own = _weighted(self.own.of(arm) - self.plan.centre, self.sampling)
-        sums = lines.unit_sums(*own, seen.sum(axis=1), self.plan.overlap)
-        sums |= lines.time_sums(mass, total, self.grouping)
-        self.sums |= prefixed(f"average/{arm}", sums | {"time_support": seen.sum(axis=0)})
-        plain = [np.where(seen, x, 0.0).sum(axis=1) for x in self._seen]
-        return [mass.sum(axis=1), total.sum(axis=1), *plain]
-
-    def cover(self) -> list[np.ndarray]:
-        """The `_OF_COVER` columns: the control's prediction with and without the lost outcomes."""
-        prediction = self.scores.prediction[self.plan.control] - self.plan.centre
-        mass, total = _weighted(np.where(self.scores.covered, prediction, np.nan), self.sampling)
-        parts = mass, total, np.where(self.scores.counted, total, 0.0)
-        self.sums["cover/by_time"] = np.array([x.sum(axis=0) for x in parts])
-        return [x.sum(axis=1) for x in parts]
-
-    def contrast(self, arm: int, contrast: np.ndarray) -> list[np.ndarray]:
-        """Note the effect's sums by unit, time and level; return its `_OF_CONTRAST` columns."""
-        scores, control, time = self.scores, self.plan.control, self.plan.time
-        seen = self.given == arm, self.given == control
-        own = mass, total = _weighted(contrast, self.sampling)
-        if self.own is not scores:
-            own = _weighted(self.own.of(arm) - self.own.of(control), self.sampling)
-        support = np.minimum(seen[0].sum(axis=1), seen[1].sum(axis=1))
-        sums = lines.unit_sums(*own, support, self.plan.overlap)
-        sums["unit_mass"] = mass.sum(axis=1).astype(np.float32)
-        if self.block.cluster is not None:
-            sums["unit_cluster"] = self.block.cluster
-        sums |= lines.time_sums(mass, total, self.grouping)
-        sign = np.subtract(*seen, dtype=np.int8)
-        sums |= lines.noise_sums(sign * scores.correction * mass, self.grouping)
-        self.sums |= prefixed(f"effect/{arm}", sums)
-        for index, (codes, levels) in enumerate(self._levels):
-            sums = variation.level_sums(mass, total, seen, codes, levels, self.grouping)
-            self.sums |= prefixed(f"level/{arm}/{index}", sums)
-
-        above = self.block.outcome - scores.prediction[control]
-        treated = _weighted(np.where(seen[0], above, np.nan), self.sampling)
-        untreated = np.where(seen[1], scores.odds(arm, control) * scores.residual, 0.0)
-        powers = np.array([np.ones(len(time)), time, time**2])
-        on_treated = treated[0].sum(axis=1), (treated[1] - untreated * self.sampling).sum(axis=1)
-        return [*powers @ mass.T, *powers[:2] @ total.T, *on_treated]
-
-    @cached_property
-    def _levels(self) -> list[tuple[np.ndarray, int]]:
-        found = [
-            (np.nan_to_num(feature.values(self.block), nan=-1).astype(np.intp), len(feature.levels))
-            for feature in self.plan.categories
-            if feature.levels is not None
-        ]
-        if self.block.context is not None:
-            found.append((self.block.context.astype(np.intp), self.plan.contexts))
-        return found
-
-
-def block_sums(scores: Scores, block: Block, plan: Plan) -> Arrays:
-    """What `Effects` needs of a block. The block has weights and clusters only if they are used."""
-    sums, base = _BlockSums(scores, block, plan), scores.of(plan.control)
-    of_control, of_cover = sums.average(plan.control, base), sums.cover()
-    for arm in range(len(scores.prediction)):
-        if arm == plan.control:
-            of_arm, of_contrast = of_control, [np.zeros(len(block))] * len(_OF_CONTRAST)
-        else:
-            score = scores.of(arm)
-            of_arm, of_contrast = sums.average(arm, score), sums.contrast(arm, score - base)
-        columns = np.column_stack([*of_arm, *of_control, *of_cover, *of_contrast])
-        sums.sums |= prefixed(f"totals/{arm}", sums.grouping.sums(columns))
-    return sums.sums
+from dcf.inference.groups import Estimate, Linear, Totals, combine
+from dcf.inference.totals import COLUMNS, Plan
 
 
 class Effects:
-    """One arm's figures, from every block's `block_sums`.
+    """One arm's figures, from every block's `totals.block_sums`.
 
     `unsupported` holds the shares of its average and of its effect for which no unit's own outcomes
     speak. Those parts compare different units, so they add that share of the error of a plain mean.
@@ -153,7 +26,7 @@ class Effects:
     ) -> None:
         self._blocks, self._arm, self._plan = blocks, arm, plan
         self._discrete, self.unsupported = discrete, unsupported
-        self._totals = Totals(combine(blocks, f"totals/{arm}"), _COLUMNS)
+        self._totals = Totals(combine(blocks, f"totals/{arm}"), COLUMNS)
         self.average_sums = combine(blocks, f"average/{arm}")
         self.effect_sums = combine(blocks, f"effect/{arm}")
         base = sum(block[f"average/{plan.control}/time_support"] for block in blocks)

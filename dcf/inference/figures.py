@@ -7,13 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcf.draws import cell_draws
-from dcf.inference import effects, lines, modelled, population, support, two_way, variation
+from dcf.inference import lines, modelled, population, support, totals, two_way, variation
 from dcf.inference.basis import Basis
-from dcf.inference.effects import Effects, Plan
-from dcf.inference.groups import Arrays, Estimate, Grouping, combine, prefixed
+from dcf.inference.effects import Effects
+from dcf.inference.groups import Arrays, Estimate, Grouping, combine, merged, prefixed
+from dcf.inference.totals import Plan
 from dcf.neighbours.layers import Units
 
 _LEVELS = {"overall": "", "unit": "_by_unit", "time": "_by_time"}
+_RUN_CELLS = 2**16
+"""Cells scored at a time. Their arrays stay in the cache, which halves the time."""
 _CLEAR_DISTANCE = 0.003
 """The level at which the paper's effect is said to differ from the weighted one: about 3 sd."""
 
@@ -36,9 +39,19 @@ class Request:
 
 
 def block_sums(units: Units, cells: Mapping[str, np.ndarray], request: Request) -> Arrays:
+    """What `Figures` needs of a block, given its cells' `estimate`, `source` and `neighbors`."""
+    rows = max(1, _RUN_CELLS // len(request.plan.time))
+    runs = (slice(start, start + rows) for start in range(0, len(units.ids), rows))
+    return merged(
+        _run_sums(units.take(run), {name: x[:, run] for name, x in cells.items()}, request)
+        for run in runs
+    )
+
+
+def _run_sums(units: Units, cells: Mapping[str, np.ndarray], request: Request) -> Arrays:
     block, plan, estimate = units.block, request.plan, cells["estimate"]
     scores = request.basis.scores(units, estimate)
-    sums = effects.block_sums(scores, block, plan)
+    sums = totals.block_sums(scores, block, plan)
     sums |= population.account_sums(block, cells, plan.control)
     if request.basis.kind == "switching":
         grouping = Grouping(block.cluster, plan.clusters)
@@ -53,7 +66,9 @@ def block_sums(units: Units, cells: Mapping[str, np.ndarray], request: Request) 
 
         def values(arm: int) -> np.ndarray:
             return (
-                population.completed(block, estimate, arm) if request.completed else scores.of(arm)
+                population.completed(block, estimate, arm)
+                if request.completed
+                else scores.values[arm]
             )
 
         base = values(plan.control)

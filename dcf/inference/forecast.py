@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcf.inference import history
-from dcf.inference.scores import at_arm_given
+from dcf.inference.tallies import at_arm_given
 from dcf.trial import Block, Feature
 
 _SWEEPS = 2

@@ -4,7 +4,7 @@ An estimate's gradient g in the totals gives it the variance Σ (g·v)² over th
 (the delta method; Liang and Zeger 1986). So a block need only return Σ v and Σ v·v'.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -130,11 +130,20 @@ def prefixed(prefix: str, sums: Mapping[str, np.ndarray]) -> Arrays:
     return {f"{prefix}/{name}": value for name, value in sums.items()}
 
 
+def merged(blocks: Iterable[Mapping[str, np.ndarray]]) -> Arrays:
+    """Several blocks' sums as one's: joined if the last part of the key starts with "unit_"."""
+    joined: dict[str, list[np.ndarray]] = {}
+    added: Arrays = {}
+    for block in blocks:
+        for key, value in block.items():
+            if key.rpartition("/")[2].startswith("unit_"):
+                joined.setdefault(key, []).append(value)
+            else:
+                added[key] = added.get(key, 0) + value
+    return added | {key: np.concatenate(values) for key, values in joined.items()}
+
+
 def combine(blocks: Sequence[Mapping[str, np.ndarray]], part: str) -> Arrays:
-    """The whole trial's sums under one prefix: joined if they are by unit, and else added."""
-    combined = {}
-    for key in blocks[0]:
-        if key.startswith(part + "/"):
-            name, values = key.removeprefix(part + "/"), [block[key] for block in blocks]
-            combined[name] = np.concatenate(values) if name.startswith("unit_") else sum(values)
-    return combined
+    """The whole trial's sums under one prefix, without it."""
+    keys = {key: key.removeprefix(part + "/") for key in blocks[0] if key.startswith(part + "/")}
+    return merged({name: block[key] for key, name in keys.items()} for block in blocks)

@@ -16,12 +16,10 @@ _TIGHTEST = 3.0
 """ρ over the first look's V. A smaller ρ is narrower at first, and wider ever after."""
 
 
-def _moments(mass: np.ndarray, total: np.ndarray, to: str) -> np.ndarray:
-    """(6, lines) of (units, times) weights w and values w·z: n, Σw, Σwz, Σw², Σw²z and Σw²z²."""
-    axis = "ti".index(to)
-    pairs = (mass, mass), (mass, total), (total, total)
-    products = [np.einsum(f"it,it->{to}", x, y) for x, y in pairs]
-    return np.array([np.count_nonzero(mass, axis), mass.sum(axis), total.sum(axis), *products])
+def _of_totals(mass: np.ndarray, total: np.ndarray) -> np.ndarray:
+    """`tallies.moments` of each line's groups, from (groups, lines) totals Σw and Σwz."""
+    terms = mass > 0, mass, total, mass**2, mass * total, total**2
+    return np.array([term.sum(axis=0) for term in terms])
 
 
 def _mean(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -33,31 +31,21 @@ def _mean(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return mean, np.where(moments[0] > 1, deviations / (mass**2 - masses), np.nan)
 
 
-def unit_sums(mass: np.ndarray, total: np.ndarray, support: np.ndarray, overlap: int) -> Arrays:
-    """Arrays to be concatenated. `support` is (units,) outcomes in the arm that has fewest."""
-    moments = _moments(mass, total, "i")
-    mean, variance = _mean(moments)
-    counts = {"unit_count": moments[0], "unit_support": support}
-    return {"unit_mean": mean, "unit_variance": overlap * variance} | {
-        name: count.astype(np.int32) for name, count in counts.items()
+def unit_sums(moments: np.ndarray, support: np.ndarray, overlap: int) -> Arrays:
+    """From `tallies.moments`. `support` is (units,) outcomes in the arm that has fewest."""
+    mean, variance = _mean(moments[:6])
+    return {
+        "unit_mean": mean,
+        "unit_variance": overlap * variance,
+        "unit_count": moments[0].astype(np.int32),
+        "unit_support": support.astype(np.int32),
     }
 
 
-def time_sums(mass: np.ndarray, total: np.ndarray, grouping: Grouping) -> Arrays:
-    """Arrays to be added."""
-    sums = {"time_moments": _moments(mass, total, "t")}
-    if grouping.cluster is not None:
-        sums["time_clusters"] = np.array(
-            [grouping.by_cluster(x, _MOST_CLUSTERS) for x in (mass, total)]
-        )
-    return sums
-
-
-def noise_sums(noise: np.ndarray, grouping: Grouping) -> Arrays:
-    """Of the (units, times) weighted corrections of a contrast, what `running` needs."""
-    if grouping.cluster is None:
-        return {"time_noise": np.einsum("it,it->t", noise, noise)}
-    return {"time_noise": grouping.by_cluster(noise, _MOST_CLUSTERS)}
+def cluster_sums(values: np.ndarray, weight: np.ndarray, grouping: Grouping) -> np.ndarray:
+    """(2, clusters, times) Σw and Σwz of (units, times) values z, where they are not NaN."""
+    parts = (np.where(np.isnan(values), 0.0, x) for x in (weight, weight * values))
+    return np.array([grouping.by_cluster(x, _MOST_CLUSTERS) for x in parts])
 
 
 def _steadied(variance: np.ndarray, count: np.ndarray, support: np.ndarray) -> np.ndarray:
@@ -78,7 +66,7 @@ def by_unit(sums: Mapping[str, np.ndarray], discrete: bool) -> Estimate:
 def by_time(sums: Mapping[str, np.ndarray], support: np.ndarray, discrete: bool) -> Estimate:
     moments = sums["time_moments"]
     if "time_clusters" in sums:
-        moments = _moments(sums["time_clusters"][0], sums["time_clusters"][1], "t")
+        moments = _of_totals(*sums["time_clusters"])
     mean, variance = _mean(moments)
     if discrete:
         variance = _steadied(variance, sums["time_moments"][0], support)
@@ -88,7 +76,7 @@ def by_time(sums: Mapping[str, np.ndarray], support: np.ndarray, discrete: bool)
 def over_times_too(overall: Estimate, sums: Mapping[str, np.ndarray]) -> Estimate:
     """The two-way variance V(units) + V(times) − V(cells), from one that is over units alone."""
     moments = sums["time_moments"]
-    times = _mean(_moments(moments[1][None], moments[2][None], "i"))[1][0]
+    times = _mean(_of_totals(*moments[1:3, :, None]))[1][0]
     cells = _mean(moments.sum(axis=1, keepdims=True))[1][0]
     variance = np.max([overall.se**2 + times - cells, overall.se**2, times, cells])
     freedom = np.minimum(overall.freedom, np.count_nonzero(moments[0]) - 1)

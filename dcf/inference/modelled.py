@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcf.inference.groups import Arrays, Grouping, Totals
-from dcf.inference.scores import Scores, at_arm_given
+from dcf.inference.scores import Scores
+from dcf.inference.tallies import at_arm_given, by_arm
 from dcf.trial import Block
 
 _PRIOR_UNITS = 10
@@ -26,10 +27,13 @@ def _residuals(block: Block, estimate: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return np.where(seen, block.treatment, np.int8(-1)), np.where(seen, residual, 0.0)
 
 
+def _over(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    return np.divide(top, bottom, np.zeros(top.shape), where=bottom > 0)
+
+
 def _per_unit(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     """(units, 1) the ratio of two arrays' sums over times; 0 where it has no value."""
-    top, bottom = top.sum(axis=1, keepdims=True), bottom.sum(axis=1, keepdims=True)
-    return np.divide(top, bottom, np.zeros(top.shape), where=bottom > 0)
+    return _over(top.sum(axis=1), bottom.sum(axis=1))[:, None]
 
 
 @dataclass(frozen=True)
@@ -60,15 +64,14 @@ class Shares:
         available = block.treatment >= 0
         given, residual = _residuals(block, estimate)
         sampling = np.where(available, 1.0 if block.weight is None else block.weight, 0.0)
-        weight = np.zeros(given.shape)
-        for arm, share in enumerate(self.by_time):
-            inverse = np.where(given == arm, 1 / share, 0.0)
-            cells = np.where(np.isnan(estimate[arm]), 0.0, sampling)
-            weight += inverse * (self.stand_in[arm] * _per_unit(cells, inverse * sampling))
+        (arms, times), rows = self.by_time.shape, np.arange(len(block))[:, None]
+        inverse = np.where(given >= 0, 1 / self.by_time[given, np.arange(times)], 0.0)
+        cells = np.array([sampling.sum(axis=1, where=~np.isnan(f)) for f in estimate])
+        reached, seen = (by_arm(given, x, arms)[0] for x in (inverse * sampling, sampling))
+        weight = inverse * (self.stand_in[:, None] * _over(cells, reached))[given, rows]
 
         def odds(arm: int, control: int) -> np.ndarray:
-            treated = np.where(given == arm, sampling, 0.0)
-            return weight * _per_unit(treated, np.where(given == control, weight * sampling, 0.0))
+            return inverse * _over(seen[arm], reached[control])[:, None]
 
         return Scores(estimate, available, available, given, residual, weight, odds, self.stand_in)
 
@@ -78,7 +81,7 @@ def treated_scores(block: Block, estimate: np.ndarray, control: int) -> Scores:
 
     f[control] is the `estimate` plus the unit's mean residual over its control cells.
     """
-    given, residual = _residuals(block, np.broadcast_to(estimate[control], estimate.shape))
+    given, residual = _residuals(block, estimate[[control] * len(estimate)])
     untreated = given == control
     baseline = estimate[control] + _per_unit(np.where(untreated, residual, 0.0), untreated)
     given[~untreated.any(axis=1)] = -1

@@ -17,7 +17,7 @@ from dcf.inference.groups import Arrays, Estimate, Grouping
 from dcf.inference.terms import Term
 from dcf.trial import Block
 
-_ROW_VALUES = 2**19
+_ROW_VALUES = 2**17
 """Entries of X that are built at a time, so that many terms take no more memory than few."""
 _FEW_GROUPS = 4096
 """Up to here each group's leverage is allowed for. Beyond, that is under 0.1% for most terms."""

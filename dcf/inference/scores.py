@@ -11,13 +11,15 @@ from functools import cached_property
 
 import numpy as np
 
+from dcf.inference.tallies import corrected
+
 
 @dataclass(frozen=True)
 class Scores:
     """The parts of ψ for a block of units. Arrays are (units, times) unless said."""
 
     prediction: np.ndarray
-    """(arms, units, times) f; NaN where the arm has none."""
+    """(arms, units, times) float64 f; NaN where the arm has none."""
     covered: np.ndarray
     """The cells that the averages stand for."""
     counted: np.ndarray
@@ -38,13 +40,7 @@ class Scores:
         """The second term of ψ, for the arm given."""
         return self.weight * self.residual
 
-    def of(self, arm: int) -> np.ndarray:
-        """ψ; NaN where the cell is not counted."""
-        score = np.where(self.counted, self.prediction[arm], np.nan)
-        score += np.where(self.given == arm, self.correction, 0.0)
-        return score
-
-
-def at_arm_given(by_arm: np.ndarray, given: np.ndarray) -> np.ndarray:
-    """(units, times) from (arms, units, times); the last arm's value where `given` is −1."""
-    return np.take_along_axis(by_arm, given[None].astype(np.intp), axis=0)[0]
+    @cached_property
+    def values(self) -> np.ndarray:
+        """(arms, units, times) ψ; NaN where the cell is not counted."""
+        return corrected(self.prediction, self.correction, self.counted, self.given)

@@ -51,22 +51,22 @@ def no_spread(units: int) -> Arrays:
 
 
 def level_sums(
-    mass: np.ndarray,
-    total: np.ndarray,
+    contrast: np.ndarray,
+    weight: np.ndarray,
     seen: tuple[np.ndarray, np.ndarray],
     codes: np.ndarray,
     levels: int,
     grouping: Grouping,
 ) -> Arrays:
-    """Of a contrast's (units, times) weights and weighted values, by `codes` (−1 for missing).
+    """Of a (units, times) contrast, NaN where there is none, by `codes` (−1 for missing).
 
     `seen` holds where each of the two arms has an outcome.
     """
-    units = len(codes)
+    units, codes = len(codes), np.where(np.isnan(contrast), -1, codes)
     place = (np.arange(units)[:, None] * (levels + 1) + codes + 1).ravel()
     columns = [
         np.bincount(place, x.ravel(), units * (levels + 1)).reshape(units, -1)[:, 1:]
-        for x in (mass, total)
+        for x in (weight, weight * contrast)
     ]
     support = [np.bincount(codes[cells] + 1, minlength=levels + 1)[1:] for cells in seen]
     return {**grouping.sums(np.hstack(columns)), "support": np.array(support)}

@@ -7,8 +7,9 @@ import numpy as np
 
 from dcf.draws import generator
 from dcf.inference import forecast
-from dcf.inference.balance import Imbalance, chance_of, imbalances
-from dcf.inference.scores import Scores, at_arm_given
+from dcf.inference.balance import Imbalance, chance_of_other, imbalances
+from dcf.inference.scores import Scores
+from dcf.inference.tallies import at_arm_given
 from dcf.trial import Block, Feature
 
 _MANY_UNITS = 512
@@ -58,7 +59,8 @@ class Weighting:
 
     def scores(self, block: Block, groups: np.ndarray) -> Scores:
         """`groups` is (units,): each unit's cluster, or else its id."""
-        assert block.propensity is not None
+        propensity = block.propensity
+        assert propensity is not None
         prediction = np.empty((len(self.shares), *block.outcome.shape))
         folds = self.fold_of[groups % len(self.fold_of)]
         for fold in np.unique(folds):
@@ -67,10 +69,10 @@ class Weighting:
         given, weight = self.weights(block)
         counted = given >= 0
         residual = np.where(counted, block.outcome - at_arm_given(prediction, given), 0.0)
-        propensity = np.where(counted, block.propensity, 1.0)
 
         def odds(arm: int, control: int) -> np.ndarray:
-            return weight * self.response[arm] * chance_of(arm, given, propensity, self.shares)
+            chance = chance_of_other(propensity, self.shares[control], self.shares[arm])
+            return weight * self.response[arm] * chance
 
         covered = randomised(block, self.least)
         return Scores(prediction, covered, counted, given, residual, weight, odds)
@@ -144,5 +146,4 @@ def sample_scores(
     weighting = fit(block, groups, arms, covariates, seed, delay)
     if weighting is None:
         return np.full((arms, *block.outcome.shape), np.nan)
-    scores = weighting.scores(block, groups)
-    return np.stack([scores.of(arm) for arm in range(arms)])
+    return weighting.scores(block, groups).values

@@ -7,9 +7,9 @@ from dcf import schema
 from dcf.draws import stream_key
 from dcf.errors import InputError
 from dcf.inference.cells import Source
-from dcf.inference.effects import Plan
 from dcf.inference.figures import Figures, Request, block_sums, ratio_on_treated
 from dcf.inference.population import BASES, NEIGHBOR_BINS
+from dcf.inference.totals import Plan
 from dcf.labels import label_text
 from dcf.model import families
 from dcf.neighbours.layers import Units

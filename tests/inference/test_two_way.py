@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from dcf.inference.calibration import predict
 from dcf.inference.two_way import block_sums, finish
+from tests.layers import predicted
 
 pytestmark = pytest.mark.filterwarnings("error")
 T_9, T_29 = 2.262157, 2.045230  # Student's 97.5% points, from a table.
@@ -61,7 +61,7 @@ def test_intervals_cover_over_repeated_trials(analyse, simulated, values):
         layer = analyse(outcomes[1], eta=2.4 * values.get("noise", 0.1) ** 2)
         y, seen = layer.y, ~np.isnan(layer.y)
         nn = np.where(layer.near.count > 0, layer.near.mean, layer.near.time_mean)
-        factor = predict(layer.model, y, None, "factor", 0.05)[0]
+        factor = predicted(layer.model, y, None, "factor")[0]
         for estimate, gaps in [(nn, [layer.model.nn_gap]), (factor, [])]:
             found = finish(
                 block_sums(np.where(seen, y, estimate), seen, [y - estimate]), 0.05, gaps
