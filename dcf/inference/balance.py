@@ -55,6 +55,13 @@ def _standardised(values: np.ndarray, used: np.ndarray) -> np.ndarray:
     return np.where(known, (values - values[known].mean()) / values[known].std(), 0.0)
 
 
+def _centred(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """`values` less their mean among the cells with the same code."""
+    known, size = ~np.isnan(values), int(codes.max()) + 1
+    totals, counts = (np.bincount(codes[known], x, size) for x in (values[known], None))
+    return values - (totals / np.maximum(counts, 1))[codes]
+
+
 def _earlier(values: np.ndarray, present: np.ndarray, delay: int, fill: float) -> np.ndarray:
     """Each unit's last present value that is `delay` or more times before the cell."""
     last = np.maximum.accumulate(np.where(present, np.arange(values.shape[1]), -1), axis=1)
@@ -78,7 +85,10 @@ def imbalances(
     overlap = 2 * delay - 1
     before = _earlier(given, available, delay, -1)
     follows = used & (before >= 0)
-    repeats = np.where(follows, np.where(given == before, 1 / propensity, 0.0) - 1, 0.0)
+    # Scaled to average 1 in each arm, so that wrong shares do not pass for arms that last.
+    mean_weight = np.bincount(given[used], 1 / propensity[used], len(shares)) / used.sum()
+    weight = 1 / (propensity * np.where(used, mean_weight[given], 1.0))
+    repeats = np.where(follows, np.where(given == before, weight, 0.0) - 1, 0.0)
     odds_against = (1 / np.maximum(shares, 1 / used.sum()) - 1)[before[follows]].sum()
     if repeat := _clear_mean(repeats, overlap * odds_against, follows, groups):
         yield Imbalance("repeat", 0, repeat)
@@ -87,9 +97,11 @@ def imbalances(
         ("share", ""): np.where(used, 1.0, 0.0),
         ("time", ""): _standardised(np.indices(used.shape)[1].astype(float), used),
     }
-    if not repeat:  # An arm that lasts is rightly related to what came after it was first given.
-        outcome = _earlier(block.outcome, available & ~np.isnan(block.outcome), delay, np.nan)
-        known["outcome", ""] = _standardised(outcome, used)
+    # An arm that lasts is rightly related to its own effect, so that is taken out of the outcome.
+    outcome = _earlier(block.outcome, available & ~np.isnan(block.outcome), delay, np.nan)
+    alike = (before.astype(np.intp) + 1) * used.shape[1] + np.arange(used.shape[1])
+    known["outcome", ""] = _standardised(_centred(np.where(used, outcome, np.nan), alike), used)
+    if not repeat:
         known |= {("feature", f.name): _standardised(f.values(block), used) for f in features}
     for arm in np.flatnonzero(shares):
         excess = np.where(given == arm, 1 / propensity, 0.0) - 1

@@ -175,9 +175,8 @@ class Figures:
                 key: each._replace(value=each.value + plan.centre) for key, each in found.items()
             }
         if plan.clusters and request.basis.kind != "rollout":
-            own, clustered = found["time"], scored.by_time(name)
-            freedom = np.minimum(own.freedom, clustered.freedom)
-            found["time"] = Estimate.of(own.value, np.fmax(own.se, clustered.se) ** 2, freedom)
+            sums = scored.effect_sums if name == "effect" else scored.average_sums
+            found["time"] = lines.with_clusters(found["time"], sums)
         if request.basis.kind == "probabilities":
             distance = float(abs(found["overall"].value - weighted.value))
             found["overall"] = population.allowing_for(found["overall"], weighted, alpha)

@@ -73,6 +73,13 @@ def by_time(sums: Mapping[str, np.ndarray], support: np.ndarray, discrete: bool)
     return Estimate.of(mean, variance, np.minimum(support, moments[0]) - 1)
 
 
+def with_clusters(found: Estimate, sums: Mapping[str, np.ndarray]) -> Estimate:
+    """Means by time that took units as independent, with the variance that clusters add to ψ's."""
+    clusters = _of_totals(*sums["time_clusters"])
+    added = np.fmax(_mean(clusters)[1] - _mean(sums["time_moments"])[1], 0)
+    return Estimate.of(found.value, found.se**2 + added, np.minimum(found.freedom, clusters[0] - 1))
+
+
 def over_times_too(overall: Estimate, sums: Mapping[str, np.ndarray]) -> Estimate:
     """The two-way variance V(units) + V(times) − V(cells), from one that is over units alone."""
     moments = sums["time_moments"]

@@ -1,7 +1,7 @@
 """Scores for a trial without probabilities, from the method's own estimates of the cells."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -59,7 +59,7 @@ class Shares:
 
         In each arm a unit's weights add up to its number of cells. So its mean of ψ is its mean
         estimate plus its mean residual in the arm, and an error in its level, such as shrinkage
-        leaves, cancels from its effect.
+        leaves, cancels from its effect. Units seen in an arm then stand in for those never seen.
         """
         available = block.treatment >= 0
         given, residual = _residuals(block, estimate)
@@ -68,12 +68,30 @@ class Shares:
         inverse = np.where(given >= 0, 1 / self.by_time[given, np.arange(times)], 0.0)
         cells = np.array([sampling.sum(axis=1, where=~np.isnan(f)) for f in estimate])
         reached, seen = (by_arm(given, x, arms)[0] for x in (inverse * sampling, sampling))
-        weight = inverse * (self.stand_in[:, None] * _over(cells, reached))[given, rows]
+        weight = inverse * _over(cells, reached)[given, rows]
 
         def odds(arm: int, control: int) -> np.ndarray:
             return inverse * _over(seen[arm], reached[control])[:, None]
 
-        return Scores(estimate, available, available, given, residual, weight, odds, self.stand_in)
+        own = Scores(estimate, available, available, given, residual, weight, odds)
+        weight = weight * self.stand_in[given]
+        return replace(own, weight=weight, within_units=_centred(own, sampling))
+
+
+def _centred(scores: Scores, sampling: np.ndarray) -> Scores:
+    """Scores with the same mean in each unit, whose spread there gives Welch's variance of it.
+
+    A fit may have absorbed any part of a unit's mean in an arm. So that mean moves from the n
+    residuals to the prediction, and what is left is scaled by √(n/(n − 1)).
+    """
+    given, rows, arms = scores.given, np.arange(len(sampling))[:, None], len(scores.prediction)
+    mass = scores.weight * sampling
+    count, total, residual = (
+        by_arm(given, x, arms)[0] for x in (np.sign(mass), mass, mass * scores.residual)
+    )
+    mean, scale = _over(residual, total), np.sqrt(_over(count, count - 1))
+    centred = np.where(given >= 0, (scores.residual - mean[given, rows]) * scale[given, rows], 0.0)
+    return replace(scores, prediction=scores.prediction + mean[:, :, None], residual=centred)
 
 
 def treated_scores(block: Block, estimate: np.ndarray, control: int) -> Scores:

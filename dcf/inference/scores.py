@@ -32,8 +32,8 @@ class Scores:
     """1/p for the arm given; 0 where `given` is −1."""
     odds: Callable[[int, int], np.ndarray]
     """Of an arm against the control: the weight with which a control cell stands for the arm's."""
-    stand_in: np.ndarray | None = None
-    """(arms,) a factor within `weight`, by which units stand in for those that lack the arm."""
+    within_units: "Scores | None" = None
+    """The scores for each unit's own figures, if they are not these."""
 
     @cached_property
     def correction(self) -> np.ndarray:

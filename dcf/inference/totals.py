@@ -1,7 +1,7 @@
 """A block's scores, reduced to the sums from which the averages and effects follow."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -53,10 +53,7 @@ class _BlockSums:
         self.unit_support, self.time_support = self._by_arm(np.ones(scores.given.shape))
         mass = scores.weight * self.sampling
         self.seen = [self._by_arm(x)[0] for x in (mass, mass * (block.outcome - plan.centre))]
-        # A unit's own figures must not carry the share by which it stands in for others.
-        self.own = scores
-        if scores.stand_in is not None and (scores.stand_in != 1).any():
-            self.own = replace(scores, weight=scores.weight / scores.stand_in[scores.given])
+        self.own = scores.within_units or scores
 
     def _by_arm(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return tallies.by_arm(self.given, values, len(self.scores.prediction))

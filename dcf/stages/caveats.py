@@ -181,6 +181,13 @@ class Caveats:
                 f"The effect's dependence on {_listed(names)} cannot be estimated: it is constant, "
                 "follows from the other moderators, or is not seen in both arms."
             )
+        groups, columns = found.solution.groups, int(found.solution.identified.sum())
+        if len(found.terms) > 1 and 0 < groups <= columns:
+            yield (
+                f"The moderated effects have no intervals: {columns} coefficients need more than "
+                f"{counted(groups, 'cluster' if self._surveyed.clusters else 'unit')}. Use fewer "
+                "moderators or covariates."
+            )
         if found.solution.lacking:
             yield (
                 f"The moderated effects leave out {counted(found.solution.lacking, 'cell')} with "
