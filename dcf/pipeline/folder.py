@@ -39,7 +39,7 @@ class Folder:
 
     def __init__(self, url: str, source: Input, given: Settings) -> None:
         self.url, self.source, self.given = url, source, given
-        self.old, self.pending = recorded_in(url), _migrated(Record.read(switch.staging(url)))
+        self.old, self.pending = recorded_in(url), _migrated(switch.pending(url))
         self._resumes = not self._holds(self.old) and self._holds(self.pending)
         self.settings = identity.continued(self.pending if self._resumes else self.old, given)
         self._old_stages = self.old.stages if self.old else {}

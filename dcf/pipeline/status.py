@@ -38,7 +38,7 @@ def status(out: Location) -> dict[str, Any]:
     """
     with storage_faults(url := absolute(out)):
         url = latest_folder(url) or url
-        live, pending = is_locked(url), Record.read(switch.staging(url))
+        live, pending = is_locked(url), switch.pending(url)
         # A run holds the folder while it checks its input, before there is any record.
         record = pending or (Record.read(url) if live else Record.require(url))
         outputs = partial(switch.newest if pending else switch.placed, url)

@@ -26,7 +26,7 @@ from dcf.store.files import (
     redact,
     state_of,
 )
-from dcf.store.foreign import open_foreign
+from dcf.store.foreign import open_any_zarr as open_any_zarr
 from dcf.version import FORMAT_VERSION, __version__
 
 _ORIGIN = "dcf_origin"
@@ -177,11 +177,6 @@ def open_store(location: Location, kind: str, lazy: bool = True) -> xr.Dataset:
         opened = {name: dataset.variables[name].data.name for name in dataset.data_vars}
         dataset.encoding[_ORIGIN] = url, state, stamp.get("dcf_key"), opened
     return dataset
-
-
-def open_any_zarr(location: Location) -> xr.Dataset:
-    """Open a zarr dataset that something else wrote."""
-    return open_foreign(absolute(location))
 
 
 def origin(dataset: xr.Dataset, names: Iterable[str]) -> str | None:

@@ -8,7 +8,16 @@ import xarray as xr
 from dcf.errors import InputError
 from dcf.store import dates
 from dcf.store.faults import is_outage, redact, storage_failed
-from dcf.store.files import exists, is_local, listing, read_json, state_of, storage_options
+from dcf.store.files import (
+    Location,
+    absolute,
+    exists,
+    is_local,
+    listing,
+    read_json,
+    state_of,
+    storage_options,
+)
 
 
 def _store(url: str) -> Any:
@@ -45,7 +54,8 @@ def _opened(url: str) -> xr.Dataset:
     return xr.Dataset(variables, attrs=dataset.attrs).set_coords(list(dataset.coords))
 
 
-def open_foreign(url: str) -> xr.Dataset:
+def open_any_zarr(location: Location) -> xr.Dataset:
+    url = absolute(location)
     if not exists(url):
         raise InputError(f"There is nothing at {redact(url)}.")
     try:

@@ -7,7 +7,9 @@ can then be cut short and repeated, and until it is over readers look in both pl
 
 import os
 import shutil
+from contextlib import suppress
 
+from dcf.errors import InputError
 from dcf.store.files import (
     WORK_FOLDER,
     each,
@@ -43,9 +45,16 @@ def newest(folder: str, stage: str) -> str:
     return staged if is_finished(staged) else placed(folder, stage)
 
 
+def pending(folder: str) -> Record | None:
+    """The record of what is staged. Damage to it must not shut anyone out of the old results."""
+    with suppress(InputError):
+        return Record.read(staging(folder))
+    return None
+
+
 def committed(folder: str) -> Record | None:
     """The record of staged results that are whole."""
-    record = Record.read(staging(folder))
+    record = pending(folder)
     return record if record and not record.unfinished() else None
 
 

@@ -62,6 +62,8 @@ def test_a_failed_overwrite_is_given_up_for_the_old_command(
     found = status(finished)
     assert (found["state"], found["input"]) == ("failed", str(other))
     assert found["earlier"] == {"state": "complete", "input": str(table)}
+    (finished / ".dcf/next/run.json").write_text("")  # As a power cut may leave it.
+    assert dcf.open_results(finished).cells.sizes["unit"] == 48
     assert "Nothing to do" in cli("run", table, "--out", finished).err
     assert snapshot(finished) == before and status(finished)["state"] == "complete"
 
