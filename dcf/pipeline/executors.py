@@ -34,8 +34,9 @@ class Executor:
         """Dask's own threads would load `distributed`, and hold up an exit while they work."""
         running: list[Future[Any]] = []
 
-        def submit(*call: Any) -> Future[Any]:
-            running[:] = [*(task for task in running if not task.done()), in_thread(partial(*call))]
+        def submit(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+            running[:] = [task for task in running if not task.done()]
+            running.append(in_thread(partial(function, *arguments)))
             return running[-1]
 
         try:

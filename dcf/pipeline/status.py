@@ -43,7 +43,7 @@ def status(out: Location) -> dict[str, Any]:
         record = pending or (Record.read(url) if live else Record.require(url))
         outputs = partial(switch.newest if pending else switch.placed, url)
         stages = _stages(record, outputs, live) if record else {}
-        found = {
+        found: dict[str, Any] = {
             "folder": redact(url),
             "state": "running" if live else _state(stages),
             "input": record and record.input.source,

@@ -1,27 +1,30 @@
 """Checking an array's chunks without decoding them."""
 
+from collections.abc import Mapping
+
 from dcf.errors import InputError, StoreError
 from dcf.store.arrays import CHECKSUM_BYTES, Place, StoredArray, is_intact
 from dcf.store.faults import redact
-from dcf.store.files import each, is_local, listing, read_file
+from dcf.store.files import Entry, each, is_local, read_file
 
 _REMOTE_CHECK_BYTES = 2**28
 """Larger remote arrays are only listed, not downloaded; a bad chunk then fails when it is read."""
 
 
-def _sizes(array: StoredArray) -> dict[Place, int]:
-    """The bytes of each chunk that is there."""
-    files = listing(array.url)
-    return {p: files[array.key(p)].size for p in array.places() if array.key(p) in files}
+def _sizes(array: StoredArray, files: Mapping[str, Entry]) -> dict[Place, int]:
+    """The bytes of each chunk that is among `files`, the listing of the array's store."""
+    name = array.url.rsplit("/", 1)[1]
+    found = {place: files.get(f"{name}/{array.key(place)}") for place in array.places()}
+    return {place: entry.size for place, entry in found.items() if entry}
 
 
-def bad_chunks(array: StoredArray) -> list[Place]:
+def bad_chunks(array: StoredArray, files: Mapping[str, Entry]) -> list[Place]:
     """The missing and corrupt chunks."""
 
     def is_good(place: Place) -> bool:
         return is_intact(read_file(f"{array.url}/{array.key(place)}") or b"")
 
-    sizes = _sizes(array)
+    sizes = _sizes(array, files)
     good = set(sizes)
     if is_local(array.url) or sum(sizes.values()) <= _REMOTE_CHECK_BYTES:
         verdicts = zip(sizes, each(array.url, is_good, sizes), strict=True)
@@ -29,9 +32,9 @@ def bad_chunks(array: StoredArray) -> list[Place]:
     return [place for place in array.places() if place not in good]
 
 
-def chunk_checksums(array: StoredArray) -> bytes:
+def chunk_checksums(array: StoredArray, files: Mapping[str, Entry]) -> bytes:
     """The stored checksums of the chunks: the content's fingerprint, without reading it."""
-    sizes = _sizes(array)
+    sizes = _sizes(array, files)
 
     def checksum(place: Place) -> bytes:
         url = f"{array.url}/{array.key(place)}"

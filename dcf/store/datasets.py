@@ -102,13 +102,14 @@ def is_whole(url: str) -> bool:
     except StoreError:
         return False
     sizes = {size for array in arrays for size in zip(array.dims, array.shape, strict=True)}
-    return len(sizes) == len(dict(sizes)) and not any(each(url, bad_chunks, arrays))
+    bad = each(url, partial(bad_chunks, files=listing(url)), arrays)
+    return len(sizes) == len(dict(sizes)) and not any(bad)
 
 
 def store_fingerprint(url: str) -> str:
-    digest = hashlib.sha256()
+    digest, files = hashlib.sha256(), listing(url)
     for array in _arrays(url, stamp_of(url)["dcf_arrays"]):
-        digest.update(repr(array.shape).encode() + chunk_checksums(array))
+        digest.update(repr(array.shape).encode() + chunk_checksums(array, files))
     return digest.hexdigest()
 
 

@@ -16,7 +16,7 @@ from dcf.errors import StoreError
 from dcf.store import dates
 from dcf.store.arrays import OWNER, StoredArray
 from dcf.store.chunks import bad_chunks
-from dcf.store.files import each, redact, remove, write_file
+from dcf.store.files import each, listing, redact, remove, write_file
 from dcf.version import FORMAT_VERSION, __version__
 
 _WHOLE_CHUNK_VALUES = 2**22
@@ -68,6 +68,7 @@ def prepare_blocks(
     Arrays that the same `owner` began with the same layout are kept, with their intact chunks.
     """
     missing: set[int] = set()
+    files = listing(url)
     for name, variable in variables.items():
         array = _described(
             f"{url}/{name}", variable, _block_chunks(variable, rows), **{OWNER: owner}
@@ -77,10 +78,11 @@ def prepare_blocks(
         except StoreError:
             usable = False
         if not usable:
-            remove(array.url)
+            if any(path.startswith(f"{name}/") for path in files):
+                remove(array.url)
             array.write_metadata()
         axis = variable.get_axis_num("unit")
-        missing.update(place[axis] for place in bad_chunks(array))
+        missing.update(place[axis] for place in bad_chunks(array, files if usable else {}))
     return missing
 
 

@@ -166,7 +166,8 @@ def test_no_workers(processes, cli, table, out):
     assert not out.exists()
 
 
-def test_a_frozen_scheduler(cluster, at, cli, table, finished):
+def test_a_frozen_scheduler(cluster, at, cli, table, finished, monkeypatch):
+    monkeypatch.setattr("dcf.pipeline.cluster._CLOSE_SECONDS", 0.5)
     at("population", 0, cluster.scheduler.suspend)
     flags = "--scheduler", cluster.address, *SOON, "--control", 1, "--overwrite"
     for message in ("was lost: it gave no answer", "Cannot reach the scheduler"):

@@ -173,11 +173,15 @@ def test_a_corrupt_receipt_is_computed_again(interrupt, cli, table, out, referen
     assert_same_results(out, reference)
 
 
-def test_a_script_needs_no_main_guard(processes, table, tmp_path, out, reference):
+def test_a_script_needs_no_main_guard_and_loads_no_cluster_unasked(
+    processes, table, tmp_path, out, reference
+):
     script = tmp_path / "analysis.py"
     script.write_text(
-        "import os, dcf\n"
+        "import os, sys, dcf\n"
         "print('started')\n"
+        f"dcf.run({str(table)!r}, 'on-threads')\n"
+        "assert not {'distributed', 'zarr'} & sys.modules.keys()\n"
         "before = dict(os.environ)\n"
         f"dcf.run({str(table)!r}, 'results', workers=1)\n"
         "assert 'OPENBLAS_NUM_THREADS' in before or 'OPENBLAS_NUM_THREADS' not in os.environ\n"
