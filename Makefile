@@ -1,6 +1,7 @@
 # `make demo` and `make test` need only Python 3.11 or later; they set up .venv on first use.
 PYTHON ?= python3
 BIN := .venv/bin
+AT_FLOORS := build/floors/bin/pip install --quiet --constraint build/floors/floors.txt
 
 .PHONY: demo install test test-floors lint benchmark reference
 
@@ -40,9 +41,13 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet --no-deps dask-kubernetes
 	touch $@ .venv/installed
 
+# boto is settled first, and moto comes without its other services, or pip searches for many minutes.
 build/floors/installed: pyproject.toml
 	$(PYTHON) -m venv --clear build/floors
 	sed -nE '/^dependencies/,/^\[project.scripts/p' pyproject.toml | grep -oE '"[^"]+>=[0-9.]+"' \
 		| sed -E 's/"//g; s/\[.*\]//; s/>=(.*)/==\1.*/' > build/floors/floors.txt
-	build/floors/bin/pip install --quiet --constraint build/floors/floors.txt --editable '.[dev]'
+	$(AT_FLOORS) s3fs 'aiobotocore[boto3]<3'
+	build/floors/bin/pip freeze | grep boto >> build/floors/floors.txt
+	$(AT_FLOORS) --editable '.[s3,slurm,notebooks,spss,delta]' \
+		hypothesis jsonschema 'moto[s3]' flask flask-cors polars pytest pytest-xdist pyyaml
 	touch $@

@@ -227,8 +227,11 @@ class Cluster:
                 found = Resources(1, workers, MEMORY_LIMIT)
         return Resources(found.workers, found.threads, limit or found.memory)
 
+    def starts_workers(self, work: float) -> bool:
+        return self.connect() is None and not self._in_process(work)
+
     def executor(self, work: float) -> Executor:
-        if self.connect() is None and not self._in_process(work):
+        if self.starts_workers(work):
             self._executor = ClientExecutor(self._start(work))
         if (
             "distributed" not in sys.modules

@@ -7,6 +7,7 @@ from typing import Any
 from dcf import schema
 from dcf.compiled import on_compiling
 from dcf.errors import InputError
+from dcf.neighbours.warm import compile_kernels
 from dcf.options.settings import Settings
 from dcf.pipeline.attempt import Attempt, Stages
 from dcf.pipeline.cluster import Cluster
@@ -96,6 +97,8 @@ def run(trial: Any, out: Location, settings: Settings) -> Results:
             progress.say(advice)
 
         stack.enter_context(on_compiling(partial(progress.note, _COMPILING)))
+        if cluster.starts_workers(core_seconds(design)):
+            compile_kernels()  # Once and aloud, and not by each worker in silence.
         executor = cluster.executor(core_seconds(design))
         progress.note(f"Running {executor.description}.")
         executor.check(folder.scratch(), source.readable)

@@ -34,6 +34,12 @@ def test_another_analysis_is_refused_by_name(cli, table, rows, finished, tmp_pat
     assert snapshot(finished) == before
 
 
+@pytest.fixture(scope="module")
+def by_neighbours(table, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("nn") / "results"
+    return dcf.run(table, folder, method="nn", save_distances=True, quiet=True).path
+
+
 @pytest.mark.parametrize(
     ("option", "redone"),
     [
@@ -43,7 +49,10 @@ def test_another_analysis_is_refused_by_name(cli, table, rows, finished, tmp_pat
         ({"min_overlap": 2}, {"tuning", "cells", "population", "report", "distances"}),
     ],
 )
-def test_overwrite_redoes_just_the_affected_stages(option, redone, table, finished, tmp_path):
+def test_overwrite_redoes_just_the_affected_stages(
+    option, redone, table, by_neighbours, out, tmp_path
+):
+    finished, option = shutil.copytree(by_neighbours, out), {"method": "nn", **option}
     (finished / "notes.txt").write_text("mine")
     before = snapshot(finished)
     dcf.run(table, finished, overwrite=True, **option)
