@@ -9,6 +9,9 @@ from dcf.compiled import inner, loop
 from dcf.neighbours.fast.bits import count_bits, lowest_bit, without_lowest_bit
 from dcf.neighbours.fast.lanes import WIDTH
 
+_TOGETHER = 256
+"""Units compared at once: at the usual lengths they stay in the second-level cache."""
+
 
 @dataclass(frozen=True)
 class Metric:
@@ -81,22 +84,44 @@ def pair_distance(left: tuple, i: int, right: tuple, j: int, min_overlap: int, s
         while both:
             time = word * WIDTH + lowest_bit(both)
             both = without_lowest_bit(both)
-            square = (left_outcome[i, time] - right_outcome[j, time]) ** 2
+            difference = left_outcome[i, time] - right_outcome[j, time]
+            square = difference * difference
             total += square * (left_weight[i, time] * right_weight[j, time]) if span else square
     return total / (span if span else shared) if shared >= min_overlap else np.nan
 
 
 @loop
-def _fill_distances(
-    left: tuple, right: tuple, min_overlap: int, span: int, out: np.ndarray
+def _add_squares(
+    own: np.ndarray,
+    own_weight: np.ndarray,
+    theirs: np.ndarray,
+    their_weight: np.ndarray,
+    total: np.ndarray,
+    shared: np.ndarray,
 ) -> None:
-    for i in range(out.shape[0]):
-        for j in range(out.shape[1]):
-            out[i, j] = pair_distance(left, i, right, j, min_overlap, span)
+    """`pair_distance`'s sums, term for term, for (left, times) against (times, right)."""
+    for i in range(len(own)):
+        for time in range(len(theirs)):
+            value = own[i, time]
+            if value != value:
+                continue
+            for j in range(theirs.shape[1]):
+                square = (value - theirs[time, j]) * (value - theirs[time, j])
+                if len(own_weight):
+                    square *= own_weight[i, time] * their_weight[time, j]
+                seen = theirs[time, j] == theirs[time, j]
+                total[i, j] += square if seen else 0.0
+                shared[i, j] += 1.0 if seen else 0.0
 
 
 def pairwise_distances(left: Histories, right: Histories, metric: Metric) -> np.ndarray:
     """(left, right) float64 distances; NaN for pairs with too few shared times."""
-    out = np.empty((len(left), len(right)))
-    _fill_distances(left.parts, right.parts, metric.min_overlap, metric.span, out)
+    out = np.full((len(left), len(right)), np.nan)
+    own = left.outcome, left.parts[2] if metric.span else np.empty((0, 0))
+    for first in range(0, len(right), _TOGETHER):
+        part = slice(first, first + _TOGETHER)
+        outcome, _, weight = right.take(part).parts
+        total, shared = np.zeros((2, len(left), len(outcome)))
+        _add_squares(*own, outcome.T.copy(), weight.T.copy(), total, shared)
+        np.divide(total, metric.span or shared, out[:, part], where=shared >= metric.min_overlap)
     return out

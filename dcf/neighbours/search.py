@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from dcf.neighbours.cap import Cap, add_drawn, drawn
 from dcf.neighbours.distance import Histories, Metric, pack_bits, pairwise_distances, unpack_bits
 from dcf.neighbours.fast.counts import add_counts, empty_counts
-from dcf.neighbours.fast.frame import Frame, Narrowed
+from dcf.neighbours.fast.frame import Frame, Narrowed, is_small
 from dcf.neighbours.fast.lanes import WIDTH
 from dcf.neighbours.fast.mirror import Mirror, transposed
 from dcf.neighbours.fast.screen import pairs_within
@@ -67,9 +68,8 @@ class Search:
             if etas.pairs is not None:
                 return self._replayed(etas)
             etas = etas.etas
-        targets = Narrowed(self.targets, Frame.around(self.targets.outcome))
         return (
-            (block, self._without_self(self._screened(targets, number, block, etas), block.ids))
+            (block, self._without_self(self._traded(number, block, etas), block.ids))
             for number, block in enumerate(self.donors())
         )
 
@@ -84,14 +84,24 @@ class Search:
         bits[:, rows, places // WIDTH] &= ~(np.uint64(1) << (places % WIDTH).astype(np.uint64))
         return bits
 
-    def _screened(
-        self, targets: Narrowed, number: int, block: DonorBlock, etas: np.ndarray
-    ) -> np.ndarray:
+    @cached_property
+    def _narrowed(self) -> Narrowed:
+        return Narrowed(self.targets, Frame.around(self.targets.outcome))
+
+    def _within(self, donors: Histories, etas: np.ndarray) -> np.ndarray:
+        """(etas, targets, words) bits for ρ[i, j] ≤ η, by the definition or by a screen."""
+        if is_small(len(self.ids), *donors.outcome.shape):
+            distances = pairwise_distances(self.targets, donors, self.metric)
+            return np.stack([pack_bits(distances <= np.reshape(eta, (-1, 1))) for eta in etas])
+        targets = self._narrowed
+        return pairs_within(targets, Narrowed(donors, targets.frame), etas, self.metric)
+
+    def _traded(self, number: int, block: DonorBlock, etas: np.ndarray) -> np.ndarray:
         symmetric = etas.shape == (1,)
         mirror = self.mirror if symmetric and self.mirror and self.mirror.block != number else None
         if mirror and (taken := mirror.take(number)) is not None:
             return taken[None]
-        bits = pairs_within(targets, Narrowed(block.histories, targets.frame), etas, self.metric)
+        bits = self._within(block.histories, etas)
         if mirror:
             mirror.leave(number, transposed(bits[0], len(block.ids)))
         return bits
@@ -102,12 +112,11 @@ class Search:
         As thresholds, these give the K nearest and all that tie with the last of them.
         """
         shortlist = Shortlist(self.targets, self.metric, max(ks))
-        targets = Narrowed(self.targets, Frame.around(self.targets.outcome))
         for block in self.donors():
             for rows in shortlist.pieces(len(block.ids)):
-                donors = Narrowed(block.histories.take(rows), targets.frame)
-                bits = pairs_within(targets, donors, shortlist.bound[None], self.metric)
-                shortlist.add(donors.histories, self._without_self(bits, block.ids[rows])[0])
+                donors = block.histories.take(rows)
+                bits = self._within(donors, shortlist.bound[None])
+                shortlist.add(donors, self._without_self(bits, block.ids[rows])[0])
         return shortlist.finish(ks)
 
     def counts(self, etas: Thresholds) -> np.ndarray:

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from dcf.neighbours.cap import Cap
 from dcf.neighbours.distance import Histories, Metric, pack_bits, pairwise_distances, unpack_bits
-from dcf.neighbours.fast import matrix_unit, screen
+from dcf.neighbours.fast import frame, matrix_unit, screen
 from dcf.neighbours.fast.frame import Frame, Narrowed
 from dcf.neighbours.fast.mirror import transposed
 from dcf.neighbours.search import DonorBlock, Search
@@ -26,6 +26,14 @@ KINDS = {
         rng.integers(0, 2, shape) + 1e-9 * (rng.random(shape) < 0.1)
     ),
 }
+
+
+@pytest.fixture(autouse=True, scope="module", params=["large", "small"])
+def routes(request):
+    """Small arrays are sent down the routes of large ones too."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(frame, "_SMALL_WORK", 0 if request.param == "large" else frame._SMALL_WORK)
+        yield
 
 
 def search_of(y, rows, metric=Metric(), weight=None):  # noqa: B008
@@ -130,6 +138,7 @@ EXTREMES = {
 def test_an_integer_screen_is_exact_however_coarse_its_grid(monkeypatch, products, kind):
     if products and not matrix_unit.available():
         pytest.skip("This processor has no matrix unit.")
+    monkeypatch.setattr(frame, "_SMALL_WORK", 0)
     monkeypatch.setattr(screen, "_LOOSEST", np.inf)
     monkeypatch.setattr(screen, "_PRODUCT_FILL", 0 if products else 2)
     rng = np.random.default_rng(0)

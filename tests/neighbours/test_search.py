@@ -9,7 +9,7 @@ from dcf.neighbours import nearest
 from dcf.neighbours.cap import Cap
 from dcf.neighbours.distance import Histories, Metric, pairwise_distances
 from tests import loop
-from tests.neighbours.test_kernels import KINDS, search_of
+from tests.neighbours.test_kernels import KINDS, routes, search_of  # noqa: F401
 
 
 def distances(y, metric=Metric(), weight=None):  # noqa: B008

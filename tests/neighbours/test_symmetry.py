@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dcf
-from dcf.neighbours import search as neighbours
+from dcf.neighbours.search import Search
 from dcf.options.method import MethodOptions
 from dcf.stages.analysis import Analysis
 from dcf.stages.estimate import estimate
@@ -14,8 +14,8 @@ from tests import loop
 @pytest.fixture
 def screened(monkeypatch):
     """The tiles that get screened."""
-    calls, screen = [], neighbours.pairs_within
-    monkeypatch.setattr(neighbours, "pairs_within", lambda *a: calls.append(a) or screen(*a))
+    calls, screen = [], Search._within
+    monkeypatch.setattr(Search, "_within", lambda *a: calls.append(a) or screen(*a))
     return calls
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from dcf.compiled import loop
-from dcf.neighbours.distance import pack_bits, whole_words
+from dcf.neighbours.distance import pack_bits, unpack_bits, whole_words
 from dcf.neighbours.fast.bits import common_bits
-from dcf.neighbours.fast.frame import aligned_zeros, as_panels
+from dcf.neighbours.fast.frame import aligned_zeros, as_panels, is_small
 from dcf.neighbours.fast.lanes import WIDTH, add, as_written, load, splat, store
 from dcf.neighbours.fast.mirror import transposed
 
@@ -31,7 +31,13 @@ def _add_common(bits: np.ndarray, panels: np.ndarray, out: np.ndarray) -> None:
 
 def add_counts(counts: np.ndarray, bits: np.ndarray, outcome: np.ndarray) -> None:
     """counts[k, i, t] += Σⱼ bits[k, i, j]·1(outcome[j, t] is seen), 32 donors to a step."""
-    by_time = transposed(pack_bits(~np.isnan(outcome)), outcome.shape[1])
+    donors, columns = outcome.shape
+    if is_small(bits.shape[1], donors, columns):
+        seen = (~np.isnan(outcome)).astype(np.float32)  # Exact: a small block has under 2²⁴ donors.
+        for out, chosen in zip(counts, bits, strict=True):
+            out[:, :columns] += (unpack_bits(chosen, donors) @ seen).astype(np.uint32)
+        return
+    by_time = transposed(pack_bits(~np.isnan(outcome)), columns)
     panels = as_panels(by_time.view(np.uint32))
     for out, chosen in zip(counts, bits, strict=True):
         _add_common(chosen.view(np.uint32), panels, out)

@@ -43,7 +43,7 @@ def _list_steps(
                 offsets[filled], own[filled] = time * WIDTH, values[first + row, time]
                 if weight.size:
                     roots[filled] = np.sqrt(weight[first + row, time])
-                filled += not np.isnan(own[filled])
+                filled += own[filled] == own[filled]
             offsets[filled], own[filled] = run * RUN * WIDTH, np.nan
             filled += filled % 2
         ends[run, rows] = filled

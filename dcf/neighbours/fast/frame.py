@@ -15,8 +15,15 @@ RUN = 128
 """Times of a panel that are used together: 32 kB of float32, which a first-level cache holds."""
 TARGET_TILE = 64
 """Targets that pass over a panel together: enough to repay fetching it."""
+_SMALL_WORK = 2**26
+"""Targets × donors × times that take a few milliseconds by any route."""
 _FRAME_ROWS = 32
 """A frame decides only the speed, so rough medians do."""
+
+
+def is_small(targets: int, donors: int, times: int) -> bool:
+    """Whether the plain definition will do, which spares a small trial most of the compiling."""
+    return targets * donors * max(times, WIDTH) <= _SMALL_WORK
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: type) -> np.ndarray:

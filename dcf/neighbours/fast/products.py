@@ -34,7 +34,7 @@ rest for joining `high` and `low` in float32."""
 LARGEST = 127 * 2**8
 """The largest |q|, so that h and s fit in a byte."""
 LONGEST = 4096
-"""Times beyond which two panels do not stay in the second-level cache. Sums fit int32 far beyond."""
+"""Times beyond which a panel leaves the second-level cache, well before a sum leaves int32."""
 
 _SIDE = 2 * ROWS
 """Units whose bytes lie together."""

@@ -95,8 +95,6 @@ def pairs_within(
     """
     units, panels, scale = len(targets.values), whole_words(len(donors.values)), targets.frame.scale
     within = np.empty((len(etas), units, panels), np.uint64)
-    if not within.size:
-        return within
     etas = np.broadcast_to(etas.T, (units, len(etas))).T
     with np.errstate(over="ignore", invalid="ignore"):
         roots = np.sqrt(np.fmax(etas, 0), dtype=np.float64) / scale

@@ -1,11 +1,13 @@
 """Counts, sums and sums of squares over each target's neighbours, given the neighbours as bits."""
 
+from functools import cached_property
+
 import numpy as np
 
 from dcf.compiled import inner, loop
 from dcf.neighbours.distance import unpack_bits, whole_words
 from dcf.neighbours.fast.bits import add_bits, count_bits, lowest_bit, without_lowest_bit
-from dcf.neighbours.fast.frame import aligned_zeros
+from dcf.neighbours.fast.frame import aligned_zeros, is_small
 from dcf.neighbours.fast.lanes import (
     WIDTH,
     add,
@@ -104,36 +106,44 @@ def empty_moments(targets: int, columns: int, moments: int) -> np.ndarray:
 
 
 class DonorRows:
-    """The donors' outcomes less `centre`, 0 where not seen, in slabs of 64 columns."""
+    """The donors' outcomes less `centre`, laid out on demand for either way of summing."""
 
     def __init__(self, outcome: np.ndarray, centre: np.ndarray, dtype: type) -> None:
-        self.count, self.columns = outcome.shape
-        self.slabs = aligned_zeros((whole_words(self.columns), self.count, WIDTH), dtype)
-        self.seen = np.empty(self.slabs.shape[:2], np.uint64)
-        outcome, centre = (np.ascontiguousarray(a, np.float64) for a in (outcome, centre))
-        _fill_slabs(outcome, centre, self.slabs, self.seen)
+        self._outcome, self._centre = (np.ascontiguousarray(a, float) for a in (outcome, centre))
+        self._dtype = dtype
         self._powers: np.ndarray | None = None
+
+    @cached_property
+    def _slabs(self) -> tuple[np.ndarray, np.ndarray]:
+        """(slabs, donors, 64 columns) with 0 where not seen, and (slabs, donors) seen bits."""
+        shape = whole_words(len(self._centre)), len(self._outcome)
+        slabs, seen = aligned_zeros((*shape, WIDTH), self._dtype), np.empty(shape, np.uint64)
+        _fill_slabs(self._outcome, self._centre, slabs, seen)
+        return slabs, seen
 
     def add_to(self, out: np.ndarray, bits: np.ndarray) -> None:
         """Add to out[i] the moments of the donors whose bit is set in bits[i].
 
         Sums in the narrow type run over one tile of donors at most, so counts stay exact.
         """
+        donors, columns = self._outcome.shape
+        small = is_small(len(bits), donors, columns)
         for first in range(0, len(bits), _TILE):
             tile, tile_out = bits[first : first + _TILE], out[first : first + _TILE]
             pairs = np.bitwise_count(tile).sum()
-            if pairs < _DENSE_SHARE * len(tile) * self.count:
-                lists = np.empty(pairs + _BURST, np.uint32), np.zeros(len(tile) + 1, np.uint32)
-                _add_picked_rows(tile, self.slabs, self.seen, lists, tile_out)
+            if small or pairs >= _DENSE_SHARE * len(tile) * donors:
+                self._add_product(unpack_bits(tile, donors), tile_out[:, :, :columns])
             else:
-                self._add_product(unpack_bits(tile, self.count), tile_out[:, :, : self.columns])
+                lists = np.empty(pairs + _BURST, np.uint32), np.zeros(len(tile) + 1, np.uint32)
+                _add_picked_rows(tile, *self._slabs, lists, tile_out)
 
     def _add_product(self, chosen: np.ndarray, out: np.ndarray) -> None:
         if self._powers is None:
-            rows = np.hstack(list(self.slabs))[:, : self.columns]
-            powers = [rows**power for power in range(1, out.shape[1])]
-            self._powers = np.hstack([unpack_bits(self.seen.T, self.columns), *powers])
-        for first in range(0, self.count, _TILE):
+            rows = (self._outcome - self._centre).astype(self._dtype)
+            filled = np.nan_to_num(rows)
+            powers = [filled**power for power in range(1, out.shape[1])]
+            self._powers = np.hstack([~np.isnan(rows), *powers])
+        for first in range(0, len(self._powers), _TILE):
             part = slice(first, first + _TILE)
-            product = chosen[:, part].astype(self._powers.dtype) @ self._powers[part]
+            product = chosen[:, part].astype(self._dtype) @ self._powers[part]
             out += product.reshape(out.shape)
