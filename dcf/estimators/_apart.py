@@ -48,6 +48,7 @@ def _fit_layer(sample: Sample, setting: Setting, layer: Layer, *parts: Neighbour
         **{f"model_{name}": np.asarray(getattr(fit.final, name)) for name in MODEL_FIELDS},
         **{f"blind_{name}": np.asarray(getattr(fit.blind, name)) for name in MODEL_FIELDS},
         "widths": np.array([np.sum(width, where=found.upper >= found.lower) for width in widths]),
+        "settled": np.array(fit.final.settled),
         "blend_errors": fit.blend_errors,
     }
 
@@ -81,7 +82,10 @@ def collected(layers: Sequence[Arrays], arms: int) -> Fitted:
     )
     widths = stacked([fit["widths"] for fit in layers], arms).sum(axis=1)
     with np.errstate(invalid="ignore"):
-        return Fitted({**final, "relative_width": widths[:, :-1] / widths[:, -1:]}, blind)
+        final["relative_width"] = widths[:, :-1] / widths[:, -1:]
+    if all(fit["settled"] for fit in layers):
+        return Fitted(final, blind)
+    return Fitted(final, blind, ["An arm's low-rank model was still moving at its last step."])
 
 
 class Apart(Estimator):

@@ -58,6 +58,8 @@ class Fitted(NamedTuple):
     final: Arrays
     blind: Arrays
     """Those that differ when the sample's scoring cells are left out of the fit."""
+    notes: Sequence[str] = ()
+    """What the analyst may want to know about the fit."""
 
 
 class Stored(NamedTuple):

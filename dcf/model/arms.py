@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcf.model.regression import chosen_variance, regress, solve, solve_apart
+from dcf.model.regression import Solved, chosen_variance, regress, solve, solve_apart
 
 _UNSHRUNK = 100.0
 """A prior variance, where outcomes have variance 1, that only keeps the algebra finite."""
@@ -26,6 +26,11 @@ _MOST_UNIT_EFFECTS = 15
 """With more contrasts than this a unit sees each arm too seldom, and each costs a component."""
 _TRACE = 1e-8
 """Of the noise: the variance of units' effects while none shows, so that one can be noticed."""
+
+
+def unit_effects(arms: int) -> int:
+    """The components of z that are a unit's own effects."""
+    return arms - 1 if arms - 1 <= _MOST_UNIT_EFFECTS else 0
 
 
 class Variances(NamedTuple):
@@ -68,9 +73,8 @@ class Arms:
 
     def unit_loadings(self, noise: float) -> np.ndarray:
         """(arms, components) the loadings of δ, scaled to be standard normal."""
-        if self.coding.shape[1] > _MOST_UNIT_EFFECTS:
-            return self.coding[:, :0]
-        return self.coding * np.sqrt(max(self.variances.unit, _TRACE * noise))
+        coding = self.coding[:, : unit_effects(len(self.coding))]
+        return coding * np.sqrt(max(self.variances.unit, _TRACE * noise))
 
     def with_unit_variance(self, mean: np.ndarray, variance: np.ndarray, noise: float) -> "Arms":
         """δ's variance chosen anew, from the (units, components) posterior of its scaled form."""
@@ -92,13 +96,14 @@ def _time_basis(times: int) -> np.ndarray:
 
 
 def tie(
-    arms: Arms, gram: np.ndarray, products: np.ndarray, prior: np.ndarray
+    arms: Arms, gram: np.ndarray, products: np.ndarray, prior: np.ndarray, known: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, Arms]:
     """The posterior of S (less its prior mean), its variance, and that of the arms' terms.
 
     `gram` (arms, times, K, K) and `products` (arms, times, K) are the sums of each row's own
     regression, and `prior` is the (K, K) precision of S[t]. The terms of each time are integrated
-    out to find those that all times share, and then found given these.
+    out to find those that all times share, and then found given these. `known` is the (K,) share of
+    the mean square of (1, z) that the units' outcomes have pinned down.
     """
     count, times, size = products.shape
     if count == 1:
@@ -125,7 +130,9 @@ def tie(
     precision[:size, :size] = prior
     marginal = solve(term_gram, term_products, free, precision)
     basis = _time_basis(times)
-    lasting, lasting_covariance, chosen = _lasting(marginal[2:4], basis, level, loading, chosen)
+    lasting, lasting_covariance, chosen = _lasting(
+        marginal, basis, level, loading, known[of], chosen
+    )
 
     rest = term_products - np.einsum("tpq,tq->tp", term_gram, basis @ lasting)
     fleeting = solve(term_gram, rest, free, precision)
@@ -140,12 +147,15 @@ def tie(
     def variance_of(weights: np.ndarray) -> np.ndarray:
         """(len(weights), times, K) variance of Σ weight·term over each component's terms."""
         groups = [np.flatnonzero(of == k) for k in range(size)]
-        found = [((covariance[:, g[:, None], g] @ weights[:, g].T) * weights[:, g].T) for g in groups]
+        found = [
+            ((covariance[:, g[:, None], g] @ weights[:, g].T) * weights[:, g].T) for g in groups
+        ]
         return np.maximum([part.sum(axis=1) for part in found], 0).T
 
+    information, score = _evidence(fleeting, known[of])
     chosen = chosen._replace(
-        time=chosen_variance(fleeting.information[:, level], fleeting.score[:, level]),
-        surface=chosen_variance(fleeting.information[:, loading], fleeting.score[:, loading]),
+        time=chosen_variance(information[:, level], score[:, level]),
+        surface=chosen_variance(information[:, loading], score[:, loading]),
     )
     fitted = Arms(
         arms.coding,
@@ -159,16 +169,26 @@ def tie(
     return terms[:, :size], np.einsum("tkk->tk", covariance)[:, :size], fitted
 
 
+def _evidence(found: Solved, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The information and the score, less the part that takes the unknown share of z as known."""
+    return known * found.information, found.score - (1 - known) * found.information * found.mean
+
+
 def _lasting(
-    sums: tuple, basis: np.ndarray, level: np.ndarray, loading: np.ndarray, chosen: Variances
+    sums: Solved,
+    basis: np.ndarray,
+    level: np.ndarray,
+    loading: np.ndarray,
+    known: np.ndarray,
+    chosen: Variances,
 ) -> tuple[np.ndarray, np.ndarray, Variances]:
     """τ, g and the curve as (basis, terms) coefficients, their covariance, and their variances.
 
     `sums` are each time's gram and products, with that time's own terms integrated out.
     """
     shape = basis.shape[1], len(level)
-    gram = np.einsum("tb,tc,tpq->bpcq", basis, basis, sums[0], optimize=True)
-    gram, products = gram.reshape(np.prod(shape), -1), (basis.T @ sums[1]).ravel()
+    gram = np.einsum("tb,tc,tpq->bpcq", basis, basis, sums.gram, optimize=True)
+    gram, products = gram.reshape(np.prod(shape), -1), (basis.T @ sums.products).ravel()
     column = np.arange(shape[0])[:, None]
     groups = {
         "factor": (column == 0) & loading,
@@ -179,7 +199,7 @@ def _lasting(
     for name, group in groups.items():
         variances[group] = getattr(chosen, name)
     found = solve_apart(gram, products, variances.ravel())
-    information, score = found.information.reshape(shape), found.score.reshape(shape)
+    information, score = (x.reshape(shape) for x in _evidence(found, np.tile(known, shape[0])))
     revised = {name: chosen_variance(information[g], score[g]) for name, g in groups.items()}
     covariance = found.covariance.reshape(*shape, *shape)
     return found.mean.reshape(shape), covariance, chosen._replace(**revised)

@@ -15,12 +15,25 @@ _TAIL = 0.1
 """Percent at each end that is drawn in, so that a wild value cannot make a wild estimate."""
 
 
-def _values(block: Block, covariates: Sequence[Feature]) -> list[np.ndarray]:
-    """The covariates as (units, times) arrays; a context is one more, categorical."""
-    values = [feature.values(block) for feature in covariates]
-    if block.context is not None:
-        values.append(np.where(block.context >= 0, block.context, np.nan))
-    return values
+@dataclass(frozen=True)
+class Predictors:
+    """What the model takes from a block besides outcomes and arms."""
+
+    covariates: Sequence[Feature]
+    shares: int = 0
+    """With this many arms, each one's share of the unit's times is a covariate (Mundlak, 1978).
+    Then a unit's level is not shrunk towards that of units that were treated differently."""
+
+    def values(self, block: Block) -> list[tuple[np.ndarray, bool]]:
+        """Each one's (units, times) values, and whether it is categorical, as a context is."""
+        values = [(f.values(block), f.levels is not None) for f in self.covariates]
+        if block.context is not None:
+            values.append((np.where(block.context >= 0, block.context, np.nan), True))
+        available = np.maximum((block.treatment >= 0).sum(axis=1, keepdims=True), 1)
+        for arm in range(1, self.shares):
+            share = (block.treatment == arm).sum(axis=1, keepdims=True) / available
+            values.append((np.broadcast_to(share, block.outcome.shape), False))
+        return values
 
 
 class Columns(NamedTuple):
@@ -34,14 +47,14 @@ class Columns(NamedTuple):
     scale: np.ndarray
 
     @staticmethod
-    def of(block: Block, covariates: Sequence[Feature], seen: np.ndarray) -> "Columns":
+    def of(block: Block, predictors: Predictors, seen: np.ndarray) -> "Columns":
         """A column for each number, each level and each pattern of missing values that varies."""
         found = []
-        for index, values in enumerate(_values(block, covariates)):
+        for index, (values, categorical) in enumerate(predictors.values(block)):
             values = values[seen]
             known = values[~np.isnan(values)]
             marks = {_MISSING: np.isnan(values)}
-            if index == len(covariates) or covariates[index].levels is not None:
+            if categorical:
                 marks |= {level: values == level for level in np.unique(known)}
             elif known.size:
                 low, high = np.percentile(known, [_TAIL, 100 - _TAIL], method="nearest")
@@ -52,11 +65,11 @@ class Columns(NamedTuple):
             found += [(index, k, 0, 1, m.mean(), 0.5) for k, m in marks.items() if m.std() > 0]
         return Columns(*np.reshape(found, (-1, len(Columns._fields))).T)
 
-    def matrix(self, block: Block, covariates: Sequence[Feature]) -> np.ndarray:
+    def matrix(self, block: Block, predictors: Predictors) -> np.ndarray:
         """(units, times, columns); a missing number counts as the mean."""
-        values, out = _values(block, covariates), np.empty((*block.outcome.shape, len(self.level)))
+        values, out = predictors.values(block), np.empty((*block.outcome.shape, len(self.level)))
         for k, (index, level, low, high, centre, scale) in enumerate(zip(*self, strict=True)):
-            column = values[int(index)]
+            column, _ = values[int(index)]
             if level == _NUMBER:
                 column = np.where(np.isnan(column), centre, column.clip(low, high))
             else:
@@ -90,32 +103,12 @@ class Slopes:
         ]
         return np.array([weights @ self.value, *variances])
 
-    def stepped(
-        self,
-        x: np.ndarray,
-        covariate: np.ndarray,
-        arm: np.ndarray,
-        coding: np.ndarray,
-        weight: np.ndarray,
-        residual: np.ndarray,
-        level_variance: float,
-    ) -> "Slopes":
-        """One Newton step on (units, times) residuals, whose precisions are `weight`.
+    def stepped(self, sums: tuple[np.ndarray, np.ndarray], covariate: np.ndarray) -> "Slopes":
+        """One Newton step, from the curvature and the gradient that `Belief.regression` gives.
 
-        Units' levels, of variance `level_variance`, are integrated out of the curvature. Otherwise
-        a covariate that goes with the level would creep to its slope, and seem too well known.
+        `covariate` says which one each column comes from.
         """
-        size, columns = self.value.size, x.shape[2]
-        gram, gradient = np.zeros((size, size)), np.zeros(size)
-        by_unit = np.zeros((len(x), size))
-        for number, weights in enumerate(np.column_stack([np.ones(len(coding)), coding])):
-            weighted = x * np.where(arm == number, weight, 0)[..., None]
-            flat = weighted.reshape(-1, columns).T
-            gram += np.kron(np.outer(weights, weights), flat @ x.reshape(-1, columns))
-            gradient += np.kron(weights, flat @ residual.ravel())
-            by_unit += np.kron(weights, weighted.sum(axis=1))
-        absorbed = level_variance / (1 + level_variance * weight.sum(axis=1))
-        gram -= by_unit.T @ (by_unit * absorbed[:, None])
+        gram, gradient = sums
         found = solve_apart(gram, gradient + gram @ self.value.ravel(), self.prior.ravel())
 
         shape, prior = self.value.shape, np.empty(self.value.shape)

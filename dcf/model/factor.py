@@ -35,6 +35,8 @@ class Rows(NamedTuple):
 
     value: np.ndarray
     variance: np.ndarray
+    own: int | None = None
+    """How many of the last components are the unit's own effects; None in one arm's model."""
 
 
 class Noise(NamedTuple):
@@ -70,9 +72,13 @@ def rows_of(model: Latent) -> Rows:
     """The components are the factors, and after them any effects of the unit's own."""
     shared = np.column_stack([model.mean, model.loadings])
     if (arms := model.arms) is None:
-        return Rows(shared[None], np.column_stack([model.mean_variance, model.loading_variance])[None])
+        return Rows(
+            shared[None], np.column_stack([model.mean_variance, model.loading_variance])[None]
+        )
     own = np.repeat(arms.unit_loadings(model.noise)[:, None], len(shared), axis=1)
-    return Rows(np.dstack([shared + arms.departure, own]), np.dstack([arms.variance, 0 * own]))
+    return Rows(
+        np.dstack([shared + arms.departure, own]), np.dstack([arms.variance, 0 * own]), own.shape[2]
+    )
 
 
 def start(cells: Cells, weighted: bool, arms: Arms | None = None) -> Latent:
@@ -152,7 +158,10 @@ def drawn_residuals(model: Latent, cells: Cells, rng: np.random.Generator) -> np
     units = units_given(rows, noise, cells)
     covariance = (units.noise_ratio(noise) * units.weight)[:, None, None] * units.covariance
     draws = np.linalg.cholesky(covariance) @ rng.standard_normal((*units.z.shape, 1))
-    errors = [np.sqrt(v) * rng.standard_normal(v.shape) for v in (model.loading_variance, model.mean_variance)]
+    errors = [
+        np.sqrt(v) * rng.standard_normal(v.shape)
+        for v in (model.loading_variance, model.mean_variance)
+    ]
     value = rows.value.copy()
     value[..., : 1 + errors[0].shape[1]] += np.column_stack(errors[::-1])
     drawn = cells.own_arm(predicted(value, units._replace(z=units.z + draws[..., 0])))
@@ -160,7 +169,12 @@ def drawn_residuals(model: Latent, cells: Cells, rng: np.random.Generator) -> np
 
 
 def units_given(rows: Rows, noise: Noise, cells: Cells) -> Units:
-    """z[i] is normal, with precision I + Σₜ w·E[L·Lᵀ]/σ² over its cells' loadings L."""
+    """z[i] is normal, with precision I + Σₜ w·E[L·Lᵀ]/σ² over its cells' loadings L.
+
+    Where units differ in their noise, σ² is the unit's own. Unless the model is `weighted`, a noisy
+    unit is taken to be a large one, whose factors spread as much more as its noise does; but its
+    own effects do not, or they would be mostly that noise.
+    """
     size = rows.value.shape[2]
     second = _outer(rows.value) + rows.variance[..., None] * np.eye(size)
     moments, projected = np.zeros((len(cells.mask), size**2)), np.zeros((len(cells.mask), size))
@@ -171,17 +185,22 @@ def units_given(rows: Rows, noise: Noise, cells: Cells) -> Units:
     gram, products = sums[:, 1:, 1:], projected[:, 1:] - sums[:, 0, 1:]
     total = cells.squares - 2 * projected[:, 0] + sums[:, 0, 0]
 
-    def solve(weight: np.ndarray) -> Units:
+    def solve(weight: np.ndarray, prior: np.ndarray) -> Units:
         precision = (weight / noise.level)[:, None]
-        z, covariance = regress(gram * precision[:, None], products * precision, np.eye(size - 1))
+        z, covariance = regress(gram * precision[:, None], products * precision, prior)
         explained = 2 * np.einsum("ik,ik->i", z, products)
         explained -= np.einsum("ikl,ikl->i", gram, _outer(z) + covariance)
         return Units(z, covariance, cells.count, np.maximum(total - explained, 0), weight)
 
-    units = solve(np.ones(len(total)))
-    if noise.weighted and noise.dof < COMMON_NOISE:
-        units = solve(1 / units.noise_ratio(noise))
-    return units
+    prior = np.eye(size - 1)
+    units = solve(np.ones(len(total)), prior)
+    if noise.dof >= COMMON_NOISE or (rows.own is None and not noise.weighted):
+        return units
+    weight = 1 / units.noise_ratio(noise)
+    if rows.own is not None and not noise.weighted:
+        is_factor = np.arange(size - 1) < size - 1 - rows.own
+        prior = prior * np.where(is_factor, weight[:, None], 1)[:, None]
+    return solve(weight, prior)
 
 
 def step(model: Latent, cells: Cells, rank: int | None = None) -> Latent:
@@ -255,21 +274,26 @@ def rows_given(
         spread[1 + rank :] = spread[:, 1 + rank :] = 0
     prior = np.linalg.inv(spread + NOISE_FLOOR * np.eye(size))
 
-    z, precision = _with_one(units.z), (units.weight / model.noise)[:, None]
-    second = _outer(z)
-    second[:, 1:, 1:] += units.covariance
-    weighted_second, weighted_z = _flat(second[:, :size]) * precision, z[:, :size] * precision
-    grams, products = [], []
-    for arm, (values, mask) in enumerate(cells.by_arm()):
-        gram = (mask.T @ weighted_second).reshape(-1, size, z.shape[1])
-        fixed = prior_mean if own is None else np.r_[prior_mean, own[arm]]
-        grams.append(gram[..., :size])
-        products.append(values.T @ weighted_z - gram @ fixed)
+    def sums(weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        gram, products = _row_sums(units, cells, weight / model.noise, size)
+        fixed = np.tile(prior_mean, (cells.arms, 1))
+        fixed = fixed if own is None else np.hstack([fixed, own])
+        return gram[..., :size], products - np.einsum("atkl,al->atk", gram, fixed)
 
+    gram, products = sums(units.weight)
     arms = model.arms or Arms.alike(np.ones(1), len(model.mean))
-    shared, variance, arms = tie(arms, np.array(grams), np.array(products), prior)
+    second = np.einsum("ikk->ik", units.covariance) + units.z**2
+    known = np.r_[1, (units.weight @ units.z**2 / (units.weight @ second))[: size - 1]]
+    shared, variance, arms = tie(arms, gram, products, prior, known)
+    if not model.weighted and (units.weight != 1).any():
+        # Weights pull a skewed mean aside. They do so alike in all arms, whose terms keep them.
+        gram, products = sums(np.ones(len(units.z)))
+        products -= np.einsum("atkl,atl->atk", gram, arms.departure)
+        shared, covariance = regress(gram.sum(axis=0), products.sum(axis=0), prior)
+        variance = np.einsum("tkk->tk", covariance)
+        arms = replace(arms, variance=variance + arms.contrast_variance)
     # The prior's own mean is learnt from the same outcomes, and every time inherits its error.
-    inherited = 1 / sum(gram[:, 0, 0].sum() for gram in grams)
+    inherited = 1 / gram[..., 0, 0].sum()
     return replace(
         model,
         mean=shared[:, 0] + prior_mean[0],
@@ -278,6 +302,18 @@ def rows_given(
         loading_variance=variance[:, 1:] + inherited,
         arms=model.arms and replace(arms, variance=arms.variance + inherited),
     )
+
+
+def _row_sums(
+    units: Units, cells: Cells, precision: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Over (arms, times): Σ w·E[u·(1, z)ᵀ] and Σ w·y·u, where u is the first `size` of (1, z)."""
+    z = _with_one(units.z)
+    second = _outer(z)
+    second[:, 1:, 1:] += units.covariance
+    second, first = _flat(second[:, :size]) * precision[:, None], z[:, :size] * precision[:, None]
+    grams, products = zip(*((m.T @ second, v.T @ first) for v, m in cells.by_arm()), strict=True)
+    return np.reshape(grams, (cells.arms, -1, size, z.shape[1])), np.array(products)
 
 
 def _with_one(z: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcf.model import factor
+from dcf.model.arms import unit_effects
 from dcf.model.factor import Noise, Rows, Units
 from dcf.model.families import Family
 from dcf.model.latent import Cells
@@ -89,6 +90,10 @@ class Joint:
     typical: float
     """The mean outcome."""
 
+    @property
+    def posterior(self) -> Rows:
+        return Rows(self.rows[0], self.rows[1], unit_effects(self.rows.shape[1]))
+
     def offset(self, data: Data) -> np.ndarray | float:
         """(units, times) x'slopes under each cell's own arm."""
         return data.own_arm(np.moveaxis(data.x @ self.slopes[0].T, 2, 0)) if data.x.size else 0.0
@@ -99,7 +104,7 @@ class Joint:
 
     def given(self, data: Data, at: Point) -> "Belief":
         """One Newton step for each unit's z; exact for continuous outcomes."""
-        units = factor.units_given(Rows(*self.rows[:2]), self.noise, self.cells(data, at))
+        units = factor.units_given(self.posterior, self.noise, self.cells(data, at))
         return Belief(self, data, units)
 
     def believe(self, data: Data) -> "Belief":
@@ -141,7 +146,7 @@ class Belief:
 
     @cached_property
     def variance(self) -> np.ndarray:
-        values = factor.doubt(Rows(*self.model.rows[:2]), self.units, self.model.noise)
+        values = factor.doubt(self.model.posterior, self.units, self.model.noise)
         return self._with_covariates(values, self.data.x**2, 1)
 
     @property
@@ -161,6 +166,33 @@ class Belief:
     def fitted(self) -> np.ndarray:
         """(units, times) the mean under each cell's own arm."""
         return self.model.family.mean(*self.point)
+
+    def regression(
+        self, x: np.ndarray, coding: np.ndarray, at: Point
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The curvature and the gradient of the log likelihood in further coefficients.
+
+        They multiply each of `x` (units, times, columns) by each column of `coding` (arms, some).
+        z is integrated out: XᵀWX − Σᵢ Cᵢ·Σᵢ·Cᵢᵀ, where Cᵢ = Σₜ w·X·Lᵀ. Otherwise a column that goes
+        with the units' levels would creep to its slope, and seem better known than it is.
+        """
+        cells, columns = self.model.cells(self.data, at), x.shape[2]
+        precision = (self.units.weight / self.model.noise.level)[:, None]
+        fit = self.point.eta - self.model.offset(self.data)
+        size = coding.shape[1] * columns
+        gram, gradient = np.zeros((size, size)), np.zeros(size)
+        shared = np.zeros((len(x), size, self.units.z.shape[1]))
+        for (values, mask), weights, rows in zip(
+            cells.by_arm(), coding, self.model.rows[0], strict=True
+        ):
+            weighted = x * (mask * precision)[..., None]
+            own_gram = weighted.reshape(-1, columns).T @ x.reshape(-1, columns)
+            gram += np.kron(np.outer(weights, weights), own_gram)
+            gradient += np.kron(weights, np.tensordot((values - mask * fit) * precision, x))
+            shared += np.kron(weights[:, None], np.swapaxes(weighted, 1, 2) @ rows[:, 1:])
+        return gram - np.tensordot(
+            shared @ self.units.covariance, shared, ((0, 2), (0, 2))
+        ), gradient
 
     def noise(self, mean: np.ndarray) -> np.ndarray:
         """The variance of an outcome around `mean`, whose last two axes are (units, times)."""

@@ -166,7 +166,9 @@ class _Search:
         level = np.full((len(start.mean), 1), np.sqrt(start.noise / 2))
         model = factor.refine(factor.extend(start, level), self.training, 0)
         residuals = factor.drawn_residuals(model, self.training, self._rng)
-        model = factor.extend(model, leading_loadings(residuals, self.training.mask, model.noise, rank))
+        model = factor.extend(
+            model, leading_loadings(residuals, self.training.mask, model.noise, rank)
+        )
         return self.judge(factor.refine(model, self.training, rank))
 
     def grow(self, fit: _Fit, limit: int) -> _Fit:

@@ -77,4 +77,7 @@ def chosen_variance(information: np.ndarray, score: np.ndarray, needed: float = 
     grid = _GRID * 4 * max(np.mean(squares), np.average(squares, weights=information**2))
     grown = 1 + grid[:, None] * information
     evidence = step * (grid * (score**2 / grown).sum(axis=1) - np.log(grown).sum(axis=1))
-    return float(grid[evidence.argmax()]) if evidence.max() > needed else 0.0
+    best = evidence.argmax()
+    # Each of these is χ² with variance 2 if the noise is even. Uneven noise fakes evidence.
+    unevenness = np.var(score**2 / (information * grown[best])) / 2
+    return float(grid[best]) if evidence[best] > needed * max(unevenness, 1) else 0.0

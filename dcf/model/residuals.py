@@ -8,6 +8,9 @@ CLIP = 4.0
 POWER_STEPS = 8
 # At most this many components are proposed at once.
 LEADING = 8
+# In thresholds, the size at which a component that does not stand out is tried: one much weaker
+# would be dropped before the fit could find its direction.
+GUESSED_STRENGTH = 2.0
 # A spectrum whose weakest fitted component is this many times the threshold is half sure to have
 # ended there. With the unit weights in `unresolved`, it was chosen on simulated surfaces.
 CLEAR_GAP = 10.0
@@ -69,14 +72,23 @@ class Spectrum:
         stray = (units**-0.5 + times**-0.5) ** (4 / 3)
         shown = shown[shown > 2 + stray]
         self._strengths = (shown + np.sqrt(shown**2 - 4)) / 2
-        self._directions = basis @ vectors[:, ::-1][:, : len(shown)]
+        self._directions = basis @ vectors[:, ::-1]
 
     def loadings(self) -> np.ndarray:
         """Rough (time, component) loadings of the components that stand out, strongest first."""
         if self._unit_effect and not self._strengths.size:
             return np.full((self._x.shape[not self._wide], 1), np.sqrt(self._unit_effect))
-        directions = self._x @ self._directions if self._wide else self._directions
-        sizes = np.sqrt(self._threshold * self._strengths)
+        return self._as_loadings(self._strengths)
+
+    def strongest(self, count: int) -> np.ndarray:
+        """Likewise of the first `count` components, whether or not they stand out."""
+        strengths = np.r_[self._strengths, np.full(count, GUESSED_STRENGTH)]
+        return self._as_loadings(strengths[: min(count, self._directions.shape[1])])
+
+    def _as_loadings(self, strengths: np.ndarray) -> np.ndarray:
+        directions = self._directions[:, : len(strengths)]
+        directions = self._x @ directions if self._wide else directions
+        sizes = np.sqrt(self._threshold * strengths)
         return directions / _root_mean_square(directions, len(directions), axis=0) * sizes
 
     def unresolved(self, fitted: np.ndarray) -> float:
@@ -106,7 +118,9 @@ class Spectrum:
         return float(min(self._threshold * belief * (1 + decay + mass), self._noise))
 
 
-def leading_loadings(residuals: np.ndarray, mask: np.ndarray, noise: float, rank: int) -> np.ndarray:
+def leading_loadings(
+    residuals: np.ndarray, mask: np.ndarray, noise: float, rank: int
+) -> np.ndarray:
     """(times, rank) rough loadings of the strongest components, whether or not they stand out.
 
     There are fewer if the residuals have fewer units or times. `noise` is the residuals' variance

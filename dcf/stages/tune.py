@@ -51,6 +51,7 @@ class Tuner:
         self.survey = self._survey()
         self.family = families.resolve(self.options.family, self.survey.values)
         self.warnings: list[str] = []
+        self.notes: Sequence[str] = ()
         self.positions = self._sample_positions()
         self.samples = self._samples()
         self.donors = runner.keep(analysis.reading(*analysis.estimator.reads).donors)
@@ -152,7 +153,7 @@ class Tuner:
         task = Task(heldout.Sample, shared(self.rule), core, *by_arm)
         sample = self.runner.keep(task.delayed("sample"))
         bench = fitting.Workbench(self.analysis, self.runner, setting, sample, sizes, self.donors)
-        final, blind = self.analysis.estimator.fit(bench)
+        final, blind, self.notes = self.analysis.estimator.fit(bench)
         scored = fitting.scored_units(self.positions, core)
         survey = replace(self.survey, unit_arms=np.empty(0, np.uint64))
         names, scores = fitting.score(bench, {**final, **blind}, scored, survey)
@@ -197,6 +198,7 @@ def tune(analysis: Analysis, runner: Runner) -> xr.Dataset:
         "outcome_spread": survey.spread,
         "precision": survey.precision,
         "warnings": tuner.warnings,
+        "notes": [*tuner.notes],
     }
     for name, (dims, meaning) in analysis.estimator.stores.items():
         frame[name] = schema.variable(schema.Declared(dims, "float64", meaning), fitted[name])
