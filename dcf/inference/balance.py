@@ -44,7 +44,7 @@ def _clear_mean(terms: np.ndarray, variance: float, used: np.ndarray, groups: np
     """
     mean = terms.sum() / max(used.sum(), 1)
     by_group = np.bincount(groups, terms.sum(axis=1) - mean * used.sum(axis=1))
-    variance = max(variance, np.square(terms).sum(), by_group @ by_group)
+    variance = max(variance, float(np.square(terms).sum()), float(by_group @ by_group))
     return float(mean) if terms.sum() ** 2 > _CLEAR**2 * variance and abs(mean) > _SLIGHT else 0.0
 
 

@@ -61,8 +61,10 @@ def signals(
     common, own = np.empty((1 + len(DECAYS), units, times)), np.empty((arms, units, times))
     gain = np.empty(size)
     for unit in range(units):
-        mean, covariance, recent = np.zeros(size), np.eye(size), np.zeros(len(DECAYS))
-        arm_mean, arm_count = np.zeros(arms), np.full(arms, _ARM_PRIOR)
+        mean, covariance, recent = np.zeros(size), np.zeros((size, size)), np.zeros(len(DECAYS))
+        arm_mean, arm_count = np.zeros(arms), np.zeros(arms)
+        for j in range(size):
+            covariance[j, j] = 1
         for time in range(times):
             past, error = time - delay, 0.0
             if past >= 0 and not np.isnan(residual[unit, past]):
@@ -81,7 +83,7 @@ def signals(
                         covariance[j, k] -= step * gain[k]
                 given = treatment[unit, past]
                 arm_count[given] += 1
-                arm_mean[given] += (error - arm_mean[given]) / arm_count[given]
+                arm_mean[given] += (error - arm_mean[given]) / (arm_count[given] + _ARM_PRIOR)
             total = 0.0
             for j in range(size):
                 total += loading[time, j] * mean[j]

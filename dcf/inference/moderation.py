@@ -158,10 +158,10 @@ def _newton_step(sums: Mapping[str, np.ndarray], theta: np.ndarray, ratio: bool)
     square, lone = np.ix_(kept, kept), np.zeros(len(theta), bool)
     inverse = np.linalg.inv(sums["jacobian"][square])
     if "scores" in sums:
-        u, groups = sums["scores"][:, kept], np.count_nonzero(sums["present"])
+        u, groups = sums["scores"][:, kept], int(np.count_nonzero(sums["present"]))
         total = u.sum(axis=0)
         if "partial" in sums:
-            leverage = sums["partial"][:, *square] @ inverse
+            leverage = sums["partial"][:, kept][:, :, kept] @ inverse
             without = np.linalg.inv((1 + _SLACK) * np.eye(len(kept)) - leverage)
             u = (without @ u[:, :, None])[:, :, 0]
             growth = np.einsum("jk,gkj->gj", inverse, without) / inverse.diagonal()

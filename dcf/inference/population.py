@@ -25,7 +25,7 @@ def account_sums(block: Block, cells: Mapping[str, np.ndarray], control: int) ->
         seen = (block.treatment == arm) & recorded
         return seen, seen | (available & ~np.isnan(cells["estimate"][arm]))
 
-    sums, base = {}, seen_and_kept(control)[1]
+    sums, base = Arrays(), seen_and_kept(control)[1]
     for arm, source in enumerate(cells["source"]):
         seen, kept = seen_and_kept(arm)
         filled = kept & ~seen

@@ -1,6 +1,7 @@
 """Sums along a block's units and along its times, each in one compiled pass.
 
-With numpy, masking cells at random took several times longer than adding them up.
+With numpy, masking cells at random took several times longer than adding them up. The loops
+assign no slices, each of which would take a second to compile.
 """
 
 import numpy as np
@@ -18,22 +19,20 @@ def moments(
     and Σwzt.
     """
     units, times = values.shape
-    by_unit, by_time = np.zeros((9, units)), np.zeros((times, 6))
+    by_unit, by_time = np.zeros((units, 9)), np.zeros((times, 6))
     for i in range(units):
-        line = np.zeros(9)
         for t in range(times):
             w, z = weight[i, t], values[i, t]
             if w > 0 and not np.isnan(z):
                 wz = w * z
                 terms = (1.0, w, wz, w * w, w * wz, wz * wz)
                 for k in range(6):
-                    line[k] += terms[k]
+                    by_unit[i, k] += terms[k]
                     by_time[t, k] += terms[k]
-                line[6] += w * time[t]
-                line[7] += w * time[t] ** 2
-                line[8] += wz * time[t]
-        by_unit[:, i] = line
-    return by_unit, by_time.T.copy()
+                by_unit[i, 6] += w * time[t]
+                by_unit[i, 7] += w * time[t] * time[t]
+                by_unit[i, 8] += wz * time[t]
+    return by_unit.T, by_time.T
 
 
 @compiled
@@ -69,7 +68,8 @@ def corrected(
     for i in range(given.shape[0]):
         for t in range(given.shape[1]):
             if not counted[i, t]:
-                found[:, i, t] = np.nan
+                for arm in range(len(found)):
+                    found[arm, i, t] = np.nan
             elif given[i, t] >= 0:
                 found[given[i, t], i, t] += correction[i, t]
     return found

@@ -147,7 +147,7 @@ class Caveats:
                     "If that is the new treatment, name the old one with --control."
                 )
             shares = support.unsupported(self._figures.arrays, analysis.control)[1]
-            weak = [a for a in np.flatnonzero(shares > support.MOSTLY) if a != analysis.control]
+            weak = [a for a, x in enumerate(shares) if x > support.MOSTLY and a != analysis.control]
             if weak:
                 yield (
                     f"The effect of {self._arms(weak)} is unreliable. Most of it rests on units "

@@ -113,6 +113,7 @@ def population(analysis: Analysis, cells: xr.Dataset, runner: Runner) -> xr.Data
         "lead": "effect_on_treated" if kind == "rollout" else "effect",
         "population_interval": request.interval,
         "family": family,
+        "negative_outcomes": int(surveyed.counts["negative"]),
         "scale": "ratio" if ratio else "difference",
         "trend_centre": float(time_values(analysis.axes.times).mean() + figures.mean_time),
         "assumption": caveats.assumption,

@@ -31,6 +31,13 @@ def excursion_effects(results: Results | Location) -> xr.Dataset:
 
     Against the control arm c, the effect of arm a is (α[a] − α[c])·Y[i,t−1] + θ̂[a,i,t] − θ̂[c,i,t],
     and NaN where the previous outcome is missing. The interval takes the slopes α as exact.
+
+    Examples
+    --------
+    >>> trial = dcf.simulate(units=60, times=20, lag=[0.3, 0.3])
+    >>> results = dcf.run(trial, "lagged", lag=0.3, quiet=True)
+    >>> dcf.excursion_effects(results).effect.dims
+    ('arm', 'unit', 'time')
     """
     results = opened(results)
     cells, _ = _with_lag_restored(results, analysis_of(results))
@@ -44,7 +51,14 @@ def average_excursion(results: Results | Location) -> xr.Dataset:
     -------
     xarray.Dataset
         `effect` over (arm), `effect_by_unit` and `effect_by_time`, each with `_lower` and `_upper`,
-        and the count `effect_cells`. They are formed as `population` forms the run's own.
+        the count `effect_cells`, and `reliable`. They are formed as the run's own are.
+
+    Examples
+    --------
+    >>> trial = dcf.simulate(units=60, times=20, lag=[0.3, 0.3])
+    >>> results = dcf.run(trial, "lagged", lag=0.3, quiet=True)
+    >>> dcf.average_excursion(results).effect.dims
+    ('arm',)
     """
     results = opened(results)
     lagged = analysis_of(results)
@@ -56,7 +70,8 @@ def average_excursion(results: Results | Location) -> xr.Dataset:
     )
     found = population(Analysis(trial, options, lagged.rows, lagged.rows), cells, Runner())
     levels, ends = ("", "_by_unit", "_by_time"), ("", "_lower", "_upper")
-    effects = found[[*(f"effect{level}{end}" for level in levels for end in ends), "effect_cells"]]
+    names = [f"effect{level}{end}" for level in levels for end in ends]
+    effects = found[[*names, "effect_cells", "reliable"]]
     return effects.drop_attrs(deep=False).assign_attrs(
         control=found.attrs["control"], alpha=options.alpha
     )
