@@ -48,8 +48,10 @@ class Bench(Protocol):
     def run(self, step: str, calls: Sequence[tuple[Any, ...]]) -> list[Arrays]:
         """Make each call, a function and its arguments. The results survive a crash."""
 
-    def summed(self, step: str, function: Callable[..., Arrays], *arguments: Any) -> Arrays:
-        """The sum of `function(units, *arguments)` over all blocks of the trial."""
+    def summed(
+        self, step: str, function: Callable[..., Arrays], *arguments: Any, size: int = 1
+    ) -> Arrays:
+        """The sum of `function(units, *arguments)`, of about `size` bytes, over all blocks."""
 
 
 class Fitted(NamedTuple):
@@ -104,6 +106,10 @@ class Estimator(ABC):
 
     def __init__(self, setting: Setting, stored: Mapping[str, np.ndarray]) -> None:
         self.setting, self.stored = setting, stored
+
+    @classmethod  # noqa: B027
+    def refuse(cls, layers: int, times: int) -> None:
+        """Raise an InputError, before any work, for a trial that the method cannot take."""
 
     @classmethod
     def fit(cls, bench: Bench) -> Fitted:

@@ -49,4 +49,7 @@ class Options(BaseModel):
 
     def changed(self) -> dict[str, Any]:
         """The options that differ from their defaults, in a form that JSON can hold."""
-        return self.model_dump(mode="json", exclude_defaults=True)
+        # Pydantic's exclude_defaults keeps a field that has a serializer of its own.
+        fields = type(self).model_fields
+        same = {name for name, field in fields.items() if getattr(self, name) == field.default}
+        return self.model_dump(mode="json", exclude=same, exclude_defaults=True)

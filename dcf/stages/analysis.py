@@ -76,6 +76,7 @@ class Design:
             seed=options.seed,
             nearest=options.nearest,
         )
+        self.estimator.refuse(len(self.rule.layers), len(axes.times))
 
     def _arm(self, label: str, option: str) -> int:
         try:

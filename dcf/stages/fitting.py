@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -15,13 +17,14 @@ from dcf.inference.normal import z_value
 from dcf.neighbours.finder import Work
 from dcf.neighbours.layers import Donors
 from dcf.stages.analysis import Analysis
-from dcf.stages.blocks import Loader
 from dcf.stages.tasks import Arrays, Runner, Task, shared, spans
 
 _PIECE_WORK = 2**34
 """Targets × donors × times in one task of tuning: about a second."""
 _PIECE_UNITS = 256
 """Fewer targets than this spend their time on preparing the donors."""
+_SUMS_BYTES = 2**28
+"""The tasks' sums come back all at once, so large ones are added up over several blocks."""
 
 
 def pieces(analysis: Analysis, units: int, weight: float = 1.0) -> list[slice]:
@@ -33,6 +36,12 @@ def pieces(analysis: Analysis, units: int, weight: float = 1.0) -> list[slice]:
 
 def added(*sums: Arrays) -> Arrays:
     return {name: np.sum([part[name] for part in sums], axis=0) for name in sums[0]}
+
+
+def _sum_over(function: Callable[..., Arrays], count: int, *both: Any) -> Arrays:
+    """`both` is `count` arguments of `function`, and then a loader and a part for each block."""
+    blocks = zip(both[count::2], both[count + 1 :: 2], strict=True)
+    return reduce(added, (function(loader.load(part), *both[:count]) for loader, part in blocks))
 
 
 def _task(function: Callable[..., Any], *arguments: Any) -> Task:
@@ -63,10 +72,16 @@ class Workbench:
     def run(self, step: str, calls: Sequence[tuple[Any, ...]]) -> list[Arrays]:
         return self._runner.results(step, [_task(*call) for call in calls])
 
-    def summed(self, step: str, function: Callable[..., Arrays], *arguments: Any) -> Arrays:
+    def summed(
+        self, step: str, function: Callable[..., Arrays], *arguments: Any, size: int = 1
+    ) -> Arrays:
         nodes = _task(function, *arguments).arguments
         blocks = self._analysis.blocks(self._analysis.donor_rows)
-        tasks = [Task(Loader.load, *block).then(function, *nodes) for block in blocks]
+        per_task = -(-len(blocks) // max(1, _SUMS_BYTES // size))
+        tasks = [
+            Task(_sum_over, function, len(nodes), *nodes, *chain(*blocks[slice(*span)]))
+            for span in spans(len(blocks), per_task)
+        ]
         return added(*self._runner.results(step, tasks))
 
 

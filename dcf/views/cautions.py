@@ -62,6 +62,7 @@ def _threshold(arm: _Arm) -> Iterator[Caution]:
     elif (
         estimators.find(options.method).searches
         and options.eta is None
+        and options.nearest is None
         and options.neighbors_from is None
     ):
         if np.isnan(arm["reach"]):
