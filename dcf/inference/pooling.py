@@ -92,7 +92,8 @@ def fit(
     shares = np.bincount(data.arm[seen], minlength=coding.numbers.max() + 1) / seen.sum()
     # Half an outcome each way keeps the mean off its bounds.
     typical = (data.y[seen].sum() + 0.5) / (seen.sum() + 1)
-    fitter = Fitter(family, Arms.alike(shares, times), coding.columns.covariate, typical, rank)
+    columns = coding.columns.covariate, coding.columns.in_effect(units.block, coding.predictors)
+    fitter = Fitter(family, Arms.alike(shares, times), *columns, typical, rank)
 
     trained = grown(fitter, data, choosing, rng)
     final = fitter.refine(trained, data)

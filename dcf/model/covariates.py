@@ -15,25 +15,33 @@ _TAIL = 0.1
 """Percent at each end that is drawn in, so that a wild value cannot make a wild estimate."""
 
 
+class Predictor(NamedTuple):
+    values: np.ndarray
+    """(units, times)"""
+    categorical: bool
+    in_effect: bool = True
+
+
 @dataclass(frozen=True)
 class Predictors:
-    """What the model takes from a block besides outcomes and arms."""
+    """What the model takes from a block besides outcomes and arms; a context is a covariate."""
 
     covariates: Sequence[Feature]
     shares: int = 0
-    """With this many arms, each one's share of the unit's times is a covariate (Mundlak, 1978).
-    Then a unit's level is not shrunk towards that of units that were treated differently."""
+    """With this many arms, each one's share of the unit's times enters the baseline (Mundlak,
+    1978), alone and times a trend. Then a unit's level and drift are not shrunk towards those of
+    units that were treated differently."""
 
-    def values(self, block: Block) -> list[tuple[np.ndarray, bool]]:
-        """Each one's (units, times) values, and whether it is categorical, as a context is."""
-        values = [(f.values(block), f.levels is not None) for f in self.covariates]
+    def values(self, block: Block) -> list[Predictor]:
+        found = [Predictor(f.values(block), f.levels is not None) for f in self.covariates]
         if block.context is not None:
-            values.append((np.where(block.context >= 0, block.context, np.nan), True))
+            found.append(Predictor(np.where(block.context >= 0, block.context, np.nan), True))
         available = np.maximum((block.treatment >= 0).sum(axis=1, keepdims=True), 1)
+        trend = np.linspace(-1, 1, block.outcome.shape[1])
         for arm in range(1, self.shares):
             share = (block.treatment == arm).sum(axis=1, keepdims=True) / available
-            values.append((np.broadcast_to(share, block.outcome.shape), False))
-        return values
+            found += [Predictor(share * shape, False, False) for shape in (1 + 0 * trend, trend)]
+        return found
 
 
 class Columns(NamedTuple):
@@ -50,7 +58,7 @@ class Columns(NamedTuple):
     def of(block: Block, predictors: Predictors, seen: np.ndarray) -> "Columns":
         """A column for each number, each level and each pattern of missing values that varies."""
         found = []
-        for index, (values, categorical) in enumerate(predictors.values(block)):
+        for index, (values, categorical, _) in enumerate(predictors.values(block)):
             values = values[seen]
             known = values[~np.isnan(values)]
             marks = {_MISSING: np.isnan(values)}
@@ -65,11 +73,16 @@ class Columns(NamedTuple):
             found += [(index, k, 0, 1, m.mean(), 0.5) for k, m in marks.items() if m.std() > 0]
         return Columns(*np.reshape(found, (-1, len(Columns._fields))).T)
 
+    def in_effect(self, block: Block, predictors: Predictors) -> np.ndarray:
+        """(columns,) whether the effect may vary with each."""
+        allowed = np.array([predictor.in_effect for predictor in predictors.values(block)], bool)
+        return allowed[self.covariate.astype(np.intp)]
+
     def matrix(self, block: Block, predictors: Predictors) -> np.ndarray:
         """(units, times, columns); a missing number counts as the mean."""
         values, out = predictors.values(block), np.empty((*block.outcome.shape, len(self.level)))
         for k, (index, level, low, high, centre, scale) in enumerate(zip(*self, strict=True)):
-            column, _ = values[int(index)]
+            column = values[int(index)].values
             if level == _NUMBER:
                 column = np.where(np.isnan(column), centre, column.clip(low, high))
             else:

@@ -38,6 +38,8 @@ class Fitter:
     arms: Arms
     covariate: np.ndarray
     """(columns,) the covariate that each column of x comes from."""
+    in_effect: np.ndarray
+    """(columns,) whether the effect may vary with each."""
     typical: float
     rank: int | None = None
     constant: bool = False
@@ -77,8 +79,7 @@ class Fitter:
     def _with_slopes(self, state: State, belief: Belief, at: Point) -> State:
         coding = np.column_stack([np.ones(len(self.arms.coding)), self.arms.coding])
         slopes = state.slopes.stepped(belief.regression(belief.data.x, coding, at), self.covariate)
-        if self.constant:
-            slopes.prior[1:] = 0
+        slopes.prior[1:, self.constant | ~self.in_effect] = 0
         return state._replace(slopes=slopes)
 
     def refine(self, state: State, data: Data, steps: int = MAX_STEPS) -> State:
