@@ -5,11 +5,6 @@ from dcf.schema.base import ARM, Declared
 _ELAPSED = ("arm", "elapsed")
 
 ROLLOUT = {
-    "effect_on_treated": Declared(ARM, "float64", "Mean effect over the cells given the arm."),
-    "effect_on_treated_lower": Declared(ARM, "float64", "Its lower end."),
-    "effect_on_treated_upper": Declared(ARM, "float64", "Its upper end."),
-    "effect_on_treated_se": Declared(ARM, "float64", "Its standard error."),
-    "effect_on_treated_p": Declared(ARM, "float64", "Its two-sided p-value."),
     "effect_on_treated_reliable": Declared(
         ARM, "bool", "Whether it has an interval, and no placebo test with p below 0.01."
     ),
