@@ -1,11 +1,8 @@
 """Where tasks run: a cluster that is there, one that dcf starts, or threads of this process."""
 
-import logging
-import os
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from typing import TYPE_CHECKING, Any
 
 import dask
@@ -15,8 +12,9 @@ from dcf.errors import ClusterError
 from dcf.options.execution import CONNECT_SECONDS, QUEUE_SECONDS, START_SECONDS, ClusterOptions
 from dcf.pipeline.executors import ClientExecutor, Executor
 from dcf.pipeline.inputs import Input
+from dcf.pipeline.local import local_cluster
 from dcf.pipeline.progress import Progress
-from dcf.pipeline.slurm import LOOPBACK, SlurmJobs
+from dcf.pipeline.slurm import SlurmJobs
 from dcf.pipeline.workers import Workers, resources_of, within
 from dcf.stages.sizing import Resources
 from dcf.store.files import redact
@@ -25,13 +23,11 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _CLOSE_SECONDS = 3
-# The kernels release the GIL, so a few threads beat as many processes at any size. Beyond that
+# The kernels release the GIL, so a few threads serve as well as processes do. Beyond that
 # many cores, processes are used for work (in seconds on one core) that repays their start.
 _MOST_THREADS = 8
 _WORTH_PROCESSES = 20
 _WORKER_BYTES = 2 * 10**9
-# Dask's own setting has glibc return every large temporary array to the system, page by page.
-_WORKER_ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
 
 
 def active_client() -> "Client | None":
@@ -59,61 +55,6 @@ def ambient_resources() -> Resources:
         return _threads()
     Workers(client, CONNECT_SECONDS, Progress().say).require_versions()
     return resources_of(client.scheduler_info(n_workers=-1)) or _threads()
-
-
-@contextmanager
-def _main_module_hidden() -> Iterator[None]:
-    """Keep new worker processes from running the user's script again, guarded or not."""
-    main = vars(sys.modules["__main__"])
-    saved: dict[str, Any] = {
-        name: main.pop(name) for name in ("__file__", "__spec__") if name in main
-    }
-    main["__spec__"] = None
-    try:
-        yield
-    finally:
-        main.update(saved)
-
-
-@contextmanager
-def _environment_restored() -> Iterator[None]:
-    """LocalCluster leaves its workers' BLAS settings in this process's environment."""
-    before = dict(os.environ)
-    try:
-        yield
-    finally:
-        for name in os.environ.keys() - before.keys():
-            del os.environ[name]
-        os.environ.update(before)
-
-
-@contextmanager
-def _local(resources: Resources) -> Iterator[Any]:
-    from distributed import LocalCluster
-
-    with (
-        _main_module_hidden(),
-        _environment_restored(),
-        dask.config.set(
-            {f"distributed.nanny.pre-spawn-environ.{n}": v for n, v in _WORKER_ENVIRONMENT.items()}
-        ),
-        dask.config.set({"distributed.worker.profile.enabled": False}),
-        LocalCluster(
-            n_workers=resources.workers,
-            threads_per_worker=resources.threads,
-            processes=True,
-            preload=["dcf.pipeline.preload"],
-            memory_limit=resources.memory,
-            # The dashboard ignores `host`, and would listen on every interface.
-            host="127.0.0.1",
-            protocol="tcp://",
-            dashboard_address=LOOPBACK,
-            worker_dashboard_address=LOOPBACK,
-            # A task's error is raised here; the workers need not print it too.
-            silence_logs=logging.CRITICAL,
-        ) as cluster,
-    ):
-        yield cluster
 
 
 def _quieten(client: "Client") -> None:
@@ -247,7 +188,7 @@ class Cluster:
 
         enter: Any = self._stack.enter_context
         enter(dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}))
-        cluster = self._slurm.submitted() if self._slurm else _local(self.resources(work))
+        cluster = self._slurm.submitted() if self._slurm else local_cluster(self.resources(work))
         client = enter(Client(enter(cluster), set_as_default=False))
         _quieten(client)
         if self._slurm:
