@@ -1,50 +1,63 @@
-"""The kernel's two choices on one core: how to screen pairs, and how to sum neighbours.
+"""The kernel's choices in CPU time on one core: how to screen pairs, and how to sum neighbours.
 
 python -m benchmarks.kernel
+NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES= python -m benchmarks.kernel    # as with AVX2 alone
 """
 
 import os
 import subprocess
 import sys
+import time
 import timeit
 from collections.abc import Callable
 from functools import partial
+from statistics import median
+from unittest.mock import patch
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-import dcf
+from benchmarks import trials
 from benchmarks.measure import ENVIRONMENT, show
 from dcf.neighbours.distance import Histories, Metric, pairwise_distances
-from dcf.neighbours.fast import sums
+from dcf.neighbours.fast import counts, matrix_unit, screen, sums
 from dcf.neighbours.fast.frame import Frame, Narrowed
-from dcf.neighbours.fast.screen import pairs_within
 
 UNITS, TIMES = 4096, 256
 
 
 def per_pair(work: Callable[[], object]) -> str:
-    return f"{min(timeit.repeat(work, number=1, repeat=7)) / UNITS**2 * 1e9:.1f} ns a pair"
+    seconds = median(timeit.repeat(work, number=1, repeat=7, timer=time.thread_time))
+    return f"{seconds / UNITS**2 * 1e9:.1f} ns a pair"
 
 
 def main() -> None:
-    trial = dcf.simulate(units=UNITS, times=TIMES, policy="per-unit")
-    y = trial.outcome.where(trial.treatment == 0).values
+    block, _ = trials.arrays(trials.BASE, units=UNITS, times=TIMES)
+    y = np.where(block.treatment == 0, block.outcome, np.nan)
     units = Narrowed(Histories(y), Frame.around(y))
     z, seen = np.nan_to_num(units.values), (~np.isnan(y)).astype(np.float32)
     left, right = np.hstack([z**2, seen, -2 * z]), np.hstack([seen, z**2, z])
     out = np.empty((UNITS, UNITS), np.float32)
     show("Distances' numerators alone, by BLAS", per_pair(lambda: np.matmul(left, right.T, out)))
-    within = partial(pairs_within, units, units, metric=Metric())
-    show("dcf's screen, counts and threshold too", per_pair(lambda: within(np.array([0.02]))))
 
     distances = pairwise_distances(Histories(y[:200]), Histories(y), Metric())
-    moments = sums.empty_moments(UNITS, TIMES, 2)
-    for share in (0.05, 0.5, 0.9):
-        bits = within(np.nanquantile(distances, [share]))[0]
-        for name, sums._DENSE_SHARE in (("picking rows", 2), ("BLAS", 0)):
-            add = partial(sums.DonorRows(y, np.float32).add_to, moments, bits)
-            show(f"Sums over {share:.0%} of pairs, by {name}", per_pair(add))
+    etas = {share: np.nanquantile(distances, [share]) for share in (0.05, 0.5, 0.9)}
+    within = partial(screen.pairs_within, units, units, metric=Metric())
+    routes = {"float32": {"_LOOSEST": 0}, "16-bit integers": {"_PRODUCT_FILL": 2}}
+    if matrix_unit.available():
+        routes["bytes on the matrix unit"] = {"_PRODUCT_FILL": 0}
+    for name, forced in routes.items():
+        with patch.multiple(screen, **forced):
+            show(f"The whole screen, in {name}", per_pair(partial(within, etas[0.05])))
+
+    moments, tally = sums.empty_moments(UNITS, TIMES, 2), counts.empty_counts(1, UNITS, TIMES)
+    show("Counts alone", per_pair(partial(counts.add_counts, tally, within(etas[0.05]), y)))
+    rows = sums.DonorRows(y, np.zeros(TIMES), np.float32)
+    for share, eta in etas.items():
+        add = partial(rows.add_to, moments, within(eta)[0])
+        for name, dense_share in (("picking rows", 2), ("BLAS", 0)):
+            with patch.object(sums, "_DENSE_SHARE", dense_share):
+                show(f"Sums over {share:.0%} of pairs, by {name}", per_pair(add))
 
 
 if __name__ == "__main__":

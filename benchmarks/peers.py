@@ -1,7 +1,7 @@
-"""The whole default command against scikit-learn's KNNImputer and nsquared.
+"""The whole `--method nn` command against scikit-learn's KNNImputer and nsquared.
 
     pip install scikit-learn nsquared
-    python -m benchmarks.peers [--knn-units 16384]
+    python -m benchmarks.peers [nsquared] [knn] [--size 0.1]
 
 The peers are timed on arrays already in memory, with no tuning, intervals or output.
 """
@@ -11,7 +11,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import measure
-from benchmarks.measure import analysed, show, simulated
+from benchmarks.measure import Version, show
 
 _ARMS = """
 import sys, time, numpy as np, xarray as xr
@@ -39,23 +39,24 @@ print((time.perf_counter() - start) / len(rows) * len(arms[0]))
 """
 
 
-def compare(folder: Path, name: str, units: int, code: str, *arguments: object) -> None:
-    trial = simulated(folder, units, 256)
-    ours = analysed(trial, folder / name).seconds
+def compare(now: Version, name: str, units: int, code: str, *arguments: object) -> None:
+    trial = now.simulated(units, 256)
+    ours = now.analysed(trial, "--method", "nn").seconds
     theirs = measure.python(_ARMS + code, trial, *arguments)
     show(f"{name}, {units:,} × 256", f"{theirs:,.0f} s against {ours:.1f} s, {theirs / ours:,.0f}×")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--knn-units", type=int, default=16_384)
     parser.add_argument("--nsquared-rows", type=int, default=4)
-    arguments = parser.parse_args()
+    arguments = measure.chosen_rows(parser, ["nsquared", "knn"])
     with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        measure.warm_up(folder)
-        compare(folder, "nsquared", 4096, _NSQUARED, arguments.nsquared_rows)
-        compare(folder, "KNNImputer", arguments.knn_units, _KNN)
+        now = measure.working_tree(Path(scratch))
+        now.warm_up("--method", "nn")
+        if "nsquared" in arguments.rows:
+            compare(now, "nsquared", int(4096 * arguments.size), _NSQUARED, arguments.nsquared_rows)
+        if "knn" in arguments.rows:
+            compare(now, "KNNImputer", int(16_384 * arguments.size), _KNN)
 
 
 if __name__ == "__main__":

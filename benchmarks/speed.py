@@ -1,79 +1,116 @@
-"""The whole default command against the dense floor, and on small and tie-heavy trials.
+"""Whole commands against the release, which is taken from git and timed in the same run.
 
-python -m benchmarks.speed [--units 40000] [--tied TABLE --unit C --time C ...]
+python -m benchmarks.speed [exact] [million] [small] [ingest] [first] [ties] [--size 0.1]
+
+Kernels are cached, but for `first`. benchmarks.peers has the comparison with KNNImputer.
 """
 
 import argparse
+import shutil
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
+from statistics import median
 
 import numpy as np
-import xarray as xr
+import pyarrow as pa
+import pyarrow.csv
 
 from benchmarks import measure
-from benchmarks.measure import analysed, show, simulated
+from benchmarks.measure import Version, show
 
-_WARM_PROCESS = """
-import sys, time, dcf
-seconds = []
-for repeat in range(4):
-    start = time.perf_counter()
-    dcf.run(sys.argv[1], f"{sys.argv[2]}/warm-{repeat}", quiet=True)
-    seconds.append(time.perf_counter() - start)
-print(sorted(seconds[1:])[1])
-"""
+NN = "--method", "nn"
 
 
-def exact(folder: Path, units: int) -> None:
-    trial = simulated(folder, units, 256)
-    before = measure.product_rate()
-    two = analysed(trial, folder / "two", "--workers", 2, "--memory-limit", "2GB")
-    rate = max(before, measure.product_rate())
+def against(name: str, seconds: float, released: float) -> None:
+    show(name, f"{seconds:.1f} s against {released:.1f} s, {seconds / released:.2f}")
+
+
+def in_turn(timed: Callable[[Version], float], *versions: Version) -> list[float]:
+    """Each version's median of three, alternating so that a busy spell falls on both."""
+    runs = [[timed(version) for version in versions] for _ in range(3)]
+    return [median(seconds) for seconds in zip(*runs, strict=True)]
+
+
+def exact(now: Version, old: Version, size: float) -> None:
+    units = int(40_000 * size)
+    now.warm_up(*NN)
+    old.warm_up(*NN)
+    found, released = (v.analysed(v.simulated(units, 256), *NN) for v in (now, old))
+    against(f"`--method nn`, exact, {units:,} × 256", found.seconds, released.seconds)
+    show("Seconds by stage; peak memory", f"{now.stages()}; {found.peak}")
+    rate = measure.product_rate()
     floor = measure.dense_floor(units, 256, 2, rate)
-    show("Dense floor", f"{floor:.1f} s at {rate / 1e9:.0f} GFLOP/s")
-    show(f"Exact, {units:,} × 256", f"{two.seconds:.1f} s, {two.seconds / floor:.2f} of the floor")
-    show("Seconds by stage", measure.stage_seconds(folder / "two"))
-    show("Peak memory of a worker", f"{two.worker_bytes / 1e9:.2f} GB")
-    one = analysed(trial, folder / "one", "--workers", 1, "--memory-limit", "2GB")
-    gain = rate / measure.product_rate(1)
-    show("Two workers against one", f"{one.seconds / two.seconds:.2f}; a product gains {gain:.2f}")
+    show("Share of the dense floor", f"{found.seconds / floor:.2f}, at {rate / 1e9:.0f} GFLOP/s")
 
 
-def ties(folder: Path, table: list[str]) -> None:
-    """A given table, or else counts that are 96% zeros, against continuous data of its shape."""
-    tied = folder / "tied.zarr"
-    if table:
-        measure.dcf("ingest", *table, "--out", tied, "--quiet")
-    else:
-        trial = xr.open_zarr(simulated(folder, 7785, 72), consolidated=False)
-        counts = np.random.default_rng(0).poisson(0.04, trial.outcome.shape)
-        rows = trial[["treatment"]].assign(outcome=(("unit", "time"), counts)).to_dataframe()
-        rows.reset_index().to_parquet(folder / "tied.parquet")
-        measure.dcf("ingest", folder / "tied.parquet", "--out", tied, "--quiet")
-    smooth = simulated(folder, *xr.open_zarr(tied, consolidated=False).outcome.shape)
-    slow, fast = (analysed(t, folder / f"of-{t.stem}").seconds for t in (tied, smooth))
-    show("Tie-heavy against continuous", f"{slow:.1f} s against {fast:.1f} s, {slow / fast:.2f}")
+def million(now: Version, old: Version, size: float) -> None:
+    units = int(1_000_000 * size)
+    now.warm_up()
+    old.warm_up()
+    found = now.analysed(now.simulated(units, 128))
+    stages = now.stages()
+    shutil.rmtree(now.out)
+    released = old.analysed(old.simulated(units, 128), "--donors", 4096)
+    shutil.rmtree(old.out)
+    against(f"The default, {units:,} × 128", found.seconds, released.seconds)
+    show("Seconds by stage; peak memory", f"{stages}; {found.peak}")
 
 
-def small(folder: Path) -> None:
-    trial = simulated(folder, 512, 128)
-    whole = np.median([analysed(trial, folder / f"small-{k}").seconds for k in range(3)])
-    show("512 × 128, whole command", f"{whole:.1f} s")
-    show("512 × 128, warm process", f"{measure.python(_WARM_PROCESS, trial, folder):.2f} s")
-    show("`dcf --help`", f"{np.median([measure.dcf('--help').seconds for _ in range(5)]):.2f} s")
+def small(now: Version, old: Version, size: float) -> None:
+    def timed(version: Version) -> float:
+        return version.analysed(version.simulated(512, 128)).seconds
+
+    timed(now), timed(old)
+    against("The default, 512 × 128", *in_turn(timed, now, old))
+    show("`dcf --help`", f"{median(now.dcf('--help').seconds for _ in range(5)):.2f} s")
+
+
+def first(now: Version, old: Version, size: float) -> None:
+    def compiling(version: Version) -> float:
+        trial = version.simulated(512, 128)
+        with tempfile.TemporaryDirectory() as cache:
+            empty, filled = (version.analysed(trial, NUMBA_CACHE_DIR=cache) for _ in range(2))
+        return empty.seconds - filled.seconds
+
+    against("What a first run adds, 512 × 128", *in_turn(compiling, now, old))
+
+
+def _write_days(folder: Path, days: int, units: int, draw: Callable[[int], np.ndarray]) -> None:
+    rng = np.random.default_rng(1)
+    folder.mkdir()
+    for day in range(days):
+        columns = {"unit": np.arange(units), "time": np.full(units, day)}
+        columns |= {"treatment": rng.integers(0, 2, units), "outcome": draw(units)}
+        pyarrow.csv.write_csv(pa.table(columns), folder / f"day-{day:03}.csv")
+
+
+def ingest(now: Version, old: Version, size: float) -> None:
+    rows, days, rng = int(500_000 * size), now.folder / "days", np.random.default_rng(0)
+    _write_days(days, 32, rows, lambda n: rng.normal(size=n).round(6))
+    runs = (v.dcf("ingest", days, "--out", v.folder / "days.zarr", "--quiet") for v in (now, old))
+    against(f"`dcf ingest` of 32 CSV files of {rows:,} rows", *(run.seconds for run in runs))
+
+
+def ties(now: Version, old: Version, size: float) -> None:
+    """Counts that are 96% zeros, against continuous outcomes of the same shape."""
+    units, rng, tied = int(8000 * size), np.random.default_rng(0), now.folder / "tied"
+    _write_days(tied, 72, units, lambda n: rng.poisson(0.04, n))
+    now.dcf("ingest", tied, "--out", tied.with_suffix(".zarr"), "--quiet")
+    trials = tied.with_suffix(".zarr"), now.simulated(units, 72)
+    seconds = [min(now.analysed(trial, *NN).seconds for _ in range(2)) for trial in trials]
+    against("`--method nn`, tie-heavy counts against continuous outcomes", *seconds)
+
+
+ROWS = {row.__name__: row for row in (exact, million, small, ingest, first, ties)}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--units", type=int, default=40_000)
-    parser.add_argument("--tied", nargs=argparse.REMAINDER, default=[])
-    arguments = parser.parse_args()
+    arguments = measure.chosen_rows(argparse.ArgumentParser(description=__doc__), ROWS)
     with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        measure.warm_up(folder)
-        exact(folder, arguments.units)
-        ties(folder, arguments.tied)
-        small(folder)
+        now, old = measure.working_tree(Path(scratch)), measure.release(Path(scratch))
+        for name in arguments.rows:
+            ROWS[name](now, old, arguments.size)
 
 
 if __name__ == "__main__":
