@@ -123,5 +123,5 @@ class Work:
     def listing(self, layer: Layer, time: int) -> Listing:
         """The neighbours that are averaged for the first target at `time`, nearest first."""
         search, eta = self.finder.search(layer, self.targets.take(slice(1)), self.donors)
-        reach = eta.etas if isinstance(eta, Nearest) else eta
-        return search.listing(0, time, reach.item(), self.finder.rule.cap(layer))
+        own = eta.etas if isinstance(eta, Nearest) else eta
+        return search.listing(0, time, own.item(), self.finder.rule.cap(layer))

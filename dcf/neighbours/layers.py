@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcf.compiled import compiled
+from dcf.compiled import loop
 from dcf.draws import stream_key
 from dcf.neighbours.cap import Cap
 from dcf.neighbours.distance import Histories, Metric
@@ -14,15 +14,13 @@ from dcf.neighbours.search import DonorBlock, Search
 from dcf.trial import Block
 
 
-@compiled
-def _blank_unless(keep: np.ndarray, values: np.ndarray) -> np.ndarray:
+@loop
+def _blank_unless(keep: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
     """`np.where(keep, values, nan)`, which branches on each cell and so crawls on random arms."""
-    out = np.empty(values.shape)
     for i in range(values.shape[0]):
         for time in range(values.shape[1]):
             value = values[i, time]
             out[i, time] = value if keep[i, time] else np.nan
-    return out
 
 
 class Layer(NamedTuple):
@@ -39,7 +37,9 @@ class Layer(NamedTuple):
         seen = block.treatment == self.arm
         if block.context is not None:
             seen &= self.holds(block)
-        return _blank_unless(seen, block.outcome)
+        out = np.empty(seen.shape)
+        _blank_unless(seen, block.outcome, out)
+        return out
 
 
 class Units(NamedTuple):
