@@ -2,14 +2,15 @@
 
 Each function takes `Results` and the axes to draw on, by default those of a new figure, and
 returns the axes. `arm` is a label or a list of labels; by default the control arm and up to seven
-others are shown. Where only the control arm is shown, its mean stands in for the effect. Plots
+others are shown. Where only the control arm is shown, its mean stands in for the effect. A title
+says when an effect is unreliable, and a plot that the analysis has no figures for says so. Plots
 read aggregates and a few blocks of units, so they are quick at any size, and use no Dask client.
 """
 
 from matplotlib.axes import Axes
 
 from dcf.labels import find_label
-from dcf.report import answers, checks
+from dcf.report import answers, checks, courses, forests
 from dcf.report.axes import draw
 from dcf.report.view import View
 from dcf.views.results import Results
@@ -20,20 +21,56 @@ __all__ = [
     "effect_over_time",
     "effect_spread",
     "effects",
+    "event_study",
+    "groups",
     "heat_map",
     "heldout_coverage",
     "heldout_error",
+    "moderators",
     "neighbors",
     "reach",
+    "running_effect",
     "singular_values",
     "trajectory",
+    "trend",
     "tuning_curve",
+    "unit_effects",
 ]
 
 
 def effects(results: Results, ax: Axes | None = None, *, arm: object = None) -> Axes:
-    """Each arm's overall effect against the control arm, with its interval."""
-    return draw(answers.effects(View(results, arm)), ax)
+    """Each arm's overall effect with its interval; in a rollout, that on the treated."""
+    return draw(forests.effects(View(results, arm)), ax)
+
+
+def trend(results: Results, ax: Axes | None = None, *, arm: object = None) -> Axes:
+    """The effect over time, with noisy times pooled, and the straight line through it."""
+    return draw(courses.trend(View(results, arm)), ax)
+
+
+def event_study(results: Results, ax: Axes | None = None, *, arm: object = None) -> Axes:
+    """In a rollout, the effect by times since the switch, with the placebos before it."""
+    return draw(courses.event_study(View(results, arm)), ax)
+
+
+def running_effect(results: Results, ax: Axes | None = None, *, arm: object = None) -> Axes:
+    """With probabilities, the effect so far, in a band that holds at every look at once."""
+    return draw(courses.running_effect(View(results, arm)), ax)
+
+
+def groups(results: Results, ax: Axes | None = None, *, arm: object = None) -> Axes:
+    """A forest plot of the effect at each level of the categorical moderators and the context."""
+    return draw(forests.groups(View(results, arm)), ax)
+
+
+def moderators(results: Results, ax: Axes | None = None, *, arm: object = None) -> Axes:
+    """A forest plot of what a level, or a round step in a numeric moderator, adds to the effect."""
+    return draw(forests.moderators(View(results, arm)), ax)
+
+
+def unit_effects(results: Results, ax: Axes | None = None, *, arm: object = None) -> Axes:
+    """A histogram of the units' shrunk effects, for the arms in which they clearly differ."""
+    return draw(forests.unit_effects(View(results, arm)), ax)
 
 
 def effect_over_time(results: Results, ax: Axes | None = None, *, arm: object = None) -> Axes:

@@ -30,6 +30,11 @@ def _streams_are_apart() -> bool:
 def run(trial: str, out: str | None, **flags: Any) -> None:
     """Estimate every unit's mean outcome at every time under every arm.
 
+    \b
+    Example:
+      dcf run steps.csv --out results --unit user --time day --treatment message \\
+          --outcome steps --propensity 0.5 --moderators age
+
     INPUT is a long table (a file, folder, glob or URL), a trial store, a zarr dataset, or a
     pipeline's TOML file, whose options the flags override. The same command again resumes.
     """

@@ -32,23 +32,27 @@ def explain(folder: str, unit: str, time: str, show: int | None) -> None:
 
 @click.command()
 @click.argument("folder", metavar="DIR")
-@click.option("--out", metavar="FILE", required=True, help="A .parquet, .csv or .csv.gz file.")
+@click.option(
+    "--out", metavar="FILE", required=True, help="A .parquet, .csv, .csv.gz, .md or .tex file."
+)
 @click.option(
     "--table",
-    metavar="cells|effects|population|by-unit|by-time",
-    default="cells",
-    help="Which table. [cells]",
+    metavar="cells|effects|population|by-unit|by-time|summary",
+    help="Which table; summary has every effect with its test. [cells; for .md and .tex, summary]",
 )
 @click.option("--unit", multiple=True, help="Keep this unit; repeat the flag for more.")
 @click.option("--time", multiple=True, help="Keep this time; repeat the flag for more.")
 @click.option("--arm", multiple=True, help="Keep this arm; repeat the flag for more.")
 @click.option("--overwrite", is_flag=True, help="Replace FILE if it is there.")
-def export(folder: str, out: str, table: str, overwrite: bool, **kept: tuple[str, ...]) -> None:
-    """Write a long table of results to a Parquet or CSV file."""
+def export(
+    folder: str, out: str, table: str | None, overwrite: bool, **kept: tuple[str, ...]
+) -> None:
+    """Write a table of results as Parquet, CSV, Markdown or LaTeX."""
     from dcf.labels import counted
     from dcf.store.files import redact
     from dcf.views import export as files
 
+    table = files.default_table(out) if table is None else table
     tidy = dcf.open_results(folder)._table(table, **{dim: kept[dim] or None for dim in kept})
     click.echo(f"Wrote {counted(files.export(tidy, out, overwrite), 'row')} to {redact(out)}.")
 

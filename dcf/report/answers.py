@@ -1,11 +1,11 @@
-"""Charts of what was learned: effects overall, by time, by unit and by cell."""
+"""Charts of the estimates as they are stored: by time, by unit and by cell."""
 
 import numpy as np
 
 from dcf.labels import counted
 from dcf.report.chart import GREY, Axis, Chart, Image, Mark, evenly, series, shortened, steps
 from dcf.report.view import Sample, View
-from dcf.views.text import level, printable
+from dcf.views.text import printable
 
 _ENDS = ("", "_lower", "_upper")
 _DIVERGING = ("#2166ac", "#92c5de", "#fdfdfd", "#f4a582", "#b2182b")
@@ -14,46 +14,41 @@ _HEAT_UNITS = 160
 _BINS = 40
 
 
-def _no_effect(view: View, x: np.ndarray | list[float]) -> list[Mark]:
+def no_effect(view: View, x: np.ndarray | list[float]) -> list[Mark]:
     return [Mark("dashes", x, 0, GREY)] if view.measure == "effect" else []
-
-
-def effects(view: View) -> Chart:
-    rows = {-float(row): arm for row, arm in enumerate(view.compared)}
-    edges = [0.5, 0.5 - len(rows)]
-    marks = [Mark("dashes", 0, edges, GREY)] if view.measure == "effect" else []
-    for y, arm in rows.items():
-        value, *ends = (view.population[view.measure + end].values[arm] for end in _ENDS)
-        marks += [Mark("line", ends, y, view.colour(arm)), Mark("dots", value, y, view.colour(arm))]
-    arms = Axis(names={y: view.name(arm) for y, arm in rows.items()}, include=edges)
-    title = f"Overall {view.measure}, with its {level(view.options.alpha)} interval"
-    return Chart(title, Axis(view.measure_name), arms, marks)
 
 
 def effect_over_time(view: View) -> Chart:
     x, times = view.time_axis()
-    marks = _no_effect(view, x[[0, -1]])
+    marks = no_effect(view, x[[0, -1]])
     for arm in view.compared:
         value, *ends = (
             view.population[f"{view.measure}_by_time{end}"].values[arm, view.times] for end in _ENDS
         )
         marks += series(x, value, view.colour(arm), view.name(arm), ends)
-    return Chart(f"{view.measure.capitalize()} over time", times, Axis(view.measure_name), marks)
+    title = view.titled(f"{view.measure.capitalize()} over time", "effect")
+    return Chart(title, times, Axis(view.measure_name), marks)
 
 
-def effect_spread(view: View) -> Chart:
-    by_unit = view.population[f"{view.measure}_by_unit"].values[view.compared]
+def histograms(view: View, arms: list[int], name: str) -> list[Mark]:
+    """Of a variable over (arm, unit). The end bins take the outliers."""
+    by_unit = view.population[name].values[arms]
     known, marks = by_unit[np.isfinite(by_unit)], []
     if known.size:
         low, high = np.percentile(known, [0.2, 99.8], method="nearest")
         room = 0 if high - low > 1e-9 * abs(high) else max(0.5, 1e-3 * abs(high))
         bins = int(np.clip(2 * np.sqrt(by_unit.shape[1]), 5, _BINS))
         edges = np.linspace(low - room, high + room, bins + 1)
-        for arm, values in zip(view.compared, by_unit, strict=True):
+        for arm, values in zip(arms, by_unit, strict=True):
             counts, _ = np.histogram(values[np.isfinite(values)].clip(low, high), edges)
             if counts.any():
                 marks += steps(edges, counts, view.colour(arm), view.name(arm))
-    title = f"{view.measure.capitalize()} by unit"
+    return marks
+
+
+def effect_spread(view: View) -> Chart:
+    marks = histograms(view, view.compared, f"{view.measure}_by_unit")
+    title = view.titled(f"{view.measure.capitalize()} by unit", "effect")
     return Chart(title, Axis(f"a unit's {view.measure_name}"), Axis("units"), marks)
 
 
@@ -73,7 +68,9 @@ def heat_map(view: View, arm: int) -> Chart:
         else:
             image = Image(values[order], _RISING, low, high if high > low else low + 1, label)
     units = Axis(f"{counted(len(values), 'unit')}, sorted by their mean", {})
-    return Chart(f"Cell by cell: {view.name(arm)}", view.time_axis(True)[1], units, image=image)
+    mark = "" if view.facts.is_reliable(arm, "effect") else " (unreliable)"
+    title, caption = f"Cell by cell: {view.name(arm)}{mark}", "Grey cells have no estimate."
+    return Chart(title, view.time_axis(True)[1], units, image=image, caption=caption)
 
 
 def trajectory(view: View, sample: Sample, row: int) -> Chart:
@@ -85,4 +82,8 @@ def trajectory(view: View, sample: Sample, row: int) -> Chart:
         marks += series(x, estimate, view.colour(arm), view.name(arm), ends)
         marks.append(Mark("dots", x, np.where(given == arm, outcome, np.nan), view.colour(arm)))
     unit = shortened(printable(view.population.unit.values[sample.units[row]]), 40)
-    return Chart(f"Unit {unit}", times, Axis(shortened(view.results._outcome)), marks)
+    caption = (
+        "Lines are the estimated means under each arm, given or not, in their intervals. Dots are "
+        "the outcomes that were seen, noise and all."
+    )
+    return Chart(f"Unit {unit}", times, Axis(shortened(view.facts.outcome)), marks, caption=caption)

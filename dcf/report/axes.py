@@ -13,6 +13,8 @@ _STYLES: dict[str, dict[str, Any]] = {
     "dots": {"linestyle": "", "marker": "o", "markersize": 4},
     "specks": {"linestyle": "", "marker": "s", "markersize": 2},
 }
+_CROWDED = 48
+"""Characters in all the names along the x axis, past which they are slanted."""
 
 
 def _plain(text: str) -> str:
@@ -47,6 +49,8 @@ def draw(chart: Chart, ax: Axes | None) -> Axes:
     for axis, drawn in ((chart.x, ax.xaxis), (chart.y, ax.yaxis)):
         if axis.names is not None:
             drawn.set_ticks(list(axis.names), [_plain(name) for name in axis.names.values()])
+    if sum(map(len, (chart.x.names or {}).values())) > _CROWDED:
+        ax.set_xticks(ax.get_xticks(), ax.get_xticklabels(), rotation=30, ha="right")
     ax.set(**dict(zip(("xlim", "ylim"), chart.limits(), strict=True)))
     if any(mark.label for mark in chart.drawn):
         ax.legend(edgecolor="none")

@@ -62,6 +62,8 @@ class Axis:
     """Values that must be in view."""
     thousands: str = ","
     """What separates thousands in round ticks; nothing should in a year."""
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+    """Values beyond these are cut off, so that a few wide intervals do not flatten the rest."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,9 @@ class Chart:
     y: Axis
     marks: Sequence[Mark] = ()
     image: Image | None = None
+    caption: str = ""
+    rows: int = 0
+    """Of a forest plot, whose height follows from them."""
 
     @property
     def drawn(self) -> list[Mark]:
@@ -96,7 +101,7 @@ def _span(arrays: Sequence[np.ndarray], axis: Axis, margin: float) -> tuple[floa
     room = margin * (high - low)
     if room <= 1e-13 * abs(high):
         room = max(1.0, 1e-3 * abs(high))
-    return low - room, high + room
+    return max(low - room, axis.bounds[0]), min(high + room, axis.bounds[1])
 
 
 def round_ticks(low: float, high: float, most: int = 6) -> dict[float, str]:

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from dcf import estimators
 from dcf.inference.comparison import BASELINES
 from dcf.model import singular
 from dcf.neighbours.threshold import REQUIRED_REACH
@@ -89,7 +88,7 @@ def neighbors(view: View) -> Chart:
     used = np.flatnonzero(cells[view.arms].any(axis=0))[-1] + 1
     names = {float(k): f"{starts[k]:,}{'+' * bool(k > 1)}" for k in range(0, used, used // 7 + 1)}
     shares = 100 * cells[:, :used] / cells.sum(axis=1, keepdims=True)
-    marks = _grouped(view, shares) if estimators.find(view.options.method).searches else []
+    marks = _grouped(view, shares) if view.facts.estimator.searches else []
     x = Axis("neighbours (each bin is twice the last)", names)
     return Chart("Neighbours per cell", x, Axis("% of cells"), marks)
 

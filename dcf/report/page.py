@@ -1,5 +1,6 @@
 """The report: one self-contained page, without scripts."""
 
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -10,28 +11,33 @@ from dcf.ingest.account import describe_account
 from dcf.options.base import flag
 from dcf.options.method import MethodOptions
 from dcf.options.table import TableOptions
-from dcf.report import answers, checks
+from dcf.report import answers, checks, courses, forests
 from dcf.report.chart import Chart, evenly
 from dcf.report.svg import layout
 from dcf.report.view import View
 from dcf.store.files import redact, write_file
-from dcf.views import summary
+from dcf.views import findings, scores
+from dcf.views.facts import Facts
 from dcf.views.results import Results
-from dcf.views.text import level, printable
+from dcf.views.text import number, printable, share
+from dcf.views.variation import slopes
 
-_HALF, _WIDE = (500, 260), (1040, 280)
 _TRAJECTORIES = 3
 _HEAT_MAPS = 3
-_CHECKS = (
-    checks.assignment,
-    checks.singular_values,
-    checks.heldout_error,
-    checks.heldout_coverage,
-    checks.tuning_curve,
-    checks.reach,
-    checks.distances,
-    checks.neighbors,
-)
+_OF_ALL_ARMS = ("units", "method")
+"""The sections whose charts show the control arm too, and so always need a legend."""
+_OF_METHOD = {
+    checks.assignment: "An arm is hard to estimate at times when few units got it.",
+    checks.singular_values: "Of a sample of units, with unseen cells set to the unit's mean. A few "
+    "large values and a flat tail suggest the structure that the methods need.",
+    checks.tuning_curve: "Units within a distance eta of each other are neighbours. This is the "
+    "validation error for each candidate; the dot is the eta in use.",
+    checks.reach: "The validation cells that have a neighbour. Tuning takes the best eta above the "
+    "dashed line.",
+    checks.distances: "A distance is the mean squared difference of two units' outcomes at their "
+    "shared times. Pairs left of the dashed line, eta, are neighbours.",
+    checks.neighbors: "How many similar units each estimate could draw on.",
+}
 
 
 @cache
@@ -65,42 +71,83 @@ def _settings(results: Results) -> list[tuple[str, str]]:
     return [(name, redact(text)) for name, text in rows]
 
 
-def _charts(view: View) -> dict[str, Any]:
-    def wide(chart: Chart, height: int = _WIDE[1]) -> dict[str, Any]:
-        return layout(chart, _WIDE[0], height)
+def _headline(facts: Facts) -> list[tuple[str, str, str]]:
+    """With one arm against the control: a few figures, each with its name and a note."""
+    if len(facts.others) != 1 or not (effect := facts.effect(arm := facts.others[0])).is_known:
+        return []
+    name = "Effect on the treated" if facts.design == "rollout" else f"Effect of {facts.name(arm)}"
+    figure, ends = effect.spell(effect.value, signed=True), findings.interval_text(facts, effect)
+    if not facts.is_reliable(arm):
+        return [(f"{name} (unreliable)", figure, ends)]
+    base, tiles = facts.baseline(arm), [(name, figure, ends)]
+    if base.has_interval:
+        tiles.append(("Control's mean", base.spell(base.value), base.ends()))
+    elif base.is_known:
+        tiles.append(("Mean without it", effect.spell(base.value), ""))
+    if proportion := findings.relative(facts, arm):
+        tiles.append(("Ratio" if proportion.is_ratio else "Change", *proportion[:2]))
+    return tiles
 
-    sample = view.sample
+
+def _tuning_table(facts: Facts) -> findings.Table:
+    """Only the thresholds that the method used."""
+    searches, tuning = facts.estimator.searches, facts.tuning
+    used = {"eta": searches and facts.options.nearest is None, "eta_time": "eta_time" in tuning}
+    names = [*filter(used.get, used), "sigma"]
+    columns = {name: [*map(number, tuning[name].values)] for name in names}
+    if searches:
+        counts = facts.population.neighbor_cells.values
+        columns["with neighbours"] = [share(cells[1:].sum() / cells.sum()) for cells in counts]
+    labels = map(facts.label, range(tuning.sizes["arm"]))
+    return ["arm", *columns], [[*row] for row in zip(labels, *columns.values(), strict=True)]
+
+
+def _charts(view: View) -> dict[str, list[Chart]]:
+    """By section."""
+    facts, sample = view.facts, view.sample
     observed = np.flatnonzero((sample.block.treatment >= 0).any(axis=1))
     rows = observed[evenly(len(observed), _TRAJECTORIES)]
+    varied = [arm for arm in view.compared if facts.units_differ(arm)][:_HEAT_MAPS]
+    course = courses.event_study if facts.design == "rollout" else courses.trend
+    groups, moderators = forests.groups(view), forests.moderators(view)
+    # The groups of one categorical moderator say all that its coefficients would.
+    repeats = len(facts.names("term")) == len(facts.names("level")) and not slopes(facts)
     return {
-        "effects": wide(answers.effects(view), 70 + 28 * len(view.compared)),
-        "effect_over_time": wide(answers.effect_over_time(view)),
-        "effect_spread": layout(answers.effect_spread(view), *_HALF),
-        "heat_maps": [
-            layout(answers.heat_map(view, a), *_HALF) for a in view.compared[:_HEAT_MAPS]
+        "effects": [forests.effects(view)] if len(facts.others) > 1 else [],
+        "time": [course(view), courses.running_effect(view)],
+        "whom": [groups, *([] if repeats else [moderators]), forests.unit_effects(view)],
+        "units": [
+            *(answers.heat_map(view, arm) for arm in varied),
+            *(answers.trajectory(view, sample, row) for row in rows),
         ],
-        "trajectories": [wide(answers.trajectory(view, sample, row), 210) for row in rows],
-        **{check.__name__: layout(check(view), *_HALF) for check in _CHECKS},
+        "method": [replace(chart(view), caption=text) for chart, text in _OF_METHOD.items()],
     }
 
 
 def write_report(results: Results) -> str:
     """Write report.html in the results' folder, and give its location."""
-    view, account = View(results), results._record.input.account
+    view, facts = View(results), results._facts
+    account = {**facts.account, "warnings": [], "changes": []}
     page = _template().render(
         name=printable(redact(results.path).rsplit("/", 1)[-1]),
-        trial=summary.describe_trial(view.population, view.options),
-        findings=summary.findings(view.population, view.options, results._outcome),
-        warnings=results.warnings,
-        arm_table=summary.arm_table(view.tuning, view.population, view.options),
-        heldout_table=summary.heldout_table(view.tuning),
-        level=level(view.options.alpha),
-        measure=view.measure,
-        sizes=view.population.sizes,
+        summary=results._summary,
+        headline=_headline(facts),
+        sound=all(map(facts.is_reliable, facts.others)),
+        charts={
+            section: [
+                layout(chart, len(facts.others) > 1 or section in _OF_ALL_ARMS)
+                for chart in charts
+                if not chart.is_empty
+            ]
+            for section, charts in _charts(view).items()
+        },
+        arms=facts.population.sizes["arm"],
         shown_arms=len(view.arms),
-        sampled=len(view.sample.units),
-        charts=_charts(view),
-        account=describe_account({**account, "warnings": []}) if account else [],
+        level=facts.level,
+        notes=facts.tuning.attrs.get("notes", ()),
+        heldout_table=scores.heldout_table(facts),
+        tuning_table=_tuning_table(facts),
+        account=describe_account(account) if facts.account else [],
         settings=_settings(results),
     )
     url = results._url("report")

@@ -12,7 +12,9 @@ import numpy as np
 from dcf.report.chart import BLANK, OPACITY, Axis, Chart, Image, Mark, round_ticks
 from dcf.views.text import number
 
-_LETTER = 6.8
+_WIDTH, _HEIGHT, _ROW = 400, 230, 36
+"""Narrow enough that a phone shows a whole chart with its text at a size to read."""
+_LETTER = 7.6
 """Pixels, about, of a character in a tick label."""
 Scale = Callable[[Any], Any]
 
@@ -57,25 +59,28 @@ def _ticks(axis: Axis, low: float, high: float, most: int) -> dict[float, str]:
     return {place: name for place, name in axis.names.items() if low <= place <= high}
 
 
-def layout(chart: Chart, width: int, height: int) -> dict[str, Any]:
+def layout(chart: Chart, with_legend: bool) -> dict[str, Any]:
     """The values that the `chart` macro of the template takes."""
-    if chart.is_empty:
-        return {"title": chart.title, "empty": True}
+    width, height = _WIDTH, 50 + _ROW * chart.rows if chart.rows else _HEIGHT
     (x0, x1), (y0, y1) = chart.limits()
-    x_ticks, y_ticks = _ticks(chart.x, x0, x1, width // 75), _ticks(chart.y, y0, y1, 6)
-    left = 30 + round(_LETTER * max(map(len, y_ticks.values()), default=0))
-    right, top, bottom = width - 12, 6, height - 40
+    x_ticks, y_ticks = _ticks(chart.x, x0, x1, 5), _ticks(chart.y, y0, y1, 6)
+    if max(map(len, x_ticks.values()), default=0) * _LETTER * len(x_ticks) > 0.7 * width:
+        x_ticks = dict([*x_ticks.items()][:: -(-len(x_ticks) // 3)])
+    # A forest plot's names stand above their rows, where they have the whole width.
+    left = 4 if chart.rows else 28 + round(_LETTER * max(map(len, y_ticks.values()), default=0))
+    right, top, bottom = width - 4, 8, height - 42
 
     def across(x: Any) -> Any:
         return left + (x - x0) / (x1 - x0) * (right - left)
 
     def up(y: Any) -> Any:
-        return bottom - (y - y0) / (y1 - y0) * (bottom - top)
+        return bottom - (np.clip(y, y0, y1) - y0) / (y1 - y0) * (bottom - top)
 
     def label_place(x: float, name: str) -> float:
         half = _LETTER * len(name) / 2
         return round(min(max(across(x), half), width - half), 1)
 
+    legend = [(mark.colour, mark.label) for mark in chart.drawn if mark.label]
     image = chart.image and {
         "url": _png(chart.image),
         "colours": ", ".join(chart.image.colours),
@@ -87,16 +92,17 @@ def layout(chart: Chart, width: int, height: int) -> dict[str, Any]:
     }
     return {
         "title": chart.title,
-        "empty": False,
+        "caption": chart.caption,
+        "forest": bool(chart.rows),
         "size": (width, height),
         "box": (left, top, right, bottom),
         "labels": (chart.x.label, chart.y.label),
         "x_ticks": [(round(across(x), 1), label_place(x, n), n) for x, n in x_ticks.items()],
-        "y_ticks": [(round(up(y), 1), name) for y, name in y_ticks.items()],
+        "y_ticks": [(round(float(up(y)), 1), name) for y, name in y_ticks.items()],
         "paths": [
             (mark.kind, mark.colour, OPACITY.get(mark.kind), _path(mark, across, up))
             for mark in chart.drawn
         ],
-        "legend": [(mark.colour, mark.label) for mark in chart.drawn if mark.label],
+        "legend": legend if with_legend else [],
         "image": image,
     }

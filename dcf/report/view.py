@@ -5,13 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
+from dcf import schema
 from dcf.report.chart import PALETTE, Axis, evenly, shortened
+from dcf.roles import Roles
 from dcf.stages.analysis import variant_of
 from dcf.store.datasets import StoredRows
 from dcf.trial import Block
 from dcf.variants import Variant
 from dcf.views.results import Results
-from dcf.views.summary import control_of
 from dcf.views.text import find_labels, printable
 
 _SAMPLE_CELLS = 2**17
@@ -38,14 +39,15 @@ class View:
     """
 
     def __init__(self, results: Results, arms: object = None) -> None:
-        self.results, self.options = results, results._options
+        self.results, self.facts = results, results._facts
+        self.options, self.control = self.facts.options, self.facts.control
         self.tuning, self.population = results.tuning, results.population
-        self.control = control_of(self.population)
         given = self.population.assigned.values.sum(axis=1).astype(float)
         given[self.control] = np.inf
         self.arms: list[int] = sorted(np.argsort(-given, kind="stable")[: len(PALETTE)].tolist())
         if arms is not None:
             self.arms = find_labels(self.population.arm.values, arms, "arm").tolist()
+        self._cells_url = results._url("estimate")
         self.times = evenly(self.population.sizes["time"], _MOST_TIMES)
 
     @property
@@ -61,9 +63,16 @@ class View:
     def measure_name(self) -> str:
         return f"effect vs {self.name(self.control)}" if self.measure == "effect" else self.mean
 
+    def titled(self, title: str, name: str | None = None) -> str:
+        """With a mark if a shown arm's effect `name`, by default the leading one, is unreliable."""
+        weak = [self.name(arm) for arm in self.compared if not self.facts.is_reliable(arm, name)]
+        if len(weak) == len(self.compared):
+            return f"{title} (unreliable)"
+        return f"{title} (unreliable: {', '.join(weak)})" if weak else title
+
     @property
     def mean(self) -> str:
-        return f"mean {shortened(self.results._outcome)}"
+        return f"mean {shortened(self.facts.outcome)}"
 
     def name(self, arm: int) -> str:
         return f"arm {shortened(printable(self.population.arm.values[arm]))}"
@@ -75,7 +84,8 @@ class View:
     def time_axis(self, by_position: bool = False) -> tuple[np.ndarray, Axis]:
         """Where the shown times lie: at their values, as days since 1970, or side by side."""
         labels, total = self.population.time.values[self.times], self.population.sizes["time"]
-        title = "time" if len(labels) == total else f"time ({len(labels)} of {total:,} shown)"
+        title = shortened(self.facts.time_name)
+        title = title if len(labels) == total else f"{title} ({len(labels)} of {total:,} shown)"
         x = np.arange(len(labels), dtype=np.float64)
         if not by_position and labels.dtype.kind in "ifM" and (labels[1:] > labels[:-1]).all():
             if labels.dtype.kind == "M":
@@ -99,10 +109,20 @@ class View:
         """The arms along `Sample.cells`."""
         return sorted({*self.arms, self.control})
 
+    @cached_property
+    def moderator_spread(self) -> dict[str, float]:
+        """Each moderator's standard deviation in the trial's first units."""
+        named = Roles.of(schema.axes_of(self.results.trial), self.options).moderators
+        held = ["features"] if any(feature.position is not None for feature in named) else []
+        units = len(self.sample.units)
+        rows = StoredRows(self.results._trial_url, ("outcome", "treatment", *held), 0, units)
+        block = Block(**rows.read())
+        return {f.name: float(np.ma.masked_invalid(f.values(block)).std() or 0) for f in named}
+
     def read(self, start: int, stop: int) -> Sample:
         trial = StoredRows(self.results._trial_url, ("outcome", "treatment"), start, stop)
-        url, names = self.results._url("estimate"), ("estimate", "lower", "upper")
-        cells = StoredRows(url, names, start, stop, tuple(self.cell_arms)).read()
+        names = "estimate", "lower", "upper"
+        cells = StoredRows(self._cells_url, names, start, stop, tuple(self.cell_arms)).read()
         return Sample(
             np.arange(start, stop),
             self._variant.apply(Block(**trial.read())),

@@ -71,7 +71,11 @@ def _value(found: xr.Dataset) -> list[str]:
 def _excursion(found: xr.Dataset) -> list[str]:
     control = found.attrs["control"]
     rows = [
-        [label, _interval(arm, "effect"), f"{int(arm.effect_cells):,}"]
+        [
+            label,
+            _interval(arm, "effect") + ("" if arm.get("reliable", True) else " (unreliable)"),
+            f"{int(arm.effect_cells):,}",
+        ]
         for label, arm in _arms(found)
         if label != printable(control)
     ]

@@ -4,17 +4,13 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import xarray as xr
 
-from dcf import estimators
-from dcf.inference.comparison import BASELINES
-from dcf.labels import counted, label_text
+from dcf.labels import counted
 from dcf.neighbours.threshold import REQUIRED_REACH
-from dcf.options.method import MethodOptions
-from dcf.views.text import printable, share
+from dcf.views import scores
+from dcf.views.facts import Facts
+from dcf.views.text import joined, share
 
-_CLEAR_LEAD = 2.0
-"""Standard errors by which one method must lead another for the lead to count."""
 _NOTABLE_SHARE = 0.01
 _NARROW = 0.85
 """Under a normal error, a 95% interval this much too narrow covers 90%."""
@@ -30,41 +26,34 @@ Caution = tuple[str, str]
 class _Arm:
     """One arm's slice of the tuning and population stores."""
 
-    def __init__(
-        self, tuning: xr.Dataset, population: xr.Dataset, index: int, options: MethodOptions
-    ) -> None:
-        self._stores, self._index, self.options = (tuning, population), index, options
-        self.units, self.has_rivals = population.sizes["unit"], population.sizes["arm"] > 1
-        self.label = printable(population.arm.values[index])
-        self.methods = [*map(str, tuning.method.values)]
-        self.intervals = [*map(str, tuning.interval.values)]
-        self.is_control = label_text(population.arm.values[index]) == population.attrs["control"]
+    def __init__(self, facts: Facts, index: int) -> None:
+        self.facts, self.index, self.options = facts, index, facts.options
+        self.units, self.label = facts.population.sizes["unit"], facts.label(index)
+        self.intervals = [*map(str, facts.tuning.interval.values)]
         self.observed, self.estimated, self.time_mean, self.left_out = self["basis_cells"]
         self.averaged = self.observed + self.estimated + self.time_mean
         self.has_pairs = bool(np.isfinite(self["distance_edges"]).any())
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return next(store[name].values[self._index] for store in self._stores if name in store)
+        stores = self.facts.tuning, self.facts.population
+        return next(store[name].values[self.index] for store in stores if name in store)
 
 
 def _threshold(arm: _Arm) -> Iterator[Caution]:
     options = arm.options
+    is_tuned = options.eta is None and options.nearest is None and options.neighbors_from is None
+    needs_neighbours = arm.facts.estimator.paper_average or arm.time_mean
     if not arm.has_pairs:
         alone = bool(arm["assigned"].max() == 1)
         overlap = "a time" if options.min_overlap == 1 else f"{options.min_overlap} times"
         text = (
             f"No pair of units shares {overlap} in {{}}{', given to one unit at a time' * alone}, "
             "so it cannot be estimated from neighbours and its cells are fallbacks with no "
-            "guarantee. --neighbors-from can borrow the distances of another arm."
+            "guarantee."
         )
-        if options.method == estimators.PAPER or not arm.estimated:
+        if not arm.estimated:
             yield text, ""
-    elif (
-        estimators.find(options.method).searches
-        and options.eta is None
-        and options.nearest is None
-        and options.neighbors_from is None
-    ):
+    elif arm.facts.estimator.searches and is_tuned and needs_neighbours:
         if np.isnan(arm["reach"]):
             yield "No validation cell falls in {}, so eta is the widest candidate, untuned.", ""
         elif arm["reach"] < REQUIRED_REACH:
@@ -81,11 +70,11 @@ def _threshold(arm: _Arm) -> Iterator[Caution]:
 
 
 def _coverage(arm: _Arm) -> Iterator[Caution]:
-    if not arm.is_control and not arm["effect_cells"]:
+    if arm.index != arm.facts.control and not arm["effect_cells"]:
         yield "No cell has an estimate under both the control and {}, so there is no effect.", ""
     if arm.left_out:
         text = "The means leave out cells at times when nobody was seen in the arm: {}."
-        if arm.has_rivals:
+        if arm.facts.others:
             text += " Effects use only the cells that both arms have."
         yield text, f"{arm.left_out:,} ({share(arm.left_out / (arm.averaged + arm.left_out))})"
 
@@ -106,12 +95,15 @@ def _basis(arm: _Arm) -> Iterator[Caution]:
 
 
 def _held_out(arm: _Arm) -> Iterator[Caution]:
-    cells, chosen = int(arm["heldout_cells"]), arm.methods.index(str(arm.options.method))
+    cells = int(arm["heldout_cells"])
     if not cells:
         yield "No cell could be held out in {}, so nothing is calibrated or compared there.", ""
         return
     if cells < _FEW_HELD_OUT:
-        yield "Few cells could be held out ({}), so intervals and scores are rough.", str(cells)
+        yield (
+            "Few cells could be held out ({}), so scores and cell intervals are rough.",
+            str(cells),
+        )
     if arm.options.interval in arm.intervals:
         ratio = arm["relative_width"][arm.intervals.index(arm.options.interval)]
         if ratio < _NARROW:
@@ -120,21 +112,17 @@ def _held_out(arm: _Arm) -> Iterator[Caution]:
                 "Of the calibrated width they have {}. Use --interval calibrated."
             )
             yield text, f"{ratio:.0%}"
-    lead, error = arm["heldout_lead"], arm["heldout_rmse"]
-    plain = np.isin(arm.methods, BASELINES)
-    baseline = int(np.flatnonzero(plain)[np.argmin(error[plain])])
-    if (lead[~plain, baseline] < _CLEAR_LEAD).all():
-        text = (
-            f"No method clearly beats the {arm.methods[baseline]} on held-out cells in {{}}, so "
-            "the data say little about single cells."
-        )
-        yield text, ""
-    best = int(np.argmin(error))
-    if lead[best, chosen] >= _CLEAR_LEAD:
-        text = f"{arm.methods[best]} beats {arm.methods[chosen]} on held-out cells, with an error "
-        text += "lower by {}."
-        advice = "" if plain[best] else f" Consider --method {arm.methods[best]}."
-        yield text + advice, share(1 - error[best] / error[chosen])
+    if win := scores.winner(arm.facts, arm.index):
+        text = f"{win.rival} beats {arm.options.method} on held-out cells, with an error lower by "
+        yield text + "{}.", share(win.gain)
+
+
+def _little_learnt(arm: _Arm) -> Iterator[Caution]:
+    text = (
+        "No method clearly beats a plain mean on held-out cells in {}, so the data say little "
+        "about a single unit at a single time."
+    )
+    yield text, ""
 
 
 def _unseen(arm: _Arm) -> Iterator[Caution]:
@@ -149,30 +137,36 @@ def _listed(figures: Sequence[tuple[str, str]]) -> str:
     parts = [f"{figure} in arm {arm}" if figure else arm for arm, figure in figures[:_NAMED_ARMS]]
     if more := len(figures) - len(parts):
         parts.append(f"more in {counted(more, 'other arm')}" if figures[0][1] else f"{more} more")
-    listed = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+    listed = joined(parts)
     return listed if figures[0][1] else f"arm{'s' * (len(parts) > 1)} {listed}"
 
 
-def cautions(tuning: xr.Dataset, population: xr.Dataset, options: MethodOptions) -> list[str]:
+def cautions(facts: Facts) -> list[str]:
     """One warning for each kind of weakness, the gravest first, with the arms that have it."""
-    arms = [_Arm(tuning, population, index, options) for index in range(population.sizes["arm"])]
+    arms = [_Arm(facts, index) for index in range(facts.population.sizes["arm"])]
     seen = [arm for arm in arms if arm.observed]
     # For an arm that could not be estimated at all, the later checks would only repeat that.
     estimated = [arm for arm in seen if arm.has_pairs or arm.estimated]
+    # Weighted effects, and those on the treated, are no averages of the estimated cells.
+    of_cells = facts.estimator.paper_average or facts.design not in ("probabilities", "rollout")
+    scored = [arm for arm in estimated if arm["heldout_cells"]]
+    learnt = any(scores.beats_plain_means(facts, arm.index) for arm in scored)
     figures = defaultdict(list)
     for check, checked in (
         (_unseen, [arm for arm in arms if not arm.observed]),
         (_threshold, seen),
-        (_basis, estimated),
-        (_coverage, seen),
+        (_basis, estimated if of_cells else []),
+        (_coverage, seen if of_cells else []),
         (_held_out, estimated),
+        (_little_learnt, [] if learnt else scored),
     ):
         for arm in checked:
             for text, figure in check(arm):
                 figures[text].append((arm.label, figure))
     found = [text.format(_listed(listed)) for text, listed in figures.items()]
-    found = [*population.attrs.get("warnings", ()), *found, *tuning.attrs.get("warnings", ())]
-    if options.population_interval == "k-cell":
+    first, last = (store.attrs.get("warnings", ()) for store in (facts.population, facts.tuning))
+    found = [*first, *found, *last]
+    if facts.options.population_interval == "k-cell":
         found.append(
             "The k-cell interval takes cells as independent. They share units and times, so it "
             "grows too narrow as --k-cells rises; it is centred on the drawn cells' mean."

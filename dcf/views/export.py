@@ -1,20 +1,25 @@
-"""A table of results written to one Parquet or CSV file, a piece at a time."""
+"""A table of results written to one file, a piece at a time."""
 
 import gzip
 import re
+from collections.abc import Iterator
 from contextlib import ExitStack
+from typing import IO, Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 from pyarrow import csv, parquet
 
 from dcf.errors import InputError
 from dcf.labels import label_text
 from dcf.store.files import Location, absolute, exists, is_file, redact, replacing
+from dcf.views import markup
 from dcf.views.tidy import TidyTable
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=+@-]")
 _NEGATIVE_NUMBER = re.compile(r"-(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_MARKUPS = {".md": markup.markdown, ".tex": markup.latex}
 
 
 def _harmless(text: str) -> str:
@@ -30,22 +35,16 @@ def _for_csv(labels: np.ndarray) -> np.ndarray:
     return np.array([_harmless(label_text(label)) for label in labels], object)
 
 
-def export(table: TidyTable, out: Location, overwrite: bool) -> int:
-    """Write the table in the format that the name of `out` ends in; give the number of rows."""
-    url = absolute(out)
-    name, shown = url.lower(), redact(url)
-    if not name.endswith((".parquet", ".csv", ".csv.gz")):
-        raise InputError(f"Cannot tell the format of {shown}. End it in .parquet, .csv or .csv.gz.")
-    if exists(url) and not is_file(url):
-        raise InputError(f"{shown} is a folder. Give --out the name of a file.")
-    if exists(url) and not overwrite:
-        raise InputError(f"{shown} is there already. Use another --out, or --overwrite.")
-    as_csv, rows, writer = not name.endswith(".parquet"), 0, None
+def default_table(out: Location) -> str:
+    """A format that is made for reading takes the table that is."""
+    return "summary" if str(out).lower().endswith(tuple(_MARKUPS)) else "cells"
+
+
+def _write_columns(frames: Iterator[pd.DataFrame], sink: IO[bytes], as_csv: bool) -> None:
     with ExitStack() as stack:
-        file = stack.enter_context(replacing(url))
-        sink = stack.enter_context(gzip.open(file, "wb", 3)) if name.endswith(".gz") else file
-        for piece in table.pieces(_for_csv) if as_csv else table.pieces():
-            batch = pa.Table.from_pandas(piece(), preserve_index=False)
+        writer = None
+        for frame in frames:
+            batch = pa.Table.from_pandas(frame, preserve_index=False)
             if writer is None and as_csv:
                 writer = stack.enter_context(csv.CSVWriter(sink, batch.schema))
             elif writer is None:
@@ -54,5 +53,35 @@ def export(table: TidyTable, out: Location, overwrite: bool) -> int:
                 opened = parquet.ParquetWriter(sink, batch.schema, use_dictionary=repeating)
                 writer = stack.enter_context(opened)
             writer.write_table(batch)
-            rows += len(batch)
-    return rows
+
+
+def export(table: TidyTable, out: Location, overwrite: bool) -> int:
+    """Write the table in the format that the name of `out` ends in; give the number of rows."""
+    url = absolute(out)
+    shown, ending = redact(url), re.search(r"\.(parquet|csv|csv\.gz|md|tex)$", url.lower())
+    if ending is None:
+        raise InputError(
+            f"Cannot tell the format of {shown}. End it in .parquet, .csv or .csv.gz, or in .md "
+            "for Markdown or .tex for LaTeX."
+        )
+    if exists(url) and not is_file(url):
+        raise InputError(f"{shown} is a folder. Give --out the name of a file.")
+    if exists(url) and not overwrite:
+        raise InputError(f"{shown} is there already. Use another --out, or --overwrite.")
+    as_csv, sizes = "csv" in ending[0], []
+
+    def frames() -> Iterator[pd.DataFrame]:
+        for piece in table.pieces(_for_csv) if as_csv else table.pieces():
+            sizes.append(len(frame := piece()))
+            yield frame
+
+    with ExitStack() as stack:
+        sink: Any = stack.enter_context(replacing(url))
+        if ending[0].endswith(".gz"):
+            sink = stack.enter_context(gzip.open(sink, "wb", 3))
+        if ending[0] in _MARKUPS:
+            for line in _MARKUPS[ending[0]](frames()):
+                sink.write(f"{line}\n".encode())
+        else:
+            _write_columns(frames(), sink, as_csv)
+    return sum(sizes)

@@ -3,17 +3,19 @@
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+import pandas as pd
 import xarray as xr
 
 from dcf.errors import InputError
-from dcf.options.method import MethodOptions
-from dcf.stages.analysis import options_of
+from dcf.labels import label_text
 from dcf.stages.effects import cell_effects
 from dcf.store import datasets, switch
 from dcf.store.files import Location, absolute, redact
 from dcf.views.cautions import cautions
 from dcf.views.explain import Explanation, explain
-from dcf.views.summary import summary, summary_html
+from dcf.views.facts import Facts, upgraded
+from dcf.views.summary import Summary
+from dcf.views.table import effects_table
 from dcf.views.text import printable
 from dcf.views.tidy import TidyTable
 
@@ -31,7 +33,7 @@ class Results:
     trial, tuning, cells, population : xarray.Dataset
         The stores of those names.
     effects : xarray.Dataset
-        `effect`, `lower` and `upper` over (arm, unit, time), against the control arm.
+        `effect`, `lower`, `upper` and `reliable` over (arm, unit, time), against the control arm.
     distances : xarray.Dataset
         Only after a run with `save_distances`.
     warnings : list of str
@@ -40,7 +42,7 @@ class Results:
 
     def __init__(self, path: Location) -> None:
         self.path = absolute(path)
-        self._record, self._outputs = switch.current(self.path)
+        self._record, _ = switch.current(self.path)
         if lacking := [s for s in self._record.unfinished() if s not in ("distances", "report")]:
             raise InputError(
                 f"The analysis in {redact(self.path)} is not finished: its {lacking[0]} stage is "
@@ -54,7 +56,15 @@ class Results:
                 )
 
     def _url(self, stage: str) -> str:
-        return self._outputs[stage]
+        """Stores open on first use, and must not then be those of a later analysis."""
+        record, outputs = switch.current(self.path)
+        then, now = (getattr(r.stages.get(stage), "key", None) for r in (self._record, record))
+        if now != then:
+            raise InputError(
+                f"The analysis in {redact(self.path)} was replaced after these results were "
+                "opened. Open it again, with dcf.open_results."
+            )
+        return outputs[stage]
 
     @cached_property
     def _trial_url(self) -> str:
@@ -81,11 +91,16 @@ class Results:
 
     @cached_property
     def cells(self) -> xr.Dataset:
-        return datasets.open_store(self._url("estimate"), "cells")
+        cells, population = datasets.open_store(self._url("estimate"), "cells"), self.population
+        unreliable = population.arm.values[~population.reliable.values]
+        # A later run may have changed the control arm and kept the cells.
+        cells.attrs["control"] = population.attrs["control"]
+        cells.attrs["unreliable"] = [*map(label_text, unreliable)]
+        return cells
 
     @cached_property
     def population(self) -> xr.Dataset:
-        return datasets.open_store(self._url("population"), "population", lazy=False)
+        return upgraded(datasets.open_store(self._url("population"), "population", lazy=False))
 
     @cached_property
     def distances(self) -> xr.Dataset:
@@ -98,28 +113,34 @@ class Results:
         return cell_effects(self.cells, self.population.attrs["control"])
 
     @cached_property
-    def _options(self) -> MethodOptions:
-        return options_of(self.population)
-
-    @cached_property
-    def _outcome(self) -> str:
-        """What the estimates are means of."""
-        settings = self._record.settings
-        name = printable(settings.get("outcome") or "outcome")
-        name = f"log {name}" if settings.get("transform") else name
-        return f"{name} net of lag" if self._options.lag else name
+    def _facts(self) -> Facts:
+        return Facts(self.tuning, self.population, self._record)
 
     @cached_property
     def warnings(self) -> list[str]:
-        read = (self._record.input.account or {}).get("warnings", [])
-        return [*read, *cautions(self.tuning, self.population, self._options)]
+        return [*map(printable, [*self._facts.account.get("warnings", []), *cautions(self._facts)])]
+
+    @cached_property
+    def _summary(self) -> Summary:
+        return Summary(self._facts, self.warnings)
 
     def summary(self) -> str:
         """The text that `dcf run` prints."""
-        parts = self.tuning, self.population, self._options, self.warnings
-        return "\n".join(
-            [*summary(*parts), "", f"Results are in {redact(self.path)}; start with report.html."]
-        )
+        where = f"Results are in {redact(self.path)}; start with report.html."
+        return "\n".join([*self._summary.lines(), "", where])
+
+    def table(self) -> pd.DataFrame:
+        """Every effect against the control arm, a row each. An arm's leading effect is its first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `arm`; `estimand`, the variable of `population` that the row is from; `term`, the
+            moderator or level, if any; `estimate`, `se`, `lower`, `upper` and `p_value`;
+            `baseline`, the mean under the control arm; the `units` and `cells` behind the arm's
+            whole effect; and `reliable`. A ratio's `se` is that of its logarithm.
+        """
+        return effects_table(self._facts, self._facts.others)
 
     def explain(self, unit: object, time: object) -> Explanation:
         """One cell's estimates under every arm, and the neighbours behind them.
@@ -141,12 +162,16 @@ class Results:
             has the parts that add up to the estimate, and `evidence` lists the units and times
             whose residuals correct the model.
         """
-        return explain(self.trial, self.tuning, self._options, self._url("estimate"), unit, time)
+        options = self._facts.options
+        return explain(self.trial, self.tuning, options, self._url("estimate"), unit, time)
 
     def to_dataframe(
         self, table: str = "cells", *, unit: object = None, time: object = None, arm: object = None
-    ) -> "dask.dataframe.DataFrame":
-        """A table of results as a lazy Dask dataframe, ordered by arm, unit and time.
+    ) -> "dask.dataframe.DataFrame | pd.DataFrame":
+        """A long table of results, ordered by arm, unit and time, with the mark `reliable`.
+
+        "cells" and "effects" are lazy Dask dataframes. The others are pandas dataframes, on which
+        `compute()` works too.
 
         Parameters
         ----------
@@ -155,18 +180,18 @@ class Results:
             "effects": `effect`, `lower` and `upper` by arm, unit and time, without the control arm.
             "population", "by-unit" or "by-time": `average` and `effect`, each with `_lower` and
             `_upper`, by arm, and by unit or time.
+            "summary": the rows of `table()`.
         unit, time, arm
             A label or a list of labels to keep. Only the blocks that hold them are read.
         """
-        return self._table(table, unit, time, arm).lazy()
+        return self._table(table, unit, time, arm).dataframe()
 
     def _table(self, table: str, unit: object, time: object, arm: object) -> TidyTable:
         wanted = {"arm": arm, "unit": unit, "time": time}
-        return TidyTable(table, wanted, self.population, self.cells, self._url("estimate"))
+        return TidyTable(table, wanted, self._facts, self.cells, self._url("estimate"))
 
     def __repr__(self) -> str:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        parts = self.tuning, self.population, self._options, self.warnings
-        return summary_html(*parts, self._outcome)
+        return self._summary.html()

@@ -1,172 +1,90 @@
-"""The results in a screenful of text."""
+"""The answers to an investigator's five questions, for the terminal and for a notebook."""
 
 import html
-import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import pandas as pd
-import xarray as xr
 
-from dcf import estimators
-from dcf.labels import counted, label_text
-from dcf.options.method import MethodOptions
-from dcf.views.text import NOTHING, level, number, printable, share, table, with_interval
+from dcf.views import findings, trust, variation
+from dcf.views.analysed import analysed
+from dcf.views.facts import Facts
+from dcf.views.text import printable, table
 
-Table = tuple[list[str], list[list[str]]]
-"""A header, and rows of text."""
-_MOSTLY = 0.5
-_MOST_FINDINGS = 8
+_WIDTH = 100
 
 
-def describe_trial(population: xr.Dataset, options: MethodOptions) -> str:
-    units, times, arms = (population.sizes[dim] for dim in ("unit", "time", "arm"))
-    pool = (
-        f", {options.donors:,} donors"
-        if isinstance(options.donors, int) and options.donors < units
-        else ""
-    )
-    lag = "; means are net of the lagged outcome" if options.lag else ""
-    return (
-        f"{counted(units, 'unit')} × {counted(times, 'time')}, {counted(arms, 'arm')}; "
-        f"method {options.method}{pool}, {options.interval} cell intervals{lag}"
-    )
+class Summary:
+    """The sentences that the terminal, a notebook and the report all show."""
 
+    def __init__(self, facts: Facts, warnings: Sequence[str]) -> None:
+        self.analysed, self.findings = analysed(facts), findings.findings(facts)
+        self.changes = [*map(printable, facts.account.get("changes", []))]
+        self.arm_table = findings.arm_table(facts)
+        self.over_time, self.for_whom = variation.over_time(facts), variation.for_whom(facts)
+        self.checks, self.warnings = trust.checks(facts), warnings
+        self.advice = trust.advice(self.checks)
+        assumed = facts.population.attrs.get("assumption") if facts.others else None
+        self.assumption = f"The effect assumes this: {assumed}" if assumed else ""
+        failed = [check.text for check in self.checks if check.of_effect and not check.passed]
+        # An unreliable effect's own sentence gives the reason.
+        if failed and all(map(facts.is_reliable, facts.others)):
+            self.findings.append(f"Take care. {failed[0]}")
 
-def _mean_of(population: xr.Dataset, name: str, arm: int) -> list[float]:
-    return [population[name + end].values[arm] for end in ("", "_lower", "_upper")]
+    def _sections(self) -> Iterator[tuple[str, Sequence[str]]]:
+        """Those before the checks."""
+        sections = {
+            "What was analysed": self.analysed,
+            "Since the last run": self.changes,
+            "Did it work?": self.findings,
+            "Does it change over time?": self.over_time,
+            "For whom?": self.for_whom,
+        }
+        return ((heading, said) for heading, said in sections.items() if said)
 
+    def _verdicts(self) -> list[tuple[str, str]]:
+        verdicts = [("passed" if c.passed else "FAILED", c.text) for c in self.checks]
+        return [*verdicts, ("Advice", self.advice)] if self.advice else verdicts
 
-def control_of(population: xr.Dataset) -> int:
-    return [*map(label_text, population.arm.values)].index(population.attrs["control"])
+    def lines(self) -> list[str]:
+        lines = []
+        for heading, said in self._sections():
+            lines += [heading, *_wrapped(said, "  ")]
+            if said is self.findings:
+                lines += ["", *(f"  {row}" for row in table(*self.arm_table))]
+            lines.append("")
+        lines += ["Can it be trusted?", *_wrapped(filter(None, [self.assumption]), "  ")]
+        for verdict, text in self._verdicts():
+            lines += _wrapped([text], f"  {verdict}  ")
+        return [*lines, "", "Warnings", *warning_lines(self.warnings)] if self.warnings else lines
 
+    def html(self) -> str:
+        def each(tag: str, texts: Iterable[str]) -> str:
+            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts if text)
 
-def _guesswork(population: xr.Dataset, arm: int) -> float:
-    """The share of an arm's mean that is the time's mean, for want of anything better."""
-    observed, estimated, time_mean, _ = population.basis_cells.values[arm]
-    return float(time_mean / max(1, observed + estimated + time_mean))
-
-
-def _is_unsupported(population: xr.Dataset, arm: int) -> bool:
-    """Whether an arm's mean is mostly fallbacks, without one cell that the method estimated."""
-    return _guesswork(population, arm) > _MOSTLY and not population.basis_cells.values[arm, 1]
-
-
-def _finding(population: xr.Dataset, options: MethodOptions, arm: int, outcome: str) -> str:
-    control = control_of(population)
-    names = {a: f"arm {printable(population.arm.values[a])}" for a in (arm, control)}
-    value, lower, upper = _mean_of(population, "average" if arm == control else "effect", arm)
-    width = upper - lower
-    ends = f"{level(options.alpha)} interval {number(lower, width)} to {number(upper, width)}"
-    ends = ends if width >= 0 else "no interval"
-    if arm == control:
-        return f"The mean {outcome} under {names[arm]} is {number(value, width)} ({ends})."
-    unknown = f"The effect of {names[arm]} cannot be estimated"
-    if math.isnan(value):
-        return f"{unknown}: no cell has an estimate under both it and {names[control]}."
-    weaker = max(names, key=lambda side: _guesswork(population, side))
-    guessed = _guesswork(population, weaker)
-    basis = f"{share(guessed)} of the mean under {names[weaker]} rests on fallback cells"
-    if _is_unsupported(population, weaker):
-        return f"{unknown}: {basis}, and none of it on similar units."
-    caveat = f" Take care: {basis}." * (guessed > _MOSTLY)
-    if lower > 0 or upper < 0:
-        return (
-            f"Under {names[arm]} the mean {outcome} is {number(abs(value), width)} "
-            f"{'higher' if value > 0 else 'lower'} than under {names[control]} "
-            f"({ends} for the difference).{caveat}"
-        )
-    return (
-        f"No clear difference in the mean {outcome} between {names[arm]} and {names[control]}: "
-        f"the estimate is {number(value, width)} ({ends}).{caveat}"
-    )
-
-
-def findings(population: xr.Dataset, options: MethodOptions, outcome: str) -> list[str]:
-    """A sentence on the effect of each of the first arms, or on a single arm's mean."""
-    control = control_of(population)
-    arms = [arm for arm in range(population.sizes["arm"]) if arm != control] or [control]
-    return [_finding(population, options, arm, outcome) for arm in arms[:_MOST_FINDINGS]]
-
-
-def arm_table(tuning: xr.Dataset, population: xr.Dataset, options: MethodOptions) -> Table:
-    control, cells = control_of(population), population.sizes["unit"] * population.sizes["time"]
-
-    def interval(name: str, arm: int) -> str:
-        sides = (arm, control) if name == "effect" else (arm,)
-        values = _mean_of(population, name, arm)
-        weak = any(_is_unsupported(population, side) for side in sides)
-        return with_interval(*values) + " (unreliable)" * (weak and not math.isnan(values[0]))
-
-    rows = [
-        [
-            printable(label),
-            number(tuning.eta.values[arm]),
-            number(tuning.sigma.values[arm]),
-            NOTHING
-            if not estimators.find(options.method).searches
-            else share(population.neighbor_cells.values[arm, 1:].sum() / cells),
-            interval("average", arm),
-            "control" if arm == control else interval("effect", arm),
+        parts = []
+        for heading, said in self._sections():
+            parts += [each("h4", [heading]), each("p", said)]
+            if said is self.findings:
+                header, rows = self.arm_table
+                parts.append(pd.DataFrame(rows, columns=header).to_html(index=False, border=0))
+        verdicts = each("li", map(": ".join, self._verdicts()))
+        parts += [
+            "<h4>Can it be trusted?</h4>",
+            each("p", [self.assumption]),
+            f"<ul>{verdicts}</ul>",
         ]
-        for arm, label in enumerate(population.arm.values)
-    ]
-    header = ["arm", "eta", "sigma", "with neighbours", f"mean [{level(options.alpha)}]"]
-    versus = printable(population.attrs["control"])
-    return [*header, f"effect vs {versus} [{level(options.alpha)}]"], rows
+        if self.warnings:
+            parts.append(f"<h4>Warnings</h4><ul>{each('li', self.warnings)}</ul>")
+        # Without these classes a notebook would typeset a label between dollar signs.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-def heldout_table(tuning: xr.Dataset) -> Table:
-    """Root mean squared error on held-out outcomes, with their coverage in brackets."""
-    rows = []
-    for arm, label in enumerate(tuning.arm.values):
-        scores = zip(
-            tuning.heldout_rmse.values[arm], tuning.heldout_coverage.values[arm], strict=True
-        )
-        texts = [number(e) + (f" ({share(c)})" if c >= 0 else "") for e, c in scores]
-        rows.append([printable(label), f"{tuning.heldout_cells.values[arm]:,}", *texts])
-    return ["arm", "cells", *map(str, tuning.method.values)], rows
+def _wrapped(paragraphs: Iterable[str], opening: str) -> list[str]:
+    indents = {"initial_indent": opening, "subsequent_indent": " " * len(opening)}
+    wrapper = textwrap.TextWrapper(_WIDTH, break_on_hyphens=False, **indents)  # type: ignore[arg-type]
+    return [wrapper.fill(text) for text in paragraphs]
 
 
-def warning_lines(warnings: Sequence[str]) -> list[str]:
-    return [
-        textwrap.fill(
-            text, 100, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False
-        )
-        for text in warnings
-    ]
-
-
-def summary_html(
-    tuning: xr.Dataset,
-    population: xr.Dataset,
-    options: MethodOptions,
-    warnings: Sequence[str],
-    outcome: str,
-) -> str:
-    header, rows = arm_table(tuning, population, options)
-    said = findings(population, options, outcome)
-    parts = [
-        *(f"<p><strong>{html.escape(finding)}</strong></p>" for finding in said),
-        f"<p>{html.escape(describe_trial(population, options))}</p>",
-        pd.DataFrame(rows, columns=header).to_html(index=False, border=0, escape=True),
-        "<ul>",
-        *(f"<li>{html.escape(warning)}</li>" for warning in warnings),
-        "</ul>",
-    ]
-    # Without these classes a notebook would typeset a label between dollar signs.
-    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
-
-
-def summary(
-    tuning: xr.Dataset, population: xr.Dataset, options: MethodOptions, warnings: Sequence[str]
-) -> list[str]:
-    lines = [
-        describe_trial(population, options),
-        "",
-        *table(*arm_table(tuning, population, options)),
-        "",
-        f"Held-out outcomes: root mean squared error (coverage of {level(options.alpha)} predictions)",
-        *table(*heldout_table(tuning)),
-    ]
-    return [*lines, "", "Warnings", *warning_lines(warnings)] if warnings else lines
+def warning_lines(warnings: Iterable[str]) -> list[str]:
+    return _wrapped(warnings, "- ")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from dcf.errors import InputError
 from dcf.labels import find_label, label_text
 
 NOTHING = "–"
+_MOST_DECIMALS = 8
+"""Past this, a number reads better with an exponent."""
 
 
 def printable(label: object) -> str:
@@ -54,6 +57,56 @@ def with_interval(value: float, lower: float, upper: float) -> str:
     width = upper - lower
     ends = f" [{number(lower, width)}, {number(upper, width)}]" if width >= 0 else ""
     return number(value, width) + ends
+
+
+def p_value(p: float) -> str:
+    return NOTHING if math.isnan(p) else "<0.001" if p < 0.001 else f"{p:.{3 if p < 0.1 else 2}f}"
+
+
+def joined(parts: Sequence[str]) -> str:
+    """Such as "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+
+
+class Quantity(NamedTuple):
+    """An estimate with its interval and test, any of which may be NaN."""
+
+    value: float
+    lower: float = math.nan
+    upper: float = math.nan
+    se: float = math.nan
+    p: float = math.nan
+
+    @property
+    def is_known(self) -> bool:
+        return not math.isnan(self.value)
+
+    @property
+    def has_interval(self) -> bool:
+        return self.lower <= self.upper
+
+    @property
+    def excludes_zero(self) -> bool:
+        return self.lower > 0 or self.upper < 0
+
+    def times(self, factor: float) -> "Quantity":
+        """For a positive factor."""
+        return Quantity(*(factor * part for part in self[:4]), self.p)
+
+    def spell(self, value: float, signed: bool = False) -> str:
+        """A value to the place of the second digit of this interval's half-width."""
+        half, plus = (self.upper - self.lower) / 2, "+" if signed and value > 0 else ""
+        decimals = 1 - math.floor(math.log10(half)) if 0 < half < math.inf else math.inf
+        if decimals > _MOST_DECIMALS or not abs(value) < 1e15:
+            return plus + number(value)
+        # Adding 0 turns -0 into 0.
+        return f"{plus}{round(value, int(decimals)) + 0.0:,.{max(int(decimals), 0)}f}"
+
+    def ends(self, between: str = " to ") -> str:
+        return self.spell(self.lower) + between + self.spell(self.upper)
+
+    def __str__(self) -> str:
+        return self.spell(self.value) + (f" [{self.ends(', ')}]" if self.has_interval else "")
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:

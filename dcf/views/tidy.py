@@ -15,7 +15,9 @@ from dcf import schema
 from dcf.errors import InputError, nearest
 from dcf.inference.cells import Source, effect_interval, interval_names
 from dcf.store.datasets import StoredRows
-from dcf.views.summary import control_of
+from dcf.views.facts import Facts
+from dcf.views.frames import Frame
+from dcf.views.table import effects_table
 from dcf.views.text import find_labels
 
 if TYPE_CHECKING:
@@ -27,7 +29,10 @@ _DIMS = {
     "population": ("arm",),
     "by-unit": ("arm", "unit"),
     "by-time": ("arm", "time"),
+    "summary": ("arm",),
 }
+_LARGE = ("cells", "effects")
+_ENDS = ("", "_lower", "_upper")
 
 Arrays = Mapping[str, np.ndarray]
 Piece = Callable[[], pd.DataFrame]
@@ -47,6 +52,7 @@ def _cell_piece(
     stored: StoredRows,
     control: int | None,
     family: str | None,
+    reliable: bool,
     rows: np.ndarray,
     times: np.ndarray,
 ) -> pd.DataFrame:
@@ -60,7 +66,7 @@ def _cell_piece(
         base = read(replace(stored, arms=(control,)))
         effect = effect_interval(values, base, family)
         values = dict(zip(("effect", "lower", "upper"), effect, strict=True))
-    return _long(labels, values)
+    return _long(labels, {**values, "reliable": ~np.isnan(values["lower"]) & reliable})
 
 
 class TidyTable:
@@ -70,7 +76,7 @@ class TidyTable:
         self,
         name: str,
         wanted: Mapping[str, object],
-        population: xr.Dataset,
+        facts: Facts,
         cells: xr.Dataset,
         cells_url: str,
     ) -> None:
@@ -80,10 +86,11 @@ class TidyTable:
         for dim, labels in wanted.items():
             if labels is not None and dim not in _DIMS[name]:
                 raise InputError(f"The {name} table has no {dim}s to choose from. Try by-{dim}.")
-        self.name, self._population, self._cells, self._url = name, population, cells, cells_url
+        self.name, self._facts, self._cells, self._url = name, facts, cells, cells_url
+        population = facts.population
         self._labels = {dim: schema.labels(population, dim) for dim in _DIMS[name]}
         self._kept = {d: find_labels(labels, wanted[d], d) for d, labels in self._labels.items()}
-        self._control = control_of(population) if name == "effects" else None
+        self._control = facts.control if name in ("effects", "summary") else None
         self._kept["arm"] = self._kept["arm"][self._kept["arm"] != self._control]
         if not len(self._kept["arm"]):
             raise InputError(
@@ -97,21 +104,29 @@ class TidyTable:
         labels = {dim: pd.Index(spell(self._labels[dim][kept[dim]])) for dim in kept}
         for k, arm in enumerate(kept["arm"].tolist()):
             of_arm = {**labels, "arm": labels["arm"][k : k + 1]}
-            if self.name in ("cells", "effects"):
+            if self.name in _LARGE:
                 yield from self._cell_pieces(of_arm, arm)
-                continue
-            level = "".join(f"_by_{dim}" for dim in kept if dim != "arm")
-            place = (arm, *(kept[dim] for dim in kept if dim != "arm"))
-            values = {
-                name + end: np.asarray(self._population[name + level + end].values[place])
-                for name in ("average", "effect")
-                for end in ("", "_lower", "_upper")
-            }
-            yield partial(_long, of_arm, values)
+            elif self.name == "summary":
+                table = effects_table(self._facts, [arm])
+                yield partial(table.assign, arm=labels["arm"][k], term=spell(table.term.to_numpy()))
+            else:
+                yield partial(_long, of_arm, self._means(arm))
+
+    def _means(self, arm: int) -> Arrays:
+        facts, others = self._facts, [dim for dim in self._kept if dim != "arm"]
+        level, place = "".join(f"_by_{dim}" for dim in others), (arm, *map(self._kept.get, others))
+        stored = {n + end: n + level + end for n in ("average", "effect") for end in _ENDS}
+        values = {name: facts.population[stored[name]].values[place] for name in stored}
+        values["reliable"] = ~np.isnan(values["effect_lower"]) & facts.is_reliable(arm, "effect")
+        if facts.lead != "effect" and not others:
+            names = [facts.lead + end for end in (*_ENDS, "_reliable")]
+            values |= {name: facts.population[name].values[arm] for name in names}
+        return {name: np.asarray(value) for name, value in values.items()}
 
     def _cell_pieces(self, labels: Mapping[str, pd.Index], arm: int) -> Iterator[Piece]:
         units, family = self._kept["unit"], self._cells.attrs.get("family")
         names = interval_names(self._cells) if self.name == "effects" else schema.CELLS
+        reliable = self._facts.is_reliable(arm, "effect")
         blocks = units // self._cells.estimate.chunksizes["unit"][0]
         cuts = [0, *(np.flatnonzero(np.diff(blocks)) + 1).tolist(), len(units)]
         for first, last in itertools.pairwise(cuts):
@@ -119,10 +134,12 @@ class TidyTable:
             stored = StoredRows(self._url, tuple(names), start, stop, (arm,))
             part, rows = {**labels, "unit": labels["unit"][first:last]}, units[first:last] - start
             yield partial(
-                _cell_piece, part, stored, self._control, family, rows, self._kept["time"]
+                _cell_piece, part, stored, self._control, family, reliable, rows, self._kept["time"]
             )
 
-    def lazy(self) -> "dask.dataframe.DataFrame":
+    def dataframe(self) -> "dask.dataframe.DataFrame | Frame":
+        if self.name not in _LARGE:
+            return Frame(pd.concat([piece() for piece in self.pieces()], ignore_index=True))
         import dask.dataframe
 
         pieces = list(self.pieces())

@@ -1,0 +1,101 @@
+"""The small stores of an analysis, read by name, for every view to put in its own form."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dcf import estimators
+from dcf.inference import support
+from dcf.labels import label_text
+from dcf.stages.analysis import options_of
+from dcf.store.record import Record
+from dcf.views.text import Quantity, level, printable
+
+_PARTS = ("", "_lower", "_upper", "_se", "_p")
+
+
+def control_of(population: xr.Dataset) -> int:
+    return [*map(label_text, population.arm.values)].index(population.attrs["control"])
+
+
+def upgraded(population: xr.Dataset) -> xr.Dataset:
+    """A population store of any format, with `reliable`."""
+    if "reliable" in population:
+        return population
+    arrays = {str(name): array.values for name, array in population.items()}
+    derived = support.upgraded(arrays, control_of(population))
+    return population.assign({name: ("arm", values) for name, values in derived.items()})
+
+
+class Facts:
+    """Arms are positions. A figure that the store lacks, as one of format 1 may, reads as NaN."""
+
+    def __init__(self, tuning: xr.Dataset, population: xr.Dataset, record: Record) -> None:
+        self.tuning, self.population, self.settings = tuning, population, record.settings
+        self.account: Mapping[str, Any] = record.input.account or {}
+        self.options = options_of(population)
+        self.estimator = estimators.find(self.options.method)
+        self.level = level(self.options.alpha)
+        self.control = control_of(population)
+        self.others = [arm for arm in range(population.sizes["arm"]) if arm != self.control]
+        self.design: str | None = population.attrs.get("design")
+        self.lead: str = population.attrs.get("lead", "effect")
+        self.checks: Mapping[str, bool] = population.attrs.get("checks", {})
+        self.family = population.attrs.get("family") or options_of(tuning).family
+
+    @property
+    def outcome(self) -> str:
+        """What the estimates are means of."""
+        name = printable(self.settings.get("outcome") or "outcome")
+        name = f"log {name}" if self.settings.get("transform") else name
+        return f"{name} net of lag" if self.options.lag else name
+
+    @property
+    def time_name(self) -> str:
+        """The user's word for a time, if it came from one column."""
+        name = printable(self.settings.get("time") or "time")
+        return "time" if "," in name else name
+
+    def label(self, arm: int) -> str:
+        return printable(self.population.arm.values[arm])
+
+    def name(self, arm: int) -> str:
+        return f"arm {self.label(arm)}"
+
+    def value(self, name: str, *place: int) -> float:
+        stored = self.population.variables.get(name)
+        return math.nan if stored is None else float(stored.values[place])
+
+    def quantity(self, name: str, *place: int) -> Quantity:
+        return Quantity(*(self.value(name + part, *place) for part in _PARTS))
+
+    def names(self, dim: str) -> list[str]:
+        """The terms or the levels, if there are any."""
+        return [*map(str, self.population[dim].values)] if dim in self.population.sizes else []
+
+    def effect(self, arm: int) -> Quantity:
+        """The one that the design supports."""
+        return self.quantity(self.lead, arm)
+
+    def is_reliable(self, arm: int, name: str | None = None) -> bool:
+        """Of the effect `name`, by default the leading one."""
+        own = f"{name or self.lead}_reliable"
+        return bool(self.value(own if own in self.population else "reliable", arm))
+
+    def baseline(self, arm: int) -> Quantity:
+        """The mean under the control arm of the cells that the leading effect is about."""
+        if self.design == "rollout":
+            return Quantity(self.value("treated_baseline", arm))
+        return self.quantity("average", self.control)
+
+    def units_differ(self, arm: int) -> bool:
+        clear = self.value("effect_sd_p", arm) < self.options.alpha
+        return clear and self.value("effect_sd", arm) > 0
+
+    def trend_line(self, arm: int, times: np.ndarray) -> np.ndarray:
+        """The fitted effect at `times`, which are on the scale of `roles.time_values`."""
+        centre = self.population.attrs.get("trend_centre", math.nan)
+        return self.effect(arm).value + self.value("trend", arm) * (times - centre)
