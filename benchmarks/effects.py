@@ -11,7 +11,8 @@ from benchmarks.tables import markdown
 from benchmarks.trials import BASE, HARD_TRIALS, TRIALS, arrays
 from dcf.inference.basis import Basis, sample_size
 from dcf.inference.design import census
-from dcf.inference.figures import Figures, Request, block_sums
+from dcf.inference.figures import Figures
+from dcf.inference.request import Request, block_sums
 from dcf.inference.totals import Plan
 from dcf.neighbours.layers import Units
 from dcf.trial import Block, Feature
@@ -30,7 +31,7 @@ def figures(block, arms=2, estimate=None, features=(), categories=(), discrete=F
     time = np.arange(times) - (times - 1) / 2
     plan = Plan(0, np.nanmean(block.outcome), time, clusters, categories, overlap=overlap)
     request = Request(basis, plan, False, "units", discrete=discrete)
-    cells = {name: np.zeros(shape, np.int8) for name in ("estimate", "source", "neighbors")}
+    cells = {name: np.zeros(shape, np.int8) for name in request.reads}
     cells |= {} if estimate is None else {"estimate": estimate}
     found = Figures([block_sums(units, cells, request)], request, np.zeros((arms, times)))
     return found.arrays, basis

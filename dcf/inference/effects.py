@@ -14,6 +14,7 @@ class Effects:
 
     `unsupported` holds the shares of its average and of its effect for which no unit's own outcomes
     speak. Those parts compare different units, so they add that share of the error of a plain mean.
+    The noise in an effect's standard error is `understated` by a factor, which `widening` undoes.
     """
 
     def __init__(
@@ -23,6 +24,7 @@ class Effects:
         plan: Plan,
         discrete: bool = False,
         unsupported: tuple[float, float] = (0.0, 0.0),
+        understated: float = 1.0,
     ) -> None:
         self._blocks, self._arm, self._plan = blocks, arm, plan
         self._discrete, self.unsupported = discrete, unsupported
@@ -32,6 +34,14 @@ class Effects:
         base = sum(block[f"average/{plan.control}/time_support"] for block in blocks)
         self.support = np.array([self.average_sums["time_support"], base])
         self._groups = self._totals.groups("pair_mass", "seen_mass", "control_seen_mass")
+        self.widening = self._widening(understated) if self.effect_sums else 1.0
+
+    def _widening(self, understated: float) -> float:
+        """√(1 + (understated² − 1)·s), where s is the noise's share of the effect's variance."""
+        t, noise = self._totals, self.effect_sums["time_noise"]
+        whole = t.variance(t["pair"] / t["pair_mass"], self._groups) * t["pair_mass"].value ** 2
+        share = min(lines.squared_noise(noise).sum() / whole, 1) if whole > 0 else 1
+        return float(np.sqrt(1 + (understated**2 - 1) * share))
 
     def _mean(self, side: str = "") -> Linear:
         """The mean of ψ where there are outcomes, moved by what f says of the cells without."""
@@ -51,7 +61,8 @@ class Effects:
 
     def _difference(self, function: Linear, groups: float, scale: float = 1.0) -> Estimate:
         plain = self._plain() - self._plain("control_")
-        return self._estimate(function, groups, plain, self.unsupported[1] / scale)
+        found = self._estimate(function, groups, plain, self.unsupported[1] / scale)
+        return found.scaled(self.widening)
 
     def average(self) -> Estimate:
         groups = self._totals.groups("mass", "seen_mass")
@@ -83,7 +94,8 @@ class Effects:
             return Estimate.of(np.nan, np.nan, np.nan)
         time, mean = t["pair_t"] / t["pair_mass"], t["pair"] / t["pair_mass"]
         covariance = t["pair_by_t"] / t["pair_mass"] - time * mean
-        return t.estimate(covariance / (t["pair_tt"] / t["pair_mass"] - time * time), self._groups)
+        slope = covariance / (t["pair_tt"] / t["pair_mass"] - time * time)
+        return t.estimate(slope, self._groups).scaled(self.widening)
 
     def by_unit(self, name: str) -> Estimate:
         """Of the "average" or the "effect"."""
@@ -94,7 +106,8 @@ class Effects:
 
     def by_time(self, name: str) -> Estimate:
         if name == "effect":
-            return lines.by_time(self.effect_sums, self.support.min(axis=0), self._discrete)
+            found = lines.by_time(self.effect_sums, self.support.min(axis=0), self._discrete)
+            return found.scaled(self.widening)
         found = lines.by_time(self.average_sums, self.support[0], self._discrete)
         mass, covered, counted = combine(self._blocks, "cover")["by_time"]
         base = sum(b[f"average/{self._plan.control}/time_moments"][1] for b in self._blocks)
@@ -107,4 +120,4 @@ class Effects:
         count = len(self._plan.categories) + min(self._plan.contexts, 1)
         parts = (combine(self._blocks, f"level/{self._arm}/{index}") for index in range(count))
         sides = zip(*map(variation.by_level, parts), strict=True)
-        return [Estimate(*np.concatenate(side, axis=1)) for side in sides]
+        return [Estimate(*np.concatenate(side, axis=1)).scaled(self.widening) for side in sides]

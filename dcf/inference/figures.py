@@ -1,82 +1,18 @@
-"""A block's sums for every population figure, and the stored figures from all blocks' sums."""
+"""The stored population figures, from all blocks' sums."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from dcf.draws import cell_draws
-from dcf.inference import lines, modelled, population, support, totals, two_way, variation
-from dcf.inference.basis import Basis
+from dcf.inference import lines, modelled, population, support, two_way, variation
 from dcf.inference.effects import Effects
-from dcf.inference.groups import Arrays, Estimate, Grouping, combine, merged, prefixed
-from dcf.inference.totals import Plan
-from dcf.neighbours.layers import Units
+from dcf.inference.groups import Arrays, Estimate, combine
+from dcf.inference.request import Request
 
 _LEVELS = {"overall": "", "unit": "_by_unit", "time": "_by_time"}
-_RUN_CELLS = 2**16
-"""Cells scored at a time. Their arrays stay in the cache, which halves the time."""
 _CLEAR_DISTANCE = 0.003
 """The level at which the paper's effect is said to differ from the weighted one: about 3 sd."""
-
-
-@dataclass(frozen=True)
-class Request:
-    """Which figures are wanted."""
-
-    basis: Basis
-    plan: Plan
-    completed: bool
-    """Whether averages and effects are the paper's, and not those of the scores."""
-    interval: str
-    alpha: float = 0.05
-    discrete: bool = False
-    """Whether the outcomes are 0/1 or counts."""
-    k_cells: int = 0
-    key: int = 0
-    """Of the k-cell sample's draws."""
-
-
-def block_sums(units: Units, cells: Mapping[str, np.ndarray], request: Request) -> Arrays:
-    """What `Figures` needs of a block, given its cells' `estimate`, `source` and `neighbors`."""
-    rows = max(1, _RUN_CELLS // len(request.plan.time))
-    runs = (slice(start, start + rows) for start in range(0, len(units.ids), rows))
-    return merged(
-        _run_sums(units.take(run), {name: x[:, run] for name, x in cells.items()}, request)
-        for run in runs
-    )
-
-
-def _run_sums(units: Units, cells: Mapping[str, np.ndarray], request: Request) -> Arrays:
-    block, plan, estimate = units.block, request.plan, cells["estimate"]
-    scores = request.basis.scores(units, estimate)
-    sums = totals.block_sums(scores, block, plan)
-    sums |= population.account_sums(block, cells, plan.control)
-    if request.basis.kind == "switching":
-        grouping = Grouping(block.cluster, plan.clusters)
-        reaction = modelled.reaction_sums(scores, plan.control, plan.overlap, grouping)
-        sums |= prefixed("reaction", reaction)
-    elif request.basis.kind == "probabilities":
-        sums["design/randomised"] = scores.covered.sum()
-    if request.completed:
-        sums |= population.completed_sums(block, cells, plan.control, plan.centre)
-    if request.interval == "k-cell":
-        draws = cell_draws(request.key, units.ids, len(plan.time))
-
-        def values(arm: int) -> np.ndarray:
-            return (
-                population.completed(block, estimate, arm)
-                if request.completed
-                else scores.values[arm]
-            )
-
-        base = values(plan.control)
-        for arm, z in enumerate(map(values, range(len(estimate)))):
-            for name, x in (("average", z), ("effect", z - base)):
-                drawn = population.drawn_sums(x, draws, block.weight, request.k_cells)
-                sums |= prefixed(f"drawn {name}/{arm}", drawn)
-    return sums
 
 
 def _named(name: str, by_suffix: Mapping[str, np.ndarray]) -> Arrays:
@@ -107,7 +43,8 @@ def ratio_on_treated(rollout: Mapping[str, np.ndarray], control: int) -> Arrays:
 class Figures:
     """`arrays` holds the stored variables over (arm, ...); `gap` is the cells' (arms, times).
 
-    `distant` holds the weighted effect of each arm whose paper's effect is clearly another.
+    `distant` holds the weighted effect of each arm whose paper's effect is clearly another, and
+    `widening` each arm's `Effects.widening`.
     """
 
     def __init__(self, blocks: Sequence[Arrays], request: Request, gap: np.ndarray) -> None:
@@ -119,12 +56,17 @@ class Figures:
         shares = np.transpose(support.unsupported(self.arrays, control))
         if request.basis.kind == "probabilities":
             shares[:] = 0
+        leverage = combine(blocks, "design").get("leverage")
+        understated = 1.0 if leverage is None else modelled.understatement(leverage)
+        self.widening = np.ones(len(gap))
 
         rows: dict[str, list[np.ndarray]] = defaultdict(list)
         self._control_average = np.nan
         order = [control, *(arm for arm in arms if arm != control)]
         for arm in order:
-            scored = Effects(blocks, arm, request.plan, request.discrete, tuple(shares[arm]))
+            doubts = tuple(shares[arm]), understated
+            scored = Effects(blocks, arm, request.plan, request.discrete, *doubts)
+            self.widening[arm] = scored.widening
             found = self._control(scored) if arm == control else self._other(arm, scored)
             for name, values in found.items():
                 rows[name].append(values)

@@ -33,6 +33,10 @@ class Estimate(NamedTuple):
         se = np.where(known, np.sqrt(np.maximum(variance, 0)), np.nan)
         return Estimate(value, se, np.where(known, freedom, np.nan))
 
+    def scaled(self, factor: float | np.ndarray) -> "Estimate":
+        """With a standard error that is larger by `factor`."""
+        return self._replace(se=self.se * factor)
+
     def half_width(self, alpha: float) -> np.ndarray:
         # A million units have few distinct counts, and the quantile is slow.
         distinct, position = np.unique(self.freedom, return_inverse=True)

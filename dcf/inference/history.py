@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dcf.compiled import compiled
+from dcf.compiled import loop
 
-DECAYS = np.array([0.0, 0.6, 0.9])
+DECAYS = (0.0, 0.6, 0.9)
 """Memories of one, a few and ten times, whose mixtures follow most autocorrelations closely."""
 _ARM_PRIOR = 5.0
 """Outcomes at which a unit's own mean in an arm counts for half; the regression rescales it."""
@@ -47,7 +47,49 @@ def loadings(residual: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(np.column_stack(columns) / np.sqrt(noise))
 
 
-@compiled
+@loop
+def _filter(
+    residual: np.ndarray,
+    treatment: np.ndarray,
+    loading: np.ndarray,
+    delay: int,
+    state: tuple[np.ndarray, ...],
+    common: np.ndarray,
+    own: np.ndarray,
+) -> None:
+    mean, covariance, gain, recent, arm_mean, arm_count = state
+    size = loading.shape[1]
+    for i in range(residual.shape[0]):
+        for time in range(residual.shape[1]):
+            past, error = time - delay, 0.0
+            if past >= 0 and residual[i, past] == residual[i, past]:
+                error, variance = residual[i, past], 1.0
+                for j in range(size):
+                    total = 0.0
+                    for k in range(size):
+                        total += covariance[i, j, k] * loading[past, k]
+                    gain[j] = total
+                    variance += total * loading[past, j]
+                    error -= loading[past, j] * mean[i, j]
+                for j in range(size):
+                    step = gain[j] / variance
+                    mean[i, j] += step * error
+                    for k in range(size):
+                        covariance[i, j, k] -= step * gain[k]
+                given = treatment[i, past]
+                arm_count[i, given] += 1
+                arm_mean[i, given] += (error - arm_mean[i, given]) / arm_count[i, given]
+            total = 0.0
+            for j in range(size):
+                total += loading[time, j] * mean[i, j]
+            common[0, i, time] = total
+            for j in range(recent.shape[1]):
+                recent[i, j] = DECAYS[j] * recent[i, j] + (1 - DECAYS[j]) * error
+                common[1 + j, i, time] = recent[i, j]
+            for arm in range(own.shape[0]):
+                own[arm, i, time] = arm_mean[i, arm]
+
+
 def signals(
     residual: np.ndarray, treatment: np.ndarray, arms: int, loading: np.ndarray, delay: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -57,40 +99,10 @@ def signals(
     standard normal z, and then the filter's errors averaged with each of `DECAYS`. The second,
     (arms, units, times), holds the mean error in each arm. `residual` is NaN where unseen.
     """
-    (units, times), size = residual.shape, loading.shape[1]
-    common, own = np.empty((1 + len(DECAYS), units, times)), np.empty((arms, units, times))
-    gain = np.empty(size)
-    for unit in range(units):
-        mean, covariance, recent = np.zeros(size), np.zeros((size, size)), np.zeros(len(DECAYS))
-        arm_mean, arm_count = np.zeros(arms), np.zeros(arms)
-        for j in range(size):
-            covariance[j, j] = 1
-        for time in range(times):
-            past, error = time - delay, 0.0
-            if past >= 0 and not np.isnan(residual[unit, past]):
-                error, variance = residual[unit, past], 1.0
-                for j in range(size):
-                    total = 0.0
-                    for k in range(size):
-                        total += covariance[j, k] * loading[past, k]
-                    gain[j] = total
-                    variance += total * loading[past, j]
-                    error -= loading[past, j] * mean[j]
-                for j in range(size):
-                    step = gain[j] / variance
-                    mean[j] += step * error
-                    for k in range(size):
-                        covariance[j, k] -= step * gain[k]
-                given = treatment[unit, past]
-                arm_count[given] += 1
-                arm_mean[given] += (error - arm_mean[given]) / (arm_count[given] + _ARM_PRIOR)
-            total = 0.0
-            for j in range(size):
-                total += loading[time, j] * mean[j]
-            common[0, unit, time] = total
-            for j in range(len(DECAYS)):
-                recent[j] = DECAYS[j] * recent[j] + (1 - DECAYS[j]) * error
-                common[1 + j, unit, time] = recent[j]
-            for arm in range(arms):
-                own[arm, unit, time] = arm_mean[arm]
+    units, size = len(residual), loading.shape[1]
+    belief = np.zeros((units, size)), np.tile(np.eye(size), (units, 1, 1)), np.empty(size)
+    errors = np.zeros((units, len(DECAYS))), np.zeros((units, arms))
+    state = *belief, *errors, np.full((units, arms), _ARM_PRIOR)
+    common, own = (np.empty((count, *residual.shape)) for count in (1 + len(DECAYS), arms))
+    _filter(residual, treatment, loading, delay, state, common, own)
     return common, own

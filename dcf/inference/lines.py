@@ -90,6 +90,11 @@ def over_times_too(overall: Estimate, sums: Mapping[str, np.ndarray]) -> Estimat
     return Estimate.of(overall.value, variance, freedom)
 
 
+def squared_noise(noise: np.ndarray) -> np.ndarray:
+    """(times,) squared corrections, from those or from their (clusters, times) totals."""
+    return noise if noise.ndim == 1 else np.square(noise).sum(axis=0)
+
+
 def running(
     sums: Mapping[str, np.ndarray], support: np.ndarray, alpha: float, overlap: int = 1
 ) -> Arrays:
@@ -99,8 +104,7 @@ def running(
     fixed at the first look (Robbins 1970; Waudby-Smith et al. 2024). `support` is (2, times)
     outcomes in the two arms. A draw that enters `overlap` cells counts that many times in V.
     """
-    noise = sums["time_noise"]
-    spread = overlap * np.cumsum(noise if noise.ndim == 1 else np.square(noise).sum(axis=0))
+    spread = overlap * np.cumsum(squared_noise(sums["time_noise"]))
     mass, total = np.cumsum(sums["time_moments"][1:3], axis=1)
     begun = (np.cumsum(support, axis=1).min(axis=0) >= _FIRST_LOOK) & (spread > 0)
     rho = _TIGHTEST * spread[begun.argmax()]

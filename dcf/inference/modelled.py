@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dcf.inference.cells import Source
 from dcf.inference.groups import Arrays, Grouping, Totals
+from dcf.inference.normal import z_value
 from dcf.inference.scores import Scores
 from dcf.inference.tallies import at_arm_given, by_arm
 from dcf.trial import Block
@@ -14,6 +16,10 @@ _PRIOR_UNITS = 10
 """A time's share of an arm is drawn towards the trial's by this many units, to steady it."""
 _LEAST_SHARE = 0.1
 """Of the trial's share. Where an arm is rarer, the estimates count for more than its outcomes."""
+_SELF_FITTED = (Source.JOINT, Source.CORRECTED)
+"""Estimates that have seen their own cell's outcome."""
+_MOST_UNDERSTATED = 1.5
+"""A third of each outcome. Intervals that imply more are allowing for misfit, not for leverage."""
 _CLEAR = 1e-3
 """The p-value of a reaction, so that a sound trial is hardly ever accused."""
 _SLIGHT = 0.03
@@ -109,6 +115,28 @@ def treated_scores(block: Block, estimate: np.ndarray, control: int) -> Scores:
     prediction[control], seen = baseline, given >= 0
     weight, zero = np.where(seen, 1.0, 0.0), np.zeros(given.shape)
     return Scores(prediction, seen, seen, given, zero, weight, lambda arm, control: zero)
+
+
+def leverage_sums(scores: Scores, cells: Mapping[str, np.ndarray], alpha: float) -> np.ndarray:
+    """Over seen cells that a model has fitted: Σ posterior variance, Σ residual², cells, units."""
+    width = at_arm_given(cells["upper"] - cells["lower"], scores.given).astype(np.float64)
+    source = at_arm_given(cells["source"], scores.given)
+    fitted = (scores.given >= 0) & np.isin(source, _SELF_FITTED) & np.isfinite(width)
+    squares = (np.square(x[fitted]).sum() for x in (width / (2 * z_value(alpha)), scores.residual))
+    return np.array([*squares, fitted.sum(), fitted.any(axis=1).sum()])
+
+
+def understatement(sums: np.ndarray) -> float:
+    """The factor by which residuals understate the noise in an effect, from `leverage_sums`.
+
+    A fit with leverage h has posterior variance h·σ² and leaves residuals of variance (1 − h)·σ².
+    It absorbs as much of the arms' contrast, so the factor is 1/(1 − h), without the unit's level,
+    which the contrast never had.
+    """
+    posterior, residual, cells, units = sums
+    if not residual:
+        return 1.0
+    return float(np.clip((1 + posterior / residual) * (1 - units / cells), 1, _MOST_UNDERSTATED))
 
 
 def reaction_sums(scores: Scores, control: int, delay: int, grouping: Grouping) -> Arrays:

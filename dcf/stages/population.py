@@ -7,20 +7,20 @@ from dcf import schema
 from dcf.draws import stream_key
 from dcf.errors import InputError
 from dcf.inference.cells import Source
-from dcf.inference.figures import Figures, Request, block_sums, ratio_on_treated
+from dcf.inference.figures import Figures, ratio_on_treated
 from dcf.inference.population import BASES, NEIGHBOR_BINS
+from dcf.inference.request import Request, block_sums
 from dcf.inference.totals import Plan
 from dcf.labels import label_text
 from dcf.model import families
 from dcf.neighbours.layers import Units
 from dcf.roles import time_values
-from dcf.stages.analysis import Analysis
+from dcf.stages.analysis import Analysis, options_of
 from dcf.stages.blocks import Loader, Part, parts, read
 from dcf.stages.caveats import Caveats
 from dcf.stages.design import Surveyed, survey
 from dcf.stages.estimate import refuse_other_trial
 from dcf.stages.moderation import moderation
-from dcf.stages.rollout import rollout
 from dcf.stages.tasks import Arrays, Runner, Task, shared
 
 
@@ -35,7 +35,9 @@ def _levels(analysis: Analysis) -> list[tuple[str, str]]:
     return levels + [("context", label_text(c)) for c in (() if contexts is None else contexts)]
 
 
-def _request(surveyed: Surveyed, outcomes: np.ndarray, discrete: bool) -> Request:
+def _request(
+    surveyed: Surveyed, cells: xr.Dataset, outcomes: np.ndarray, discrete: bool
+) -> Request:
     analysis, basis = surveyed.analysis, surveyed.basis
     options, contexts = analysis.options, analysis.axes.categories
     time = time_values(analysis.axes.times)
@@ -50,8 +52,11 @@ def _request(surveyed: Surveyed, outcomes: np.ndarray, discrete: bool) -> Reques
     )
     completed = analysis.estimator.paper_average or basis.kind == "rollout"
     interval = options.population_interval or ("two-way" if completed else "units")
-    key = stream_key(options.seed, "k-cell")
-    return Request(basis, plan, completed, interval, options.alpha, discrete, options.k_cells, key)
+    draw, cell_alpha = (
+        (options.k_cells, stream_key(options.seed, "k-cell")),
+        options_of(cells).alpha,
+    )
+    return Request(basis, plan, completed, interval, options.alpha, discrete, *draw, cell_alpha)
 
 
 def _frame(analysis: Analysis) -> xr.Dataset:
@@ -79,9 +84,10 @@ def population(analysis: Analysis, cells: xr.Dataset, runner: Runner) -> xr.Data
         )
     outcomes = sample.outcome[(sample.treatment >= 0) & ~np.isnan(sample.outcome)]
     family = cells.attrs.get("family") or families.detect(outcomes)
-    request = _request(surveyed, outcomes, family != "continuous" or options.scale == "ratio")
+    discrete = family != "continuous" or options.scale == "ratio"
+    request = _request(surveyed, cells, outcomes, discrete)
 
-    estimates = parts(cells, ("estimate", "source", "neighbors"), analysis.rows)
+    estimates = parts(cells, request.reads, analysis.rows)
     common = shared(request)
     tasks = [
         Task(Loader.load, *block).then(_reduce, part, common)
@@ -95,12 +101,14 @@ def population(analysis: Analysis, cells: xr.Dataset, runner: Runner) -> xr.Data
     if kind == "probabilities" or analysis.roles.moderators or ratio:
         moderated = moderation(surveyed, cells, runner, request.plan.centre, ratio)
         frame = frame.assign_coords(term=np.array(moderated.terms, object))
-        tested = moderated.coefficients.tested(options.alpha)
+        tested = moderated.coefficients.scaled(figures.widening[:, None]).tested(options.alpha)
         arrays |= {f"moderation{suffix}": values for suffix, values in tested.items()}
 
     caveats = Caveats(surveyed, blocks, figures, moderated)
     warnings = caveats.warnings
     if kind == "rollout":
+        from dcf.stages.rollout import rollout  # Its libraries take a while to load.
+
         treated = rollout(analysis, runner)
         frame = frame.assign(treated.data_vars).assign_attrs(treated.attrs)
         warnings = [*treated.attrs["warnings"], *warnings]
@@ -108,7 +116,9 @@ def population(analysis: Analysis, cells: xr.Dataset, runner: Runner) -> xr.Data
             arrays |= ratio_on_treated(
                 {str(n): v.values for n, v in treated.items()}, analysis.control
             )
+    resolved = options.model_copy(update={"population_interval": request.interval})
     frame.attrs |= {
+        "settings": resolved.model_dump_json(),
         "design": kind,
         "lead": "effect_on_treated" if kind == "rollout" else "effect",
         "population_interval": request.interval,

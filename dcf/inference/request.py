@@ -1,0 +1,84 @@
+"""Which population figures are wanted, and a block's sums for them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcf.draws import cell_draws
+from dcf.inference import modelled, population, totals
+from dcf.inference.basis import Basis
+from dcf.inference.groups import Arrays, Grouping, merged, prefixed
+from dcf.inference.totals import Plan
+from dcf.neighbours.layers import Units
+
+_RUN_CELLS = 2**16
+"""Cells scored at a time. Their arrays stay in the cache, which halves the time."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """Which figures are wanted."""
+
+    basis: Basis
+    plan: Plan
+    completed: bool
+    """Whether averages and effects are the paper's, and not those of the scores."""
+    interval: str
+    alpha: float = 0.05
+    discrete: bool = False
+    """Whether the outcomes are 0/1 or counts."""
+    k_cells: int = 0
+    key: int = 0
+    """Of the k-cell sample's draws."""
+    cell_alpha: float = 0.05
+    """Of the cells' intervals."""
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        """The cells' variables that `block_sums` needs."""
+        fitted = self.basis.kind == "switching" and not self.completed
+        return ("estimate", "source", "neighbors", *(("lower", "upper") if fitted else ()))
+
+
+def block_sums(units: Units, cells: Mapping[str, np.ndarray], request: Request) -> Arrays:
+    """What `Figures` needs of a block, given the arrays of its cells that the request `reads`."""
+    rows = max(1, _RUN_CELLS // len(request.plan.time))
+    runs = (slice(start, start + rows) for start in range(0, len(units.ids), rows))
+    return merged(
+        _run_sums(units.take(run), {name: x[:, run] for name, x in cells.items()}, request)
+        for run in runs
+    )
+
+
+def _run_sums(units: Units, cells: Mapping[str, np.ndarray], request: Request) -> Arrays:
+    block, plan, estimate = units.block, request.plan, cells["estimate"]
+    scores = request.basis.scores(units, estimate)
+    sums = totals.block_sums(scores, block, plan)
+    sums |= population.account_sums(block, cells, plan.control)
+    if request.basis.kind == "switching":
+        grouping = Grouping(block.cluster, plan.clusters)
+        reaction = modelled.reaction_sums(scores, plan.control, plan.overlap, grouping)
+        sums |= prefixed("reaction", reaction)
+        if not request.completed:
+            sums["design/leverage"] = modelled.leverage_sums(scores, cells, request.cell_alpha)
+    elif request.basis.kind == "probabilities":
+        sums["design/randomised"] = scores.covered.sum()
+    if request.completed:
+        sums |= population.completed_sums(block, cells, plan.control, plan.centre)
+    if request.interval == "k-cell":
+        draws = cell_draws(request.key, units.ids, len(plan.time))
+
+        def values(arm: int) -> np.ndarray:
+            return (
+                population.completed(block, estimate, arm)
+                if request.completed
+                else scores.values[arm]
+            )
+
+        base = values(plan.control)
+        for arm, z in enumerate(map(values, range(len(estimate)))):
+            for name, x in (("average", z), ("effect", z - base)):
+                drawn = population.drawn_sums(x, draws, block.weight, request.k_cells)
+                sums |= prefixed(f"drawn {name}/{arm}", drawn)
+    return sums
