@@ -9,11 +9,11 @@ from scipy.special import expit
 
 from benchmarks.tables import markdown
 from benchmarks.trials import BASE, HARD_TRIALS, TRIALS, arrays
-from dcf.inference.basis import Basis, sample_size
-from dcf.inference.design import census
-from dcf.inference.figures import Figures
-from dcf.inference.request import Request, block_sums
-from dcf.inference.totals import Plan
+from dcf.inference.population.figures import Figures
+from dcf.inference.population.request import Request, block_sums
+from dcf.inference.population.totals import Plan
+from dcf.inference.scoring.basis import Basis, sample_size
+from dcf.inference.scoring.design import census
 from dcf.neighbours.layers import Units
 from dcf.trial import Block, Feature
 

@@ -9,7 +9,7 @@ import numpy as np
 from dcf.inference.blend import beyond_chance
 from dcf.inference.heldout import FOLDS, Sample
 from dcf.inference.pooled import Coding, Pooled
-from dcf.inference.weighting import sample_scores
+from dcf.inference.scoring.weighting import sample_scores
 from dcf.model import factor
 from dcf.model.arms import Arms
 from dcf.model.covariates import Columns, Predictors

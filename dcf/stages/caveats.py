@@ -4,10 +4,11 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
-from dcf.inference import modelled, support
-from dcf.inference.balance import Imbalance
-from dcf.inference.figures import Figures
 from dcf.inference.groups import combine
+from dcf.inference.population import support
+from dcf.inference.population.figures import Figures
+from dcf.inference.scoring import reaction
+from dcf.inference.scoring.balance import Imbalance
 from dcf.labels import counted, label_text
 from dcf.stages.design import Surveyed
 from dcf.stages.moderation import Moderation
@@ -134,7 +135,7 @@ class Caveats:
     def _without_probabilities(self) -> Iterator[str]:
         analysis, counts = self._analysis, self._surveyed.counts
         if self._basis.kind == "switching" and len(analysis.arms) > 1:
-            reactive = modelled.is_reactive(combine(self._blocks, "reaction"))
+            reactive = reaction.is_reactive(combine(self._blocks, "reaction"))
             self.checks["unreactive"] = not reactive
             if reactive:
                 yield (

@@ -4,9 +4,9 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from dcf.inference.basis import Basis, sample_size
-from dcf.inference.design import census
 from dcf.inference.groups import combine, prefixed
+from dcf.inference.scoring.basis import Basis, sample_size
+from dcf.inference.scoring.design import census
 from dcf.neighbours.layers import Units
 from dcf.stages.analysis import Analysis
 from dcf.stages.blocks import Loader

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from dcf.inference.basis import Basis
 from dcf.inference.groups import Estimate, combine, prefixed
-from dcf.inference.moderation import Equations, Solution, coefficients, solve
-from dcf.inference.terms import terms_of
+from dcf.inference.population.moderation import Equations, Solution, coefficients, solve
+from dcf.inference.population.terms import terms_of
+from dcf.inference.scoring.basis import Basis
 from dcf.neighbours.layers import Units
 from dcf.stages.blocks import Loader, Part, parts, read
 from dcf.stages.design import Surveyed

@@ -7,10 +7,10 @@ from dcf import schema
 from dcf.draws import stream_key
 from dcf.errors import InputError
 from dcf.inference.cells import Source
-from dcf.inference.figures import Figures, ratio_on_treated
-from dcf.inference.population import BASES, NEIGHBOR_BINS
-from dcf.inference.request import Request, block_sums
-from dcf.inference.totals import Plan
+from dcf.inference.population.figures import Figures, ratio_on_treated
+from dcf.inference.population.request import Request, block_sums
+from dcf.inference.population.support import BASES, NEIGHBOR_BINS
+from dcf.inference.population.totals import Plan
 from dcf.labels import label_text
 from dcf.model import families
 from dcf.neighbours.layers import Units

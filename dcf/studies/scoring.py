@@ -7,7 +7,7 @@ import xarray as xr
 
 from dcf.errors import InputError
 from dcf.inference import policy, two_way
-from dcf.inference.population import combine
+from dcf.inference.groups import combine
 from dcf.stages.analysis import Analysis
 from dcf.stages.fitting import added
 from dcf.stages.tasks import Arrays, Runner, Task, shared

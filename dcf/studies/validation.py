@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 
 from dcf.errors import InputError
+from dcf.inference.groups import combine
 from dcf.inference.normal import z_value
-from dcf.inference.population import combine
 from dcf.neighbours.layers import Units
 from dcf.stages.blocks import Loader, Part, parts, read
 from dcf.stages.tasks import Arrays, Runner, Task, shared

@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import dcf
-from dcf.inference import moderation
+from dcf.inference.population import moderation
 
 HEARTSTEPS = {
     "trial": "mimic_heartsteps.csv",

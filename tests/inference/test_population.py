@@ -8,7 +8,7 @@ import xarray as xr
 import dcf
 from benchmarks.trials import HARD_TRIALS
 from dcf.inference.cells import Source
-from dcf.inference.support import upgraded
+from dcf.inference.population.support import upgraded
 from tests import loop
 
 T_39 = 2.022691  # Student's 97.5% point, from a table.

@@ -8,8 +8,9 @@ from scipy import stats
 
 from benchmarks.effects import COVARIATE, figures, lost_unevenly, on_a_covariate, regression
 from benchmarks.trials import BASE, HARD_TRIALS, TRIALS, arrays
-from dcf.inference import history, lines, weighting
-from dcf.inference.design import census, recognise
+from dcf.inference.population import lines
+from dcf.inference.scoring import history, weighting
+from dcf.inference.scoring.design import census, recognise
 from dcf.trial import Block, Feature
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -7,41 +7,7 @@ import numpy as np
 from dcf.inference import two_way
 from dcf.inference.cells import Source
 from dcf.inference.groups import Arrays, Estimate, prefixed
-from dcf.inference.groups import combine as combine
 from dcf.trial import Block
-
-BASES = ("observed", "estimated", "time mean", "left out")
-NEIGHBOR_BINS = np.array([0, *2 ** np.arange(31)])
-
-_NORMAL = 1e12
-"""Degrees of freedom at which Student's quantile is the normal one."""
-
-
-def account_sums(block: Block, cells: Mapping[str, np.ndarray], control: int) -> Arrays:
-    """Counts of what the cells rest on, keyed "account/<arm>/<the stored variable>"."""
-    available, recorded = block.treatment >= 0, ~np.isnan(block.outcome)
-
-    def seen_and_kept(arm: int) -> tuple[np.ndarray, np.ndarray]:
-        seen = (block.treatment == arm) & recorded
-        return seen, seen | (available & ~np.isnan(cells["estimate"][arm]))
-
-    sums, base = Arrays(), seen_and_kept(control)[1]
-    for arm, source in enumerate(cells["source"]):
-        seen, kept = seen_and_kept(arm)
-        filled = kept & ~seen
-        by_time_mean = np.count_nonzero(filled & (source == Source.TIME_MEAN))
-        observed, estimated, left_out = map(np.count_nonzero, (seen, filled, available & ~kept))
-        doublings = np.frexp(cells["neighbors"][arm])[1]
-        counts = {
-            "assigned": (block.treatment == arm).sum(axis=0),
-            "source_cells": np.bincount(source.ravel(), minlength=len(Source)),
-            "basis_cells": np.array([observed, estimated - by_time_mean, by_time_mean, left_out]),
-            "one_arm_cells": kept[~seen.any(axis=1)].sum(),
-            "effect_cells": (kept & base).sum(),
-            "neighbor_cells": np.bincount(doublings.ravel(), minlength=len(NEIGHBOR_BINS)),
-        }
-        sums |= prefixed(f"account/{arm}", counts)
-    return sums
 
 
 def completed(block: Block, estimate: np.ndarray, arm: int) -> np.ndarray:
@@ -91,26 +57,3 @@ def widened(found: Estimate, distance: float, alpha: float) -> Estimate:
 
 def _se_for(half_width: np.ndarray | float, like: Estimate, alpha: float) -> np.ndarray:
     return half_width / like._replace(se=np.ones(like.se.shape)).half_width(alpha)
-
-
-def drawn_sums(z: np.ndarray, draws: np.ndarray, weight: np.ndarray | None, size: int) -> Arrays:
-    """A block's candidates for the k-cell sample, given (units, times) uniform `draws`.
-
-    The cells with the least −log(1 − draw)/weight are a weighted sample (Efraimidis and Spirakis).
-    """
-    kept = ~np.isnan(z) if weight is None else ~np.isnan(z) & (weight > 0)
-    order = -np.log1p(-draws[kept]) / (1 if weight is None else weight[kept])
-    return {"unit_drawn": _first_drawn(np.column_stack([order, z[kept]]), size)}
-
-
-def _first_drawn(drawn: np.ndarray, size: int) -> np.ndarray:
-    """Of rows (random order, value), the `size` that come first."""
-    return drawn[np.argpartition(drawn[:, 0], size)[:size]] if len(drawn) > size else drawn
-
-
-def k_cell(sums: Mapping[str, np.ndarray], size: int) -> Estimate:
-    """The paper's interval: the mean of K random cells ± z·sd/√K."""
-    values = np.sort(_first_drawn(sums["unit_drawn"], size)[:, 1])
-    if len(values) < 2:
-        return Estimate.of(np.nan, np.nan, np.nan)
-    return Estimate.of(values.mean(), values.var(ddof=1) / len(values), _NORMAL)

@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from dcf.inference import weighting
-from dcf.inference.design import Kind, recognise
-from dcf.inference.modelled import Shares, treated_scores
-from dcf.inference.moderation import Cells
-from dcf.inference.scores import Scores
+from dcf.inference.scoring import weighting
+from dcf.inference.scoring.design import Kind, recognise
+from dcf.inference.scoring.modelled import Shares, treated_scores
+from dcf.inference.scoring.scores import Scores
 from dcf.neighbours.layers import Units
 from dcf.trial import Block, Feature
 
@@ -23,6 +23,16 @@ def sample_size(times: int) -> int:
 
 def _groups(units: Units) -> np.ndarray:
     return units.ids if units.block.cluster is None else units.block.cluster
+
+
+class Cells(NamedTuple):
+    """(units, times) what the moderators' equations take of a block, besides its features."""
+
+    given: np.ndarray
+    """The arm, or −1 to leave the cell out."""
+    outcome: np.ndarray
+    weight: np.ndarray
+    """W, to within a constant, times the sampling weight."""
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcf.inference import history
-from dcf.inference.tallies import at_arm_given
+from dcf.inference.scoring import history
+from dcf.inference.scoring.tallies import at_arm_given
 from dcf.trial import Block, Feature
 
 _SWEEPS = 2

@@ -1,12 +1,43 @@
-"""How much of an effect rests on cells that nothing supports."""
+"""What the cells rest on, and how much of an effect rests on cells that nothing supports."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
-from dcf.inference.groups import Arrays
+from dcf.inference.cells import Source
+from dcf.inference.groups import Arrays, prefixed
+from dcf.trial import Block
 
+BASES = ("observed", "estimated", "time mean", "left out")
+NEIGHBOR_BINS = np.array([0, *2 ** np.arange(31)])
 MOSTLY = 0.5
+
+
+def account_sums(block: Block, cells: Mapping[str, np.ndarray], control: int) -> Arrays:
+    """Counts of what the cells rest on, keyed "account/<arm>/<the stored variable>"."""
+    available, recorded = block.treatment >= 0, ~np.isnan(block.outcome)
+
+    def seen_and_kept(arm: int) -> tuple[np.ndarray, np.ndarray]:
+        seen = (block.treatment == arm) & recorded
+        return seen, seen | (available & ~np.isnan(cells["estimate"][arm]))
+
+    sums, base = Arrays(), seen_and_kept(control)[1]
+    for arm, source in enumerate(cells["source"]):
+        seen, kept = seen_and_kept(arm)
+        filled = kept & ~seen
+        by_time_mean = np.count_nonzero(filled & (source == Source.TIME_MEAN))
+        observed, estimated, left_out = map(np.count_nonzero, (seen, filled, available & ~kept))
+        doublings = np.frexp(cells["neighbors"][arm])[1]
+        counts = {
+            "assigned": (block.treatment == arm).sum(axis=0),
+            "source_cells": np.bincount(source.ravel(), minlength=len(Source)),
+            "basis_cells": np.array([observed, estimated - by_time_mean, by_time_mean, left_out]),
+            "one_arm_cells": kept[~seen.any(axis=1)].sum(),
+            "effect_cells": (kept & base).sum(),
+            "neighbor_cells": np.bincount(doublings.ravel(), minlength=len(NEIGHBOR_BINS)),
+        }
+        sums |= prefixed(f"account/{arm}", counts)
+    return sums
 
 
 def unsupported(account: Mapping[str, np.ndarray], control: int) -> tuple[np.ndarray, np.ndarray]:

@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from dcf.inference import lines, variation
 from dcf.inference.groups import Estimate, Linear, Totals, combine
-from dcf.inference.totals import COLUMNS, Plan
+from dcf.inference.population import lines, variation
+from dcf.inference.population.totals import COLUMNS, Plan
 
 
 class Effects:

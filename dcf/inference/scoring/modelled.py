@@ -5,25 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcf.inference.cells import Source
-from dcf.inference.groups import Arrays, Grouping, Totals
-from dcf.inference.normal import z_value
-from dcf.inference.scores import Scores
-from dcf.inference.tallies import at_arm_given, by_arm
+from dcf.inference.scoring.scores import Scores
+from dcf.inference.scoring.tallies import at_arm_given, by_arm
 from dcf.trial import Block
 
 _PRIOR_UNITS = 10
 """A time's share of an arm is drawn towards the trial's by this many units, to steady it."""
 _LEAST_SHARE = 0.1
 """Of the trial's share. Where an arm is rarer, the estimates count for more than its outcomes."""
-_SELF_FITTED = (Source.JOINT, Source.CORRECTED)
-"""Estimates that have seen their own cell's outcome."""
-_MOST_UNDERSTATED = 1.5
-"""A third of each outcome. Intervals that imply more are allowing for misfit, not for leverage."""
-_CLEAR = 1e-3
-"""The p-value of a reaction, so that a sound trial is hardly ever accused."""
-_SLIGHT = 0.03
-"""A correlation that an imperfect fit can leave, and that a large trial would detect."""
 
 
 def _residuals(block: Block, estimate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -37,7 +26,7 @@ def _over(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     return np.divide(top, bottom, np.zeros(top.shape), where=bottom > 0)
 
 
-def _per_unit(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+def per_unit(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     """(units, 1) the ratio of two arrays' sums over times; 0 where it has no value."""
     return _over(top.sum(axis=1), bottom.sum(axis=1))[:, None]
 
@@ -107,7 +96,7 @@ def treated_scores(block: Block, estimate: np.ndarray, control: int) -> Scores:
     """
     given, residual = _residuals(block, estimate[[control] * len(estimate)])
     untreated = given == control
-    baseline = estimate[control] + _per_unit(np.where(untreated, residual, 0.0), untreated)
+    baseline = estimate[control] + per_unit(np.where(untreated, residual, 0.0), untreated)
     given[~untreated.any(axis=1)] = -1
     prediction = np.stack(
         [np.where(given == a, block.outcome, np.nan) for a in range(len(estimate))]
@@ -115,45 +104,3 @@ def treated_scores(block: Block, estimate: np.ndarray, control: int) -> Scores:
     prediction[control], seen = baseline, given >= 0
     weight, zero = np.where(seen, 1.0, 0.0), np.zeros(given.shape)
     return Scores(prediction, seen, seen, given, zero, weight, lambda arm, control: zero)
-
-
-def leverage_sums(scores: Scores, cells: Mapping[str, np.ndarray], alpha: float) -> np.ndarray:
-    """Over seen cells that a model has fitted: Σ posterior variance, Σ residual², cells, units."""
-    width = at_arm_given(cells["upper"] - cells["lower"], scores.given).astype(np.float64)
-    source = at_arm_given(cells["source"], scores.given)
-    fitted = (scores.given >= 0) & np.isin(source, _SELF_FITTED) & np.isfinite(width)
-    squares = (np.square(x[fitted]).sum() for x in (width / (2 * z_value(alpha)), scores.residual))
-    return np.array([*squares, fitted.sum(), fitted.any(axis=1).sum()])
-
-
-def understatement(sums: np.ndarray) -> float:
-    """The factor by which residuals understate the noise in an effect, from `leverage_sums`.
-
-    A fit with leverage h has posterior variance h·σ² and leaves residuals of variance (1 − h)·σ².
-    It absorbs as much of the arms' contrast, so the factor is 1/(1 − h), without the unit's level,
-    which the contrast never had.
-    """
-    posterior, residual, cells, units = sums
-    if not residual:
-        return 1.0
-    return float(np.clip((1 + posterior / residual) * (1 - units / cells), 1, _MOST_UNDERSTATED))
-
-
-def reaction_sums(scores: Scores, control: int, delay: int, grouping: Grouping) -> Arrays:
-    """Each unit's covariance of being in the control arm with its residual `delay` times before."""
-    both = (scores.given[:, delay:] >= 0) & (scores.given[:, :-delay] >= 0)
-    untreated = both & (scores.given[:, delay:] == control)
-    arm = np.where(both, untreated - _per_unit(untreated, both), 0.0)
-    residual = np.where(both, scores.residual[:, :-delay], 0.0)
-    pairs = (arm, residual), (arm, arm), (residual, residual)
-    return grouping.sums(np.column_stack([np.einsum("it,it->i", x, y) for x, y in pairs]))
-
-
-def is_reactive(sums: Mapping[str, np.ndarray]) -> bool:
-    """Whether arms clearly follow earlier noise, which biases any fit without probabilities."""
-    totals = Totals(sums, ("product", "arm", "residual"))
-    if not totals["arm"].value or not totals["residual"].value:
-        return False
-    slope = totals.estimate(totals["product"] / totals["arm"], totals.groups("arm"))
-    correlation = slope.value * np.sqrt(totals["arm"].value / totals["residual"].value)
-    return bool(abs(correlation) > _SLIGHT and abs(slope.value) > slope.half_width(_CLEAR))

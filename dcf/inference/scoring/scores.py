@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dcf.inference.tallies import corrected
+from dcf.inference.scoring.tallies import corrected
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dcf.inference.groups import Arrays, Estimate, Grouping
-from dcf.inference.terms import Term
+from dcf.inference.population.terms import Term
+from dcf.inference.scoring.basis import Cells
 from dcf.trial import Block
 
 _ROW_VALUES = 2**17
@@ -30,16 +31,6 @@ _SETTLED = 1e-7
 """A Newton step in standardised terms. The next one would be about its square."""
 _MOST_STEPS = 25
 """Five or six are usual. A log ratio that is still moving then is infinite."""
-
-
-class Cells(NamedTuple):
-    """(units, times) what the equations take of a block's cells, besides its features."""
-
-    given: np.ndarray
-    """The arm, or −1 to leave the cell out."""
-    outcome: np.ndarray
-    weight: np.ndarray
-    """W, to within a constant, times the sampling weight."""
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from dcf.inference import lines, modelled, population, support, two_way, variation
-from dcf.inference.effects import Effects
+from dcf.inference import two_way
 from dcf.inference.groups import Arrays, Estimate, combine
-from dcf.inference.request import Request
+from dcf.inference.population import k_cell, lines, paper, support, variation
+from dcf.inference.population.effects import Effects
+from dcf.inference.population.request import Request
+from dcf.inference.scoring import leverage
 
 _LEVELS = {"overall": "", "unit": "_by_unit", "time": "_by_time"}
 _CLEAR_DISTANCE = 0.003
@@ -56,8 +58,8 @@ class Figures:
         shares = np.transpose(support.unsupported(self.arrays, control))
         if request.basis.kind == "probabilities":
             shares[:] = 0
-        leverage = combine(blocks, "design").get("leverage")
-        understated = 1.0 if leverage is None else modelled.understatement(leverage)
+        absorbed = combine(blocks, "design").get("leverage")
+        understated = 1.0 if absorbed is None else leverage.understatement(absorbed)
         self.widening = np.ones(len(gap))
 
         rows: dict[str, list[np.ndarray]] = defaultdict(list)
@@ -95,7 +97,7 @@ class Figures:
         headline = found.pop("overall")
         ends = headline.tested(alpha)
         if request.interval == "k-cell":
-            drawn = population.k_cell(combine(self._blocks, f"drawn {name}/{arm}"), request.k_cells)
+            drawn = k_cell.estimate(combine(self._blocks, f"drawn {name}/{arm}"), request.k_cells)
             ends = drawn.tested(alpha) | {"": headline.value}
         if name == "average":
             del ends["_se"], ends["_p"]
@@ -121,12 +123,12 @@ class Figures:
             found["time"] = lines.with_clusters(found["time"], sums)
         if request.basis.kind == "probabilities":
             distance = float(abs(found["overall"].value - weighted.value))
-            found["overall"] = population.allowing_for(found["overall"], weighted, alpha)
+            found["overall"] = paper.allowing_for(found["overall"], weighted, alpha)
             # Where outcomes have no noise, the cells' own rounding is a distance.
             rounding = 1e-6 * (abs(plan.centre) + abs(weighted.value))
             if distance > weighted.half_width(_CLEAR_DISTANCE) + rounding:
                 for level in ("unit", "time"):
-                    found[level] = population.widened(found[level], distance, alpha)
+                    found[level] = paper.widened(found[level], distance, alpha)
                 if name == "effect":
                     self.distant[arm] = weighted
         return found
@@ -152,7 +154,7 @@ class Figures:
                 with np.errstate(divide="ignore", invalid="ignore"):
                     value = np.log(arrays["average"] / self._control_average)
                 own = Estimate.of(value if np.isfinite(value) else np.nan, log.se**2, log.freedom)
-                log = population.allowing_for(own, log, alpha)
+                log = paper.allowing_for(own, log, alpha)
             arrays |= _as_ratio(log, alpha)
         if fitted is not None:
             # An arm that lasts brings no fresh draw at later times, so no sum is a martingale.

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcf.draws import cell_draws
-from dcf.inference import modelled, population, totals
-from dcf.inference.basis import Basis
 from dcf.inference.groups import Arrays, Grouping, merged, prefixed
-from dcf.inference.totals import Plan
+from dcf.inference.population import k_cell, paper, support, totals
+from dcf.inference.population.totals import Plan
+from dcf.inference.scoring import leverage, reaction
+from dcf.inference.scoring.basis import Basis
 from dcf.neighbours.layers import Units
 
 _RUN_CELLS = 2**16
@@ -55,30 +56,28 @@ def _run_sums(units: Units, cells: Mapping[str, np.ndarray], request: Request) -
     block, plan, estimate = units.block, request.plan, cells["estimate"]
     scores = request.basis.scores(units, estimate)
     sums = totals.block_sums(scores, block, plan)
-    sums |= population.account_sums(block, cells, plan.control)
+    sums |= support.account_sums(block, cells, plan.control)
     if request.basis.kind == "switching":
         grouping = Grouping(block.cluster, plan.clusters)
-        reaction = modelled.reaction_sums(scores, plan.control, plan.overlap, grouping)
-        sums |= prefixed("reaction", reaction)
+        follows = reaction.block_sums(scores, plan.control, plan.overlap, grouping)
+        sums |= prefixed("reaction", follows)
         if not request.completed:
-            sums["design/leverage"] = modelled.leverage_sums(scores, cells, request.cell_alpha)
+            sums["design/leverage"] = leverage.block_sums(scores, cells, request.cell_alpha)
     elif request.basis.kind == "probabilities":
         sums["design/randomised"] = scores.covered.sum()
     if request.completed:
-        sums |= population.completed_sums(block, cells, plan.control, plan.centre)
+        sums |= paper.completed_sums(block, cells, plan.control, plan.centre)
     if request.interval == "k-cell":
         draws = cell_draws(request.key, units.ids, len(plan.time))
 
         def values(arm: int) -> np.ndarray:
             return (
-                population.completed(block, estimate, arm)
-                if request.completed
-                else scores.values[arm]
+                paper.completed(block, estimate, arm) if request.completed else scores.values[arm]
             )
 
         base = values(plan.control)
         for arm, z in enumerate(map(values, range(len(estimate)))):
             for name, x in (("average", z), ("effect", z - base)):
-                drawn = population.drawn_sums(x, draws, block.weight, request.k_cells)
+                drawn = k_cell.drawn_sums(x, draws, block.weight, request.k_cells)
                 sums |= prefixed(f"drawn {name}/{arm}", drawn)
     return sums

@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from dcf.inference import lines, tallies, variation
 from dcf.inference.groups import Arrays, Grouping, prefixed
-from dcf.inference.scores import Scores
+from dcf.inference.population import lines, variation
+from dcf.inference.scoring import tallies
+from dcf.inference.scoring.scores import Scores
 from dcf.trial import Block, Feature
 
 # A unit's totals, with w the sampling weight, t the time and d the contrast ψ[arm] − ψ[control].

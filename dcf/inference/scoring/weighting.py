@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcf.draws import generator
-from dcf.inference import forecast
-from dcf.inference.balance import Imbalance, chance_of_other, imbalances
-from dcf.inference.scores import Scores
-from dcf.inference.tallies import at_arm_given
+from dcf.inference.scoring import forecast
+from dcf.inference.scoring.balance import Imbalance, chance_of_other, imbalances
+from dcf.inference.scoring.scores import Scores
+from dcf.inference.scoring.tallies import at_arm_given
 from dcf.trial import Block, Feature
 
 _MANY_UNITS = 512
