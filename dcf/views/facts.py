@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dcf import estimators
-from dcf.inference import support
+from dcf.inference.population import support
 from dcf.labels import label_text
 from dcf.stages.analysis import options_of
 from dcf.store.record import Record

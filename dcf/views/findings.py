@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from dcf.inference import support
+from dcf.inference.population import support
 from dcf.views.facts import Facts
 from dcf.views.text import NOTHING, Quantity, p_value, share
 
