@@ -25,7 +25,7 @@ def _candidates(sample: Sample, setting: Setting, trained: Arrays) -> Correction
 
 
 def _weigh(
-    sample: Sample, surface: bool, terms: Corrections, blend: list, *parts: Arrays
+    sample: Sample, unlike: bool, terms: Corrections, blend: list, *parts: Arrays
 ) -> Arrays:
     """The corrections' weights, and whether `blend`, whose errors are given, still does better."""
     cells = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
@@ -36,7 +36,7 @@ def _weigh(
     )
     missed = float(np.mean((averages @ weights) ** 2)) if len(errors) else 0.0
     theirs = sample.spread_out(blend, "choosing")[cells["unit"], cells["time"]]
-    apart = is_beaten(errors - scaled @ weights, theirs, cells["scale"], surface)
+    apart = is_beaten(errors - scaled @ weights, theirs, cells["scale"], unlike)
     return {**replace(terms, weights=weights, missed=missed).arrays(), "apart": np.array(apart)}
 
 
@@ -74,7 +74,7 @@ class Auto(JointModel):
         ]
         blend = [layer["blend_errors"] for layer in layers]
         (found,) = bench.run(
-            "weights", [(_weigh, sample, bool(fits["surface"]), terms, blend, *parts)]
+            "weights", [(_weigh, sample, bool(fits["unlike"]), terms, blend, *parts)]
         )
         found["apart"] &= setting.options.test_times == 0  # `blend` fits every time.
         apart = _apart.collected(layers, len(bench.sizes))

@@ -85,17 +85,17 @@ def held_out_averages(
     return {"averages": averages, "error": error, "noise": noise, "scale": scale, **where}
 
 
-def is_beaten(ours: np.ndarray, theirs: np.ndarray, scale: np.ndarray, surface: bool) -> bool:
+def is_beaten(ours: np.ndarray, theirs: np.ndarray, scale: np.ndarray, unlike: bool) -> bool:
     """Whether arms fitted apart, with the held-out errors `theirs`, beat the joint model's.
 
-    Where arms have a `surface` of their own, any lead will do. Otherwise it must be clear.
+    Where the arms are `unlike`, any lead will do. Otherwise it must be clear.
     """
     both = ~np.isnan(theirs)
     ours, theirs = (ours / scale)[both] ** 2, (theirs / scale)[both] ** 2
     gain = ours - theirs
     if not both.any():
         return False
-    if surface:
+    if unlike:
         return bool(gain.mean() > 0)
     chance = _CLEAR_LEAD * gain.std() / np.sqrt(len(gain))
     return bool(gain.mean() > max(chance, _CLEAR_GAIN * ours.mean()))

@@ -11,12 +11,13 @@ from dcf.inference.heldout import FOLDS, Sample
 from dcf.inference.pooled import Coding, Pooled
 from dcf.inference.scoring.weighting import sample_scores
 from dcf.model import factor
-from dcf.model.arms import Arms
+from dcf.model.arms import ENOUGH_WITHIN, Arms, within_share
 from dcf.model.covariates import Columns, Predictors
 from dcf.model.families import Family
 from dcf.model.fitting import Fitter, State
 from dcf.model.growing import grown
 from dcf.model.joint import Belief, Data, Joint, Point
+from dcf.model.latent import Latent
 from dcf.neighbours.layers import Units
 from dcf.trial import Block, Feature
 
@@ -24,9 +25,9 @@ _DESIGN_VALUES = 2**24
 """Cells × covariate columns that a fit may hold; a sample with more is cut short."""
 _DISAGREEMENT = 3.0
 """Standard errors between the model's effect and the weighted one at which the model gives way."""
-_WITHIN_UNITS = 0.15
-"""The least share of the arms' variation that must lie within units. With less, as in a trial that
-randomised whole units, the effect has to come from comparing units."""
+_OWN_SHARE = 0.25
+"""Of the shared factors' variance. Two unrelated arms' own factors have as much as their mean has,
+and those of real trials have under a tenth."""
 _MOST_SHARES = 8
 """Arms up to which their shares may be covariates, each with a slope in every arm."""
 _TEST_STEPS = 4
@@ -41,8 +42,8 @@ class Fits(NamedTuple):
     final: Pooled
     blind: Pooled
     """Without the scoring cells."""
-    surface: bool
-    """Whether arms have time factors of their own."""
+    unlike: bool
+    """Whether the arms' own time factors rival those that they share."""
     settled: bool
     moved: bool
     """Whether the effect was moved to agree with the assignment probabilities."""
@@ -58,10 +59,8 @@ def _may_go_with_level(block: Block, arms: int) -> bool:
         return False
     counts = np.array([(block.treatment == arm).sum(axis=1) for arm in range(arms)], np.float64)
     totals = counts.sum(axis=0)
-    spread = counts.sum() - (counts.sum(axis=1) ** 2).sum() / counts.sum()
-    within = (counts.sum() - (counts**2 / np.maximum(totals, 1)).sum()) / max(spread, 1)
     chance = np.count_nonzero(totals) / totals.sum()
-    return bool(_WITHIN_UNITS < within < 1 - 2 * chance)
+    return bool(ENOUGH_WITHIN < within_share(counts) < 1 - 2 * chance)
 
 
 def _coding(sample: Sample, covariates: Sequence[Feature], family: Family) -> Coding:
@@ -109,10 +108,20 @@ def fit(
             models = _with_test_times(fitter, state, units, coding)
         return Pooled(coding, [_adjusted(m, shift, doubt + widening) for m in models], excess)
 
-    assert final.latent.arms is not None
-    surface = final.latent.arms.variances.surface > 0
-    fits = map(finished, (trained, final, blind))
-    return Fits(*fits, surface, final.latent.settled, bool(shift.any()))  # type: ignore[call-arg]
+    return Fits(
+        finished(trained),
+        finished(final),
+        finished(blind),
+        _share_little(final.latent),
+        final.latent.settled,
+        bool(shift.any()),
+    )
+
+
+def _share_little(latent: Latent) -> bool:
+    assert latent.arms is not None
+    own = np.mean(np.sum(latent.arms.departure[..., 1:].var(axis=1), axis=1))
+    return bool(own > _OWN_SHARE * np.mean(np.sum(latent.loadings**2, axis=1)))
 
 
 def _adjusted(model: Joint, shift: np.ndarray, doubt: np.ndarray) -> Joint:

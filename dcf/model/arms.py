@@ -26,6 +26,17 @@ _MOST_UNIT_EFFECTS = 15
 """With more contrasts than this a unit sees each arm too seldom, and each costs a component."""
 _TRACE = 1e-8
 """Of the noise: the variance of units' effects while none shows, so that one can be noticed."""
+ENOUGH_WITHIN = 0.15
+"""The least share of the arms' variation that must lie within units, or within times, for the effect
+to be found there. With less, as when whole units or whole times were randomised, it has to come
+from comparing them."""
+
+
+def within_share(counts: np.ndarray) -> float:
+    """Of the variation in the arm, the share that lies within the groups of (arms, groups) counts."""
+    total, tiny = counts.sum(), np.finfo(float).tiny
+    within = total - (counts**2 / np.maximum(counts.sum(axis=0), tiny)).sum()
+    return float(within / max(total - (counts.sum(axis=1) ** 2).sum() / total, 1e-9 * total))
 
 
 def unit_effects(arms: int) -> int:
@@ -128,7 +139,11 @@ def tie(
     free = np.flatnonzero(by_time > 0)
     precision = np.diag(1 / by_time[free])
     precision[:size, :size] = prior
-    marginal = solve(term_gram, term_products, free, precision)
+    loose = precision.copy()
+    if within_share(gram[..., 0, 0]) > ENOUGH_WITHIN:
+        # Were the times' means shrunk here, an arm that comes late would be credited with a trend.
+        loose[:size, :size] -= (1 - _TRACE) * np.outer(prior[0], prior[0]) / prior[0, 0]
+    marginal = solve(term_gram, term_products, free, loose)
     basis = _time_basis(times)
     lasting, lasting_covariance, chosen = _lasting(
         marginal, basis, level, loading, known[of], chosen

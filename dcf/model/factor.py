@@ -47,6 +47,18 @@ class Noise(NamedTuple):
     weighted: float
 
 
+class NoiseLaw(NamedTuple):
+    """What an outcome's family says of the noise before any is seen."""
+
+    least: float = NOISE_FLOOR
+    most: float = np.inf
+    kurtosis: float = 0.0
+    """Beyond the normal's. Units seem to differ in their noise by that much through chance alone."""
+
+
+NORMAL = NoiseLaw()
+
+
 class Units(NamedTuple):
     """What is known of each unit, given the rows."""
 
@@ -203,16 +215,17 @@ def units_given(rows: Rows, noise: Noise, cells: Cells) -> Units:
     return solve(weight, prior)
 
 
-def step(model: Latent, cells: Cells, rank: int | None = None) -> Latent:
+def step(model: Latent, cells: Cells, rank: int | None = None, law: NoiseLaw = NORMAL) -> Latent:
     """Update the units, the noise and then the rows. Negligible factors are dropped.
 
     With `rank`, none is, and only so many vary over time: one more is the unit's level.
     """
     units = units_given(rows_of(model), noise_of(model), cells)
     supported, size = cells.mask.any(axis=0), model.loadings.shape[1]
-    noise = max(float(units.squares.sum() / units.count.sum()), NOISE_FLOOR)
+    noise = max(float(units.squares.sum() / units.count.sum()), law.least)
     turned, standard = _standardised(model, units, supported, rank)
-    turned = replace(turned, noise=noise, noise_dof=noise_dof(units.squares, units.count))
+    dof = noise_dof(units.squares, units.count, law.kurtosis)
+    turned = replace(turned, noise=min(noise, law.most), noise_dof=dof)
     own = None if model.arms is None else model.arms.unit_loadings(model.noise)
     fitted = rows_given(turned, standard, cells, supported, own, rank)
     if fitted.arms is None:

@@ -10,7 +10,7 @@ from dcf.model.arms import Arms, Variances
 from dcf.model.covariates import Slopes
 from dcf.model.families import Binary, Count, Family
 from dcf.model.joint import Belief, Data, Joint, Point, working_cells
-from dcf.model.latent import COMMON_NOISE, Cells, Latent
+from dcf.model.latent import NOISE_FLOOR, Cells, Latent
 from dcf.model.residuals import Spectrum
 
 MAX_STEPS = 40
@@ -69,9 +69,9 @@ class Fitter:
         return self._step(state, data, at)
 
     def _step(self, state: State, data: Data, at: Point) -> State:
-        latent = factor.step(state.latent, self.model(state).cells(data, at), self.rank)
-        if isinstance(self.family, Binary):
-            latent = replace(latent, noise=1.0, noise_dof=COMMON_NOISE)
+        cells = self.model(state).cells(data, at)
+        law = _noise_law(self.family, state.clumping, data, at)
+        latent = factor.step(state.latent, cells, self.rank, law)
         if self.constant and latent.arms is not None:
             latent = replace(latent, arms=replace(latent.arms, variances=Variances()))
         return state._replace(latent=latent)
@@ -116,6 +116,23 @@ class Fitter:
 
     def spectrum(self, state: State, data: Data, rng: np.random.Generator) -> Spectrum:
         return Spectrum(*self.residuals(state, data, rng), bool(state.latent.weighted), rng)
+
+
+def _noise_law(family: Family, clumping: float, data: Data, at: Point) -> factor.NoiseLaw:
+    """A 0/1 outcome's noise follows from its mean, and that of a rare count nearly does.
+
+    A whole number of mean μ < 1 has a variance of at least μ·(1 − μ), though its residuals look
+    smaller, as each event raises its own fit. Its excess kurtosis is the negative binomial's.
+    """
+    if family.linear:
+        return factor.NORMAL
+    if isinstance(family, Binary):
+        return factor.NoiseLaw(1.0, 1.0, np.inf)
+    seen = ~np.isnan(data.y)
+    mean, whole = family.mean(*at)[seen], not (data.y[seen] % 1).any()
+    least = whole * np.mean(np.maximum(1 - mean, 0) / (1 + clumping * mean))
+    kurtosis = 6 * clumping + np.mean(1 / family.variance(mean, clumping))
+    return factor.NoiseLaw(max(float(least), NOISE_FLOOR), kurtosis=float(kurtosis))
 
 
 def _is_settled(before: tuple, now: tuple, belief: Belief) -> bool:

@@ -115,10 +115,13 @@ def noise_ratio(squares: np.ndarray, count: np.ndarray, dof: float) -> np.ndarra
     return (dof + squares) / (dof + count)
 
 
-def noise_dof(squares: np.ndarray, count: np.ndarray) -> float:
-    """Match an inverse-gamma law to how much units' sums of squares differ beyond chance."""
-    if not squares.any():
+def noise_dof(squares: np.ndarray, count: np.ndarray, kurtosis: float = 0.0) -> float:
+    """Match an inverse-gamma law to how much units' sums of squares differ beyond chance.
+
+    A squared residual has variance 2 + `kurtosis`, which is the mean excess kurtosis of the noise.
+    """
+    if not squares.any() or np.isinf(kurtosis):
         return COMMON_NOISE
     squares = squares * (count.sum() / squares.sum())
-    excess = ((squares - count) ** 2 - 2 * count).sum() / (count**2).sum()
+    excess = ((squares - count) ** 2 - (2 + kurtosis) * count).sum() / (count**2).sum()
     return float(2 + 2 / max(excess, 2 / COMMON_NOISE))
