@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, SupportsInt
 
-from dcf.labels import counted
+from dcf.labels import counted, listing
 
 
 @dataclass
@@ -28,6 +28,26 @@ class Remarks:
             self.left_out[reason] = self.left_out.get(reason, 0) + count
 
 
+def describe_changes(account: Mapping[str, Any]) -> list[str]:
+    """What has changed in the table since the last run, if there was one."""
+    if not (changes := account.get("changes")):
+        return []
+    files, totals, before = [], [], changes["before"]
+    for kind, names in changes["names"].items():
+        if count := changes["files"][kind]:
+            more = f" and {count - len(names):,} more" if count > len(names) else ""
+            files.append(f"{counted(count, f'{kind} file')} ({listing(names)}{more})")
+    for key, noun in (("rows_read", "row"), ("units", "unit"), ("times", "time")):
+        if gain := account[key] - before[key]:
+            totals.append(counted(abs(gain), f"{'more' if gain > 0 else 'fewer'} {noun}"))
+    if [*account["arms"]] != before["arms"]:
+        totals.append(f"the arms were {listing(before['arms'], 64)}")
+    same = "as many rows, units and times as before"
+    return [
+        f"Since the last run: {', '.join(files) or 'no new file'}; {', '.join(totals) or same}."
+    ]
+
+
 def describe_account(account: Mapping[str, Any]) -> list[str]:
     """The account as lines for the terminal; warnings come last."""
     left_out = account["rows_left_out"]
@@ -41,6 +61,7 @@ def describe_account(account: Mapping[str, Any]) -> list[str]:
         f"{counted(account['units'], 'unit')} × {counted(account['times'], 'time')}; "
         f"{account['fill']:.1%} of cells have an arm and an outcome.",
         f"Arms: {shares}.",
+        *describe_changes(account),
         *account["notes"],
         *(f"Warning: {warning}" for warning in account["warnings"]),
     ]
