@@ -67,6 +67,7 @@ class JointModel(Estimator):
         "joint_slopes": Stored(("moment", "model_arm", "column"), "Internal."),
         "joint_columns": Stored(("column_field", "column"), "Internal."),
         "joint_arms": Stored(("arm",), "Internal."),
+        "joint_untried": Stored(("model_arm",), "Internal."),
         "joint_levels": Stored(("joint_level",), "Internal."),
     }
     reads = ("features",)

@@ -45,6 +45,8 @@ class Pooled:
     where each was fitted to the other folds' outcomes; without test times there is one."""
     excess: float
     """The variance of η that the model misses, for a unit of average noise."""
+    untried: np.ndarray
+    """(the model's arms,) the further variance of η for a unit that was never seen in the arm."""
 
     def beliefs(self, units: Units) -> Iterator[tuple[np.ndarray, Belief]]:
         """The positions of some of the units, and what the model makes of them, until all are."""
@@ -67,7 +69,10 @@ class Pooled:
         """
         family, eta, z = belief.model.family, belief.eta, z_value(alpha)
         spread, ratio = belief.variance, belief.units.noise_ratio(belief.model.noise)
-        variance = spread + self.excess * ratio[:, None]
+        seen = ~np.isnan(belief.data.y)
+        tried = np.array([(seen & (belief.data.arm == a)).any(axis=1) for a in range(len(eta))])
+        untried = np.where(tried, 0, self.untried[:, None])[..., None]
+        variance = spread + (self.excess * ratio[:, None] + untried)
         if shift is not None:
             typical = family.mean(eta.mean(axis=0))
             noise = np.sqrt(belief.noise(typical)) / family.slope(typical)
@@ -78,8 +83,9 @@ class Pooled:
         half_width = z * np.sqrt(variance)
         lower, upper = family.mean(eta - half_width), family.mean(eta + half_width)
         mean, own = family.mean(eta, spread), belief.contrast_variance
+        slope = family.slope(mean, spread)
         if not family.linear:
-            mean, slope = mean.clip(lower, upper), family.slope(mean, spread)
+            mean = mean.clip(lower, upper)
             own = slope.mean(axis=0) ** 2 * own + (slope - slope.mean(axis=0)) ** 2 * variance
         if (arms := len(eta)) > 2:
             own = np.maximum(arms * own - own.sum(axis=0) / (arms - 1), 0) / (arms - 2)
@@ -89,7 +95,7 @@ class Pooled:
         return Answer(
             *(centre + scale * values for values in (mean, lower, upper)),
             noise=scale**2 * belief.noise(mean),
-            margin=z * scale * np.sqrt(own),
+            margin=z * scale * np.sqrt(own + slope**2 * untried),
         )
 
     def assembled(self, parts: Iterator[tuple[np.ndarray, Answer]], shape: Sequence[int]) -> Answer:
@@ -108,6 +114,7 @@ class Pooled:
             "joint_slopes": first["slopes"],
             "joint_columns": np.array(coding.columns),
             "joint_arms": coding.numbers,
+            "joint_untried": self.untried,
             "joint_levels": np.r_[
                 coding.centre, coding.scale, self.excess, first["levels"], coding.predictors.shares
             ],
@@ -126,6 +133,5 @@ class Pooled:
         shared = {"slopes": stored["joint_slopes"], "levels": stored["joint_levels"][3:-1]}
         folds = [Joint.of(family, {"rows": rows, **shared}) for rows in stored["joint_rows"]]
         predictors = Predictors(covariates, int(stored["joint_levels"][-1]))
-        return Pooled(
-            Coding(predictors, test_times, columns, numbers, centre, scale), folds, excess
-        )
+        coding = Coding(predictors, test_times, columns, numbers, centre, scale)
+        return Pooled(coding, folds, excess, stored["joint_untried"])

@@ -99,14 +99,15 @@ def fit(
     blind = fitter.refine(final, data.without(scoring))
     belief = fitter.model(final).believe(data)
     excess = _excess(fitter, trained, final, data, choosing, rng)
-    widening = _effect_widening(final, belief)
+    widening, untried = _effect_widening(final, belief), _untried(final, belief)
     shift, doubt = _shift_to_probabilities(belief, units.block, coding, delay, sample.rule.seed)
 
     def finished(state: State) -> Pooled:
         models = [fitter.model(state)]
         if coding.test_times.any():
             models = _with_test_times(fitter, state, units, coding)
-        return Pooled(coding, [_adjusted(m, shift, doubt + widening) for m in models], excess)
+        models = [_adjusted(model, shift, doubt + widening) for model in models]
+        return Pooled(coding, models, excess, untried)
 
     return Fits(
         finished(trained),
@@ -151,6 +152,21 @@ def _excess(
     belief = fitter.model(trained).believe(data.without(choosing))
     expected = belief.noise(belief.fitted) + data.own_arm(belief.variance)
     return unresolved + beyond_chance(((data.y - belief.fitted) ** 2 - expected)[choosing])
+
+
+def _untried(state: State, belief: Belief) -> np.ndarray:
+    """(arms,) how much the variance of units' own effects could exceed the fit's, unnoticed.
+
+    That is two standard errors, 2·√(2/Σ I²), where I is the precision with which a unit's outcomes
+    compare the arm with its others. It is at most the baseline's own variance, or the noise's.
+    """
+    cells, latent = belief.model.cells(belief.data, belief.point), state.latent
+    weight = np.array([mask.sum(axis=1) for _, mask in cells.by_arm()]) / latent.noise
+    total, tiny = weight.sum(axis=0), np.finfo(float).tiny
+    precision = weight * (total - weight) / np.maximum(total, tiny)
+    noise = latent.noise if belief.model.family.linear else 1.0
+    most = max(float(np.mean(np.sum(latent.loadings**2, axis=1))), noise)
+    return np.minimum(2 * np.sqrt(2) / np.sqrt((precision**2).sum(axis=1) + 1e-12), most)
 
 
 def _effect_widening(state: State, belief: Belief) -> np.ndarray:
