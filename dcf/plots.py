@@ -9,7 +9,6 @@ read aggregates and a few blocks of units, so they are quick at any size, and us
 
 from matplotlib.axes import Axes
 
-from dcf.labels import find_label
 from dcf.report import answers, checks, courses, forests
 from dcf.report.axes import draw
 from dcf.report.view import View
@@ -17,6 +16,7 @@ from dcf.views.results import Results
 
 __all__ = [
     "assignment",
+    "cell_effects",
     "distances",
     "effect_over_time",
     "effect_spread",
@@ -100,8 +100,15 @@ def trajectory(
     `unit` is a label; by default the first unit.
     """
     view = View(results, arm)
-    row = 0 if unit is None else find_label(view.population.unit.values, unit, "unit")
-    return draw(answers.trajectory(view, view.read(row, row + 1), 0), ax)
+    return draw(answers.trajectory(view, view.read_unit(unit), 0), ax)
+
+
+def cell_effects(
+    results: Results, ax: Axes | None = None, *, unit: object = None, arm: object = None
+) -> Axes:
+    """The effect on one `unit`, by default the first, at each time, in a band of its intervals."""
+    view = View(results, arm)
+    return draw(answers.cell_effects(view, view.read_unit(unit), 0), ax)
 
 
 def assignment(results: Results, ax: Axes | None = None, *, arm: object = None) -> Axes:

@@ -46,9 +46,7 @@ def _show(study: str, found: "Dataset", as_json: bool = False) -> None:
 
 def show_implied(results: "dcf.Results", scheduler: str | None) -> None:
     """Print the studies that a run's own options call for."""
-    from dcf.stages.analysis import options_of
-
-    options = options_of(results.population)
+    options = results._facts.options
     if options.lag is None and not options.test_times:
         return
     with _computing_on(scheduler):

@@ -32,7 +32,7 @@ def effect_over_time(view: View) -> Chart:
 
 def histograms(view: View, arms: list[int], name: str) -> list[Mark]:
     """Of a variable over (arm, unit). The end bins take the outliers."""
-    by_unit = view.population[name].values[arms]
+    by_unit = np.array([view.facts.by_unit(name, arm) for arm in arms])
     known, marks = by_unit[np.isfinite(by_unit)], []
     if known.size:
         low, high = np.percentile(known, [0.2, 99.8], method="nearest")
@@ -73,6 +73,24 @@ def heat_map(view: View, arm: int) -> Chart:
     return Chart(title, view.time_axis(True)[1], units, image=image, caption=caption)
 
 
+def _unit_name(view: View, sample: Sample, row: int) -> str:
+    return f"Unit {shortened(printable(view.population.unit.values[sample.units[row]]), 40)}"
+
+
+def cell_effects(view: View, sample: Sample, row: int) -> Chart:
+    """Empty for the control arm alone."""
+    x, times = view.time_axis()
+    marks = no_effect(view, x[[0, -1]])
+    for arm in view.compared if view.measure == "effect" else ():
+        effect, *ends = sample.effects[:, view.cell_arms.index(arm), row]
+        marks += series(x, effect, view.colour(arm), view.name(arm), ends)
+    title = view.titled(f"{_unit_name(view, sample, row)}: its effect", "effect")
+    caption = f"The effect on this unit at each time, in its {view.facts.level} interval."
+    if view.facts.estimator.shares_error:
+        caption += " Error that the arms' means share cancels in it."
+    return Chart(title, times, Axis(view.measure_name), marks, caption=caption)
+
+
 def trajectory(view: View, sample: Sample, row: int) -> Chart:
     x, times = view.time_axis()
     outcome, given = sample.block.outcome[row, view.times], sample.block.treatment[row, view.times]
@@ -81,9 +99,9 @@ def trajectory(view: View, sample: Sample, row: int) -> Chart:
         estimate, *ends = sample.cells[:, view.cell_arms.index(arm), row]
         marks += series(x, estimate, view.colour(arm), view.name(arm), ends)
         marks.append(Mark("dots", x, np.where(given == arm, outcome, np.nan), view.colour(arm)))
-    unit = shortened(printable(view.population.unit.values[sample.units[row]]), 40)
+    title = _unit_name(view, sample, row)
     caption = (
         "Lines are the estimated means under each arm, given or not, in their intervals. Dots are "
         "the outcomes that were seen, noise and all."
     )
-    return Chart(f"Unit {unit}", times, Axis(shortened(view.facts.outcome)), marks, caption=caption)
+    return Chart(title, times, Axis(shortened(view.facts.outcome)), marks, caption=caption)

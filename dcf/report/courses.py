@@ -87,7 +87,7 @@ def trend(view: View) -> Chart:
     caption = f"The {view.measure} at each time, with its {view.facts.level} interval."
     if pools < times:
         caption = (
-            f"Each point pools about {times / pools:,.0f} times, with a rough "
+            f"Each point pools about {times / pools:,.0f} successive times, with a rough "
             f"{view.facts.level} interval."
         )
     caption += " The straight line is the trend, dashed unless it is clear." if has_line else ""
@@ -113,11 +113,11 @@ def event_study(view: View) -> Chart:
         marks = [Mark("dashes", across, 0, GREY), Mark("dashes", -0.5, up, GREY), *marks]
     caption = (
         f"Effects with their {view.facts.level} intervals. Those left of the dashed line are "
-        "placebos, from before the switch, and should be near 0. Times that few units reach are "
+        "placebos, from before the switch, and should be near 0. Periods that few units reach are "
         "left out."
     )
     title = view.titled("Effect since the switch")
-    return Chart(title, Axis("times since the switch"), y, marks, caption=caption)
+    return Chart(title, Axis("periods since the switch"), y, marks, caption=caption)
 
 
 def running_effect(view: View) -> Chart:
@@ -129,8 +129,8 @@ def running_effect(view: View) -> Chart:
         curves.append(curve := np.where(np.isnan(curve[1]), np.nan, curve))
         marks += series(x, curve[0], view.colour(arm), view.name(arm), list(curve[1:]))
     caption = (
-        f"The effect of all times up to each. With {view.facts.level} confidence the band holds "
-        "the truth at all of them at once, however often you look."
+        f"The mean effect from the start up to each time. With {view.facts.level} confidence the "
+        "band holds the truth throughout, however often you look."
     )
     y = Axis(view.measure_name, bounds=_bounds(curves))
     return Chart(view.titled("The effect so far"), axis, y, marks, caption=caption)

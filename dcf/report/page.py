@@ -22,10 +22,11 @@ from dcf.views.results import Results
 from dcf.views.text import number, printable, share
 from dcf.views.variation import slopes
 
-_TRAJECTORIES = 3
+_TRAJECTORIES = 2
 _HEAT_MAPS = 3
 _OF_ALL_ARMS = ("units", "method")
 """The sections whose charts show the control arm too, and so always need a legend."""
+_OF_A_UNIT = answers.trajectory, answers.cell_effects
 _OF_METHOD = {
     checks.assignment: "An arm is hard to estimate at times when few units got it.",
     checks.singular_values: "Of a sample of units, with unseen cells set to the unit's mean. A few "
@@ -117,8 +118,8 @@ def _charts(view: View) -> dict[str, list[Chart]]:
         "time": [course(view), courses.running_effect(view)],
         "whom": [groups, *([] if repeats else [moderators]), forests.unit_effects(view)],
         "units": [
+            *(chart(view, sample, row) for row in rows for chart in _OF_A_UNIT),
             *(answers.heat_map(view, arm) for arm in varied),
-            *(answers.trajectory(view, sample, row) for row in rows),
         ],
         "method": [replace(chart(view), caption=text) for chart, text in _OF_METHOD.items()],
     }
@@ -127,12 +128,13 @@ def _charts(view: View) -> dict[str, list[Chart]]:
 def write_report(results: Results) -> str:
     """Write report.html in the results' folder, and give its location."""
     view, facts = View(results), results._facts
-    account = {**facts.account, "warnings": [], "changes": []}
+    # The page shows these two higher up.
+    account = {**facts.account, "warnings": []}
+    account.pop("changes", None)
     page = _template().render(
         name=printable(redact(results.path).rsplit("/", 1)[-1]),
         summary=results._summary,
         headline=_headline(facts),
-        sound=all(map(facts.is_reliable, facts.others)),
         charts={
             section: [
                 layout(chart, len(facts.others) > 1 or section in _OF_ALL_ARMS)
@@ -144,7 +146,6 @@ def write_report(results: Results) -> str:
         arms=facts.population.sizes["arm"],
         shown_arms=len(view.arms),
         level=facts.level,
-        notes=facts.tuning.attrs.get("notes", ()),
         heldout_table=scores.heldout_table(facts),
         tuning_table=_tuning_table(facts),
         account=describe_account(account) if facts.account else [],

@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from dcf import schema
+from dcf.inference.cells import effect_interval
+from dcf.labels import find_label
 from dcf.report.chart import PALETTE, Axis, evenly, shortened
 from dcf.roles import Roles
 from dcf.stages.analysis import variant_of
@@ -29,6 +31,8 @@ class Sample:
     """As the method sees it, after any lag or spillover."""
     cells: np.ndarray
     """(3, shown arms, units, shown times): the estimate, and its lower and upper ends."""
+    effects: np.ndarray
+    """The same of the effect against the control arm."""
 
 
 class View:
@@ -41,7 +45,7 @@ class View:
     def __init__(self, results: Results, arms: object = None) -> None:
         self.results, self.facts = results, results._facts
         self.options, self.control = self.facts.options, self.facts.control
-        self.tuning, self.population = results.tuning, results.population
+        self.tuning, self.population = self.facts.tuning, self.facts.population
         given = self.population.assigned.values.sum(axis=1).astype(float)
         given[self.control] = np.inf
         self.arms: list[int] = sorted(np.argsort(-given, kind="stable")[: len(PALETTE)].tolist())
@@ -121,13 +125,21 @@ class View:
 
     def read(self, start: int, stop: int) -> Sample:
         trial = StoredRows(self.results._trial_url, ("outcome", "treatment"), start, stop)
-        names = "estimate", "lower", "upper"
-        cells = StoredRows(self._cells_url, names, start, stop, tuple(self.cell_arms)).read()
+        names, arms = self.facts.interval_names, tuple(self.cell_arms)
+        stored = StoredRows(self._cells_url, names, start, stop, arms).read()
+        cells = {name: values[..., self.times] for name, values in stored.items()}
+        control = {name: values[arms.index(self.control)] for name, values in cells.items()}
         return Sample(
             np.arange(start, stop),
             self._variant.apply(Block(**trial.read())),
-            np.array([cells[name][..., self.times] for name in names], np.float64),
+            np.array([cells[name] for name in ("estimate", "lower", "upper")], np.float64),
+            np.array(effect_interval(cells, control, self.facts.family), np.float64),
         )
+
+    def read_unit(self, label: object) -> Sample:
+        """Of the first unit, for None."""
+        row = 0 if label is None else find_label(self.population.unit.values, label, "unit")
+        return self.read(row, row + 1)
 
     @cached_property
     def sample(self) -> Sample:
@@ -142,4 +154,5 @@ class View:
             np.concatenate([run.units for run in runs]),
             Block.concatenate([run.block for run in runs]),
             np.concatenate([run.cells for run in runs], axis=2),
+            np.concatenate([run.effects for run in runs], axis=2),
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from dcf.ingest.account import describe_changes
 from dcf.labels import counted
 from dcf.views.facts import Facts
 from dcf.views.text import joined, printable
@@ -25,7 +26,9 @@ def _trial(facts: Facts) -> str:
 
 
 def _design(facts: Facts) -> str:
-    control = f"he control is {facts.name(facts.control)}."
+    # Which of several words comes first is an accident that flips the effect's sign.
+    guessed = facts.options.control is None and facts.population.arm.dtype.kind in "OUT"
+    control = f"he control is {facts.name(facts.control)}{' (--control names another)' * guessed}."
     return f"{_DESIGNS[facts.design]}; t{control}" if facts.design else f"T{control}"
 
 
@@ -51,18 +54,19 @@ def _left_out(facts: Facts) -> Iterator[str]:
         yield f"{counted(rows, 'row')} ({printable(reason)})"
     available = int(population.assigned.values.sum())
     if idle := population.sizes["unit"] * population.sizes["time"] - available:
-        yield f"{counted(idle, 'unit-time')} with no arm"
+        yield f"{counted(idle, 'unit-time')} that had no arm or no row"
     if facts.design == "rollout" and (dropped := int(population.treated_cells_dropped.sum())):
         yield f"{counted(dropped, 'treated unit-time')} with nothing to compare to"
 
 
 def analysed(facts: Facts) -> list[str]:
     left_out = [*_left_out(facts)]
-    said = [f"Left out: {joined(left_out)}." if left_out else "No row was left out."]
+    said = [f"Left out: {joined(left_out)}." if left_out else "Nothing was left out."]
     missing = facts.population.assigned.values.sum() - facts.population.basis_cells[:, 0].sum()
     if missing > 0:
         said.append(
             f"{counted(int(missing), 'outcome')} {'is' if missing == 1 else 'are'} missing."
         )
     design = f"{_design(facts)} " if facts.others else ""
-    return [_trial(facts), design + _method(facts), " ".join(said)]
+    changes = map(printable, describe_changes(facts.account))
+    return [_trial(facts), design + _method(facts), " ".join(said), *changes]

@@ -114,7 +114,7 @@ def _held_out(arm: _Arm) -> Iterator[Caution]:
             yield text, f"{ratio:.0%}"
     if win := scores.winner(arm.facts, arm.index):
         text = f"{win.rival} beats {arm.options.method} on held-out cells, with an error lower by "
-        yield text + "{}.", share(win.gain)
+        yield text + "{}. That bears on single cells, not on the overall effect.", share(win.gain)
 
 
 def _little_learnt(arm: _Arm) -> Iterator[Caution]:

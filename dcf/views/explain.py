@@ -10,16 +10,16 @@ import xarray as xr
 
 from dcf import schema
 from dcf.estimators._base import Reason
-from dcf.inference.cells import FALLBACKS, Source
+from dcf.inference.cells import FALLBACKS, Source, effect_interval
 from dcf.labels import counted, find_label
 from dcf.neighbours.finder import Work
 from dcf.neighbours.layers import Donors, Layer, Units
-from dcf.options.method import MethodOptions
 from dcf.stages.analysis import Analysis
 from dcf.stages.blocks import Pool, Stream, join
 from dcf.stages.estimate import estimator_of
 from dcf.stages.sizing import store_rows
 from dcf.store.datasets import StoredRows
+from dcf.views.facts import Facts
 from dcf.views.text import NOTHING, level, number, printable, table, with_interval
 
 SHOWN = 10
@@ -38,6 +38,7 @@ class Explanation:
     estimates: pd.DataFrame
     neighbors: pd.DataFrame
     evidence: pd.DataFrame
+    effects: pd.DataFrame
     _heading: str
     _reasons: list[tuple[str, pd.DataFrame]]
     """For each arm, the words and the rows to show."""
@@ -67,6 +68,10 @@ def as_text(explanation: Explanation, shown: int) -> str:
         estimate = with_interval(cell.estimate, cell.lower, cell.upper)
         lines += ["", f"Arm {printable(cell.arm)}: {estimate}"]
         lines.append(textwrap.indent("\n".join([words, *_listed(rows, shown)]), "  "))
+    for row in explanation.effects.itertuples():
+        effect = with_interval(row.effect, row.lower, row.upper)
+        mark = "" if row.reliable or np.isnan(row.effect) else " (unreliable)"
+        lines += ["", f"Effect of arm {printable(row.arm)} here: {effect}{mark}"]
     return "\n".join(lines)
 
 
@@ -125,24 +130,30 @@ def _by_arm(arms: np.ndarray, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
     return rows
 
 
-def explain(
-    trial: xr.Dataset,
-    tuning: xr.Dataset,
-    options: MethodOptions,
-    cells_url: str,
-    unit: object,
-    time: object,
-) -> Explanation:
-    rows = 2 * store_rows(trial.sizes["time"])
-    analysis = Analysis(trial, options, rows, rows)
-    analysis, estimator = (
-        analysis.reading(*analysis.estimator.reads),
-        estimator_of(analysis, tuning),
+def _effects(facts: Facts, arms: np.ndarray, cell: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    others, control = (
+        {name: values[kept] for name, values in cell.items()}
+        for kept in (facts.others, facts.control)
     )
+    effect, lower, upper = effect_interval(others, control, facts.family)
+    sound = np.array([facts.is_reliable(arm, "effect") for arm in facts.others], bool)
+    columns = {"effect": effect, "lower": lower, "upper": upper}
+    return pd.DataFrame(
+        {"arm": arms[facts.others], **columns, "reliable": sound & (lower <= upper)}
+    )
+
+
+def explain(
+    trial: xr.Dataset, facts: Facts, cells_url: str, unit: object, time: object
+) -> Explanation:
+    tuning, options, rows = facts.tuning, facts.options, 2 * store_rows(trial.sizes["time"])
+    analysis = Analysis(trial, options, rows, rows).reading(*facts.estimator.reads)
+    estimator = estimator_of(analysis, tuning)
     row = find_label(analysis.axes.units, unit, "unit")
     column = find_label(analysis.axes.times, time, "time")
     work = Work(estimator.setting.finder, _gathered(analysis, np.array([row])), _donors(analysis))
-    stored = StoredRows(cells_url, tuple(schema.CELLS), row, row + 1).read()
+    names = tuple({*schema.CELLS, *facts.interval_names})
+    stored = StoredRows(cells_url, names, row, row + 1).read()
     cell = {name: values[:, 0, column] for name, values in stored.items()}
 
     near, evidence, reasons, parts = [], [], [], []
@@ -162,12 +173,14 @@ def explain(
         reasons.append((words, near[-1] if reason.evidence is None else evidence[-1]))
         parts.append(reason.parts)
 
-    estimates = pd.DataFrame({"arm": analysis.arms, **cell, "eta": tuning.eta.values})
+    public = {name: cell[name] for name in schema.CELLS}
+    estimates = pd.DataFrame({"arm": analysis.arms, **public, "eta": tuning.eta.values})
     estimates["source"] = [Source(code).name.lower() for code in cell["source"]]
     return Explanation(
         estimates.join(pd.DataFrame(parts)),
         _by_arm(analysis.arms, near),
         _by_arm(analysis.arms, evidence),
+        _effects(facts, analysis.arms, cell),
         _heading(analysis, work.targets, row, column),
         reasons,
     )

@@ -1,13 +1,14 @@
 """The small stores of an analysis, read by name, for every view to put in its own form."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from dcf import estimators
+from dcf.inference.cells import interval_names
 from dcf.inference.population import support
 from dcf.labels import label_text
 from dcf.stages.analysis import options_of
@@ -31,12 +32,24 @@ def upgraded(population: xr.Dataset) -> xr.Dataset:
 
 
 class Facts:
-    """Arms are positions. A figure that the store lacks, as one of format 1 may, reads as NaN."""
+    """Arms are positions. A figure that the store lacks, as one of format 1 may, reads as NaN.
 
-    def __init__(self, tuning: xr.Dataset, population: xr.Dataset, record: Record) -> None:
+    `population` need not hold the variables over units: `by_unit` gives one by its name and an arm.
+    """
+
+    def __init__(
+        self,
+        tuning: xr.Dataset,
+        population: xr.Dataset,
+        record: Record,
+        by_unit: Callable[[str, int], np.ndarray],
+    ) -> None:
+        self.by_unit = by_unit
         self.tuning, self.population, self.settings = tuning, population, record.settings
         self.account: Mapping[str, Any] = record.input.account or {}
-        self.options = options_of(population)
+        # Only tuning records the family as it was found, and not as it was asked for.
+        found = {"family": options_of(tuning).family}
+        self.options = options_of(population).model_copy(update=found)
         self.estimator = estimators.find(self.options.method)
         self.level = level(self.options.alpha)
         self.control = control_of(population)
@@ -44,7 +57,7 @@ class Facts:
         self.design: str | None = population.attrs.get("design")
         self.lead: str = population.attrs.get("lead", "effect")
         self.checks: Mapping[str, bool] = population.attrs.get("checks", {})
-        self.family = population.attrs.get("family") or options_of(tuning).family
+        self.family = population.attrs.get("family") or self.options.family
 
     @property
     def outcome(self) -> str:
@@ -59,11 +72,18 @@ class Facts:
         name = printable(self.settings.get("time") or "time")
         return "time" if "," in name else name
 
+    @property
+    def interval_names(self) -> tuple[str, ...]:
+        """The variables of the cells store from which a cell's effect and its interval follow."""
+        return interval_names(["margin"] if self.estimator.shares_error else [])
+
     def label(self, arm: int) -> str:
         return printable(self.population.arm.values[arm])
 
     def name(self, arm: int) -> str:
-        return f"arm {self.label(arm)}"
+        """Quotes keep a word such as "none" from being read as part of the sentence."""
+        is_text = self.population.arm.dtype.kind in "OUT"
+        return f"arm “{self.label(arm)}”" if is_text else f"arm {self.label(arm)}"
 
     def value(self, name: str, *place: int) -> float:
         stored = self.population.variables.get(name)

@@ -3,9 +3,8 @@
 import math
 from typing import NamedTuple
 
-from dcf.inference.population import support
 from dcf.views.facts import Facts
-from dcf.views.text import NOTHING, Quantity, p_value, share
+from dcf.views.text import NOTHING, Quantity, p_value
 
 Table = tuple[list[str], list[list[str]]]
 """A header, and rows of text."""
@@ -59,9 +58,7 @@ def why_unreliable(facts: Facts, arm: int) -> str:
         return "its units were parting from the others before the switch"
     if not facts.checks.get("probabilities", True):
         return "the probabilities do not fit the arms that were given"
-    account = {str(name): array.values for name, array in facts.population.items()}
-    unsupported = share(support.unsupported(account, facts.control)[1][arm])
-    return f"{unsupported} of it rests on units or times that were not seen in both arms"
+    return "most of it rests on units or times that were not seen in both arms"
 
 
 def interval_text(facts: Facts, found: Quantity) -> str:
@@ -72,10 +69,8 @@ def _in_proportion(facts: Facts, arm: int) -> str:
     effect, base = facts.effect(arm), facts.baseline(arm)
     if not base.is_known:
         return ""
-    level, proportion = (
-        (base if base.has_interval else effect).spell(base.value),
-        relative(facts, arm),
-    )
+    level = (base if base.has_interval else effect).spell(base.value)
+    proportion = relative(facts, arm)
     said = f"Under {facts.name(facts.control)} the mean is {level}"
     if facts.design == "rollout":
         said = f"Without the switch the mean would have been {level}"
@@ -83,6 +78,12 @@ def _in_proportion(facts: Facts, arm: int) -> str:
         return f"{said}."
     subject = f"under {facts.name(arm)} it" if proportion.is_ratio else "the effect"
     return f"{said}; {subject} is {proportion}."
+
+
+def size_text(facts: Facts, difference: Quantity) -> str:
+    """Such as "0.4 lower (95% interval 0.1 to 0.7)"."""
+    size, way = (difference, "higher") if difference.value > 0 else (-difference, "lower")
+    return f"{size.spell(size.value)} {way} ({interval_text(facts, size)})"
 
 
 def _finding(facts: Facts, arm: int) -> str:
@@ -95,7 +96,7 @@ def _finding(facts: Facts, arm: int) -> str:
             f"The effect of {name} is unreliable, since {why_unreliable(facts, arm)}. The "
             f"estimate is {value} ({ends}); do not quote it as a finding."
         )
-    size = f"{effect.spell(abs(effect.value))} {'higher' if effect.value > 0 else 'lower'}"
+    size = size_text(facts, effect)
     if facts.design == "rollout":
         count = int(facts.value("treated_units", arm))
         units = "the one unit" if count == 1 else f"the {count:,} units"
@@ -103,10 +104,9 @@ def _finding(facts: Facts, arm: int) -> str:
         said += f"the estimate is {value} ({ends})."
         if effect.excludes_zero:
             said = f"In {units} that switched to {name}, the mean {facts.outcome} is {size} than "
-            said += f"it would have been ({ends} for the difference)."
+            said += "it would have been."
     elif effect.excludes_zero:
-        said = f"Under {name} the mean {facts.outcome} is {size} than under {control} ({ends} for "
-        said += "the difference)."
+        said = f"Under {name} the mean {facts.outcome} is {size} than under {control}."
     else:
         said = f"No clear difference in the mean {facts.outcome} between {name} and {control}: "
         said += f"the estimate is {value} ({ends})."

@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -14,6 +15,7 @@ from dcf.store.files import Location, absolute, redact
 from dcf.views.cautions import cautions
 from dcf.views.explain import Explanation, explain
 from dcf.views.facts import Facts, upgraded
+from dcf.views.overview import read_by_unit, read_overview
 from dcf.views.summary import Summary
 from dcf.views.table import effects_table
 from dcf.views.text import printable
@@ -91,7 +93,8 @@ class Results:
 
     @cached_property
     def cells(self) -> xr.Dataset:
-        cells, population = datasets.open_store(self._url("estimate"), "cells"), self.population
+        cells = datasets.open_store(self._url("estimate"), "cells")
+        population = self._facts.population
         unreliable = population.arm.values[~population.reliable.values]
         # A later run may have changed the control arm and kept the cells.
         cells.attrs["control"] = population.attrs["control"]
@@ -110,11 +113,18 @@ class Results:
 
     @cached_property
     def effects(self) -> xr.Dataset:
-        return cell_effects(self.cells, self.population.attrs["control"])
+        return cell_effects(self.cells, self.cells.attrs["control"])
 
     @cached_property
     def _facts(self) -> Facts:
-        return Facts(self.tuning, self.population, self._record)
+        held = "population" in vars(self)
+        overview = self.population if held else upgraded(read_overview(self._url("population")))
+        return Facts(self.tuning, overview, self._record, self._by_unit)
+
+    def _by_unit(self, name: str, arm: int) -> np.ndarray:
+        if "population" in vars(self):
+            return self.population[name].values[arm]
+        return read_by_unit(self._url("population"), name, arm)
 
     @cached_property
     def warnings(self) -> list[str]:
@@ -155,15 +165,15 @@ class Results:
         Returns
         -------
         Explanation
-            It prints as `dcf explain` does, and holds two pandas dataframes. `estimates` has a
-            row per arm: `arm`, `estimate`, `lower`, `upper`, `neighbors`, `source` and `eta`.
+            It prints as `dcf explain` does, and holds pandas dataframes. `estimates` has a row per
+            arm: `arm`, `estimate`, `lower`, `upper`, `neighbors`, `source` and `eta`. `effects` has
+            one per arm but the control: `arm`, `effect`, `lower`, `upper` and `reliable`.
             `neighbors` has a row per neighbour, nearest first within each arm: `arm`, `unit`,
             `distance`, `shared_times` and `outcome`. Under `auto` and `joint`, `estimates` also
             has the parts that add up to the estimate, and `evidence` lists the units and times
             whose residuals correct the model.
         """
-        options = self._facts.options
-        return explain(self.trial, self.tuning, options, self._url("estimate"), unit, time)
+        return explain(self.trial, self._facts, self._url("estimate"), unit, time)
 
     def to_dataframe(
         self, table: str = "cells", *, unit: object = None, time: object = None, arm: object = None

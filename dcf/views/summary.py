@@ -19,14 +19,15 @@ class Summary:
 
     def __init__(self, facts: Facts, warnings: Sequence[str]) -> None:
         self.analysed, self.findings = analysed(facts), findings.findings(facts)
-        self.changes = [*map(printable, facts.account.get("changes", []))]
         self.arm_table = findings.arm_table(facts)
         self.over_time, self.for_whom = variation.over_time(facts), variation.for_whom(facts)
         self.checks, self.warnings = trust.checks(facts), warnings
         self.advice = trust.advice(self.checks)
         assumed = facts.population.attrs.get("assumption") if facts.others else None
-        self.assumption = f"The effect assumes this: {assumed}" if assumed else ""
+        self.assumption = f"It is assumed that {assumed[0].lower()}{assumed[1:]}" if assumed else ""
+        self.notes = [*map(printable, facts.tuning.attrs.get("notes", ()))]
         failed = [check.text for check in self.checks if check.of_effect and not check.passed]
+        self.is_sound = not failed
         # An unreliable effect's own sentence gives the reason.
         if failed and all(map(facts.is_reliable, facts.others)):
             self.findings.append(f"Take care. {failed[0]}")
@@ -35,7 +36,6 @@ class Summary:
         """Those before the checks."""
         sections = {
             "What was analysed": self.analysed,
-            "Since the last run": self.changes,
             "Did it work?": self.findings,
             "Does it change over time?": self.over_time,
             "For whom?": self.for_whom,
@@ -44,7 +44,8 @@ class Summary:
 
     def _verdicts(self) -> list[tuple[str, str]]:
         verdicts = [("passed" if c.passed else "FAILED", c.text) for c in self.checks]
-        return [*verdicts, ("Advice", self.advice)] if self.advice else verdicts
+        verdicts += [("Advice", self.advice)] if self.advice else []
+        return verdicts + [("Note", note) for note in self.notes]
 
     def lines(self) -> list[str]:
         lines = []
@@ -55,7 +56,7 @@ class Summary:
             lines.append("")
         lines += ["Can it be trusted?", *_wrapped(filter(None, [self.assumption]), "  ")]
         for verdict, text in self._verdicts():
-            lines += _wrapped([text], f"  {verdict}  ")
+            lines += _wrapped([text], f"  {verdict:6}  ")
         return [*lines, "", "Warnings", *warning_lines(self.warnings)] if self.warnings else lines
 
     def html(self) -> str:

@@ -63,9 +63,9 @@ def p_value(p: float) -> str:
     return NOTHING if math.isnan(p) else "<0.001" if p < 0.001 else f"{p:.{3 if p < 0.1 else 2}f}"
 
 
-def joined(parts: Sequence[str]) -> str:
+def joined(parts: Sequence[str], word: str = "and") -> str:
     """Such as "a, b and c"."""
-    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+    return f" {word} ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
 
 
 class Quantity(NamedTuple):
@@ -92,6 +92,9 @@ class Quantity(NamedTuple):
     def times(self, factor: float) -> "Quantity":
         """For a positive factor."""
         return Quantity(*(factor * part for part in self[:4]), self.p)
+
+    def __neg__(self) -> "Quantity":
+        return Quantity(-self.value, -self.upper, -self.lower, self.se, self.p)
 
     def spell(self, value: float, signed: bool = False) -> str:
         """A value to the place of the second digit of this interval's half-width."""

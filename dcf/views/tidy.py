@@ -13,7 +13,7 @@ import xarray as xr
 
 from dcf import schema
 from dcf.errors import InputError, nearest
-from dcf.inference.cells import Source, effect_interval, interval_names
+from dcf.inference.cells import Source, effect_interval
 from dcf.store.datasets import StoredRows
 from dcf.views.facts import Facts
 from dcf.views.frames import Frame
@@ -114,9 +114,13 @@ class TidyTable:
 
     def _means(self, arm: int) -> Arrays:
         facts, others = self._facts, [dim for dim in self._kept if dim != "arm"]
-        level, place = "".join(f"_by_{dim}" for dim in others), (arm, *map(self._kept.get, others))
-        stored = {n + end: n + level + end for n in ("average", "effect") for end in _ENDS}
-        values = {name: facts.population[stored[name]].values[place] for name in stored}
+        level, place = "".join(f"_by_{dim}" for dim in others), tuple(map(self._kept.get, others))
+
+        def row(name: str) -> np.ndarray:
+            by_unit = "unit" in others
+            return facts.by_unit(name, arm) if by_unit else facts.population[name].values[arm]
+
+        values = {n + e: row(n + level + e)[place] for n in ("average", "effect") for e in _ENDS}
         values["reliable"] = ~np.isnan(values["effect_lower"]) & facts.is_reliable(arm, "effect")
         if facts.lead != "effect" and not others:
             names = [facts.lead + end for end in (*_ENDS, "_reliable")]
@@ -125,7 +129,7 @@ class TidyTable:
 
     def _cell_pieces(self, labels: Mapping[str, pd.Index], arm: int) -> Iterator[Piece]:
         units, family = self._kept["unit"], self._cells.attrs.get("family")
-        names = interval_names(self._cells) if self.name == "effects" else schema.CELLS
+        names = self._facts.interval_names if self.name == "effects" else schema.CELLS
         reliable = self._facts.is_reliable(arm, "effect")
         blocks = units // self._cells.estimate.chunksizes["unit"][0]
         cuts = [0, *(np.flatnonzero(np.diff(blocks)) + 1).tolist(), len(units)]

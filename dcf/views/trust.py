@@ -69,7 +69,13 @@ def _support(facts: Facts) -> Iterator[Check]:
         text = (
             f"The effect of {facts.name(weak[0])} is unreliable: {why_unreliable(facts, weak[0])}."
         )
-        yield Check(False, text, "Report that this trial cannot settle the effect.")
+        advice = "Report that this trial cannot settle the effect."
+        if facts.design == "switching":
+            advice = (
+                "If the arms were drawn at random, give their probabilities with --propensity. If "
+                "not, report that this trial cannot settle the effect."
+            )
+        yield Check(False, text, advice)
     elif facts.others:
         yield Check(True, "The data hold enough comparisons to support the effect.")
 
@@ -88,7 +94,8 @@ def _held_out(facts: Facts) -> Iterator[Check]:
         wins = (scores.winner(facts, arm) for arm in range(facts.tuning.sizes["arm"]))
         win = next(filter(None, wins), None)
         rival = f"“{win.rival}”" if win else "No other method"
-        text = f"{rival} predicts held-out outcomes clearly better than {facts.options.method}."
+        used = f"“{facts.options.method}”"
+        text = f"{rival} predicts held-out outcomes clearly better than {used}."
         yield Check(win is None, text, _method_advice(facts), of_effect=False)
     # An interval of the normal's shape says little of how well a 0 or a 1 is predicted.
     if cells and facts.family not in ("binary", "count"):

@@ -8,7 +8,7 @@ import numpy as np
 from dcf.labels import counted
 from dcf.roles import time_values
 from dcf.views.facts import Facts
-from dcf.views.findings import MOST_ARMS, interval_text
+from dcf.views.findings import MOST_ARMS, interval_text, size_text
 from dcf.views.text import Quantity, joined, p_value, printable
 
 _NAMED_UNITS = 3
@@ -46,9 +46,13 @@ def _trend(facts: Facts, arm: int) -> Iterator[str]:
             f"{change.spell(change.value, signed=True)} ({ends})."
         )
         return
-    start, end = (change.spell(y, signed=True) for y in facts.trend_line(arm, times[[first, last]]))
+    line = facts.trend_line(arm, times[[first, last]])
+    start, end = (change.spell(y, signed=True) for y in line)
+    way = "rises" if trend.value > 0 else "falls"
+    if line.prod() > 0:
+        way = "grows" if abs(line[1]) > abs(line[0]) else "fades"
     yield (
-        f"The effect {'rises' if trend.value > 0 else 'falls'} over time: on a straight line, from "
+        f"The effect {way} over time: on a straight line, from "
         f"{start} at {_moment(facts, first)} to {end} at {_moment(facts, last)}. That is a change "
         f"of {change.spell(change.value, signed=True)} ({ends})."
     )
@@ -59,8 +63,8 @@ def _running(facts: Facts, arm: int) -> Iterator[str]:
     if latest.has_interval:
         verdict = "excludes" if latest.excludes_zero else "includes"
         yield (
-            "The running interval, for these units so far, allows for a look after every time. It "
-            f"is now {latest.ends()}, and {verdict} 0."
+            "If you look again and again as data come in, go by the running interval, which allows "
+            f"for that. For these units so far it is {latest.ends()}, and {verdict} 0."
         )
 
 
@@ -74,7 +78,7 @@ def _since_start(facts: Facts, arm: int) -> Iterator[str]:
     elapsed = facts.population.elapsed.values
     if len(shown := np.flatnonzero(well_seen(facts, arm) & (elapsed >= 0))) > 1:
         first, last = (facts.quantity("effect_since_start", arm, k) for k in shown[[0, -1]])
-        later = counted(int(elapsed[shown[-1]] - elapsed[shown[0]]), "time")
+        later = counted(int(elapsed[shown[-1]] - elapsed[shown[0]]), "period")
         yield (
             f"The effect is {first.spell(first.value, signed=True)} at the switch "
             f"({interval_text(facts, first)}), and {last.spell(last.value, signed=True)} after "
@@ -112,11 +116,8 @@ def _slopes(facts: Facts, arm: int) -> Iterator[tuple[str, float, str]]:
     what = "its log ratio" if facts.population.attrs.get("scale") == "ratio" else "it"
     for k in slopes(facts):
         if (slope := facts.quantity("moderation", arm, k)).p >= 0:
-            yield (
-                facts.names("term")[k],
-                slope.p,
-                f"{what} changes by {slope} when that is higher by 1",
-            )
+            term = facts.names("term")[k]
+            yield term, slope.p, f"for each step of 1, {what} is {size_text(facts, slope)}"
 
 
 def _moderators(facts: Facts, arm: int) -> Iterator[str]:
@@ -127,12 +128,11 @@ def _moderators(facts: Facts, arm: int) -> Iterator[str]:
     if clear and clear[0][1] * len(tested) >= facts.options.alpha:
         yield f"Among {len(tested)} moderators, that may be chance."
     if others := [printable(name) for name, _, _ in tested[len(clear) :]]:
-        yield f"Nothing clear shows that the effect varies with {joined(others)}."
+        yield f"Nothing clear shows that the effect varies with {joined(others, 'or')}."
 
 
-def extremes(facts: Facts, arm: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The units with the highest and the lowest shrunk effects, the outermost first."""
-    shrunk = facts.population.effect_by_unit_shrunk.values[arm]
+def _extremes(shrunk: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The units with the highest and the lowest effects, the outermost first."""
     known = np.flatnonzero(np.isfinite(shrunk))
     count = max(1, min(count, len(known) // 2))
     ends = [known[np.argpartition(sign * shrunk[known], count - 1)[:count]] for sign in (-1, 1)]
@@ -142,20 +142,20 @@ def extremes(facts: Facts, arm: int, count: int) -> tuple[np.ndarray, np.ndarray
 def _units(facts: Facts, arm: int) -> Iterator[str]:
     spread, p = facts.value("effect_sd", arm), facts.value("effect_sd_p", arm)
     if math.isnan(spread):
-        yield "This design cannot tell whether the effect differs from unit to unit."
         return
     if not facts.units_differ(arm):
         test = f" ({_p(p)})" if p >= 0 else ""
         yield f"Nothing shows that the effect differs from unit to unit{test}."
         return
     rough, labels = Quantity(spread, 0, 2 * spread), facts.population.unit.values
+    shrunk = facts.by_unit("effect_by_unit_shrunk", arm)
 
     def listed(units: np.ndarray) -> str:
-        effects = (rough.spell(facts.value("effect_by_unit_shrunk", arm, i), True) for i in units)
+        effects = (rough.spell(shrunk[i], signed=True) for i in units)
         named = [f"{printable(labels[i])} ({e})" for i, e in zip(units, effects, strict=True)]
         return f"{'units' if len(named) > 1 else 'unit'} {joined(named)}"
 
-    highest, lowest = extremes(facts, arm, _NAMED_UNITS)
+    highest, lowest = _extremes(shrunk, _NAMED_UNITS)
     yield (
         f"The effect differs from unit to unit ({_p(p)}): beyond noise, its standard deviation is "
         f"{rough.spell(spread)}. Allowing for noise, it is highest in {listed(highest)}, and "
@@ -167,12 +167,13 @@ def _by_arm(facts: Facts, *parts: Callable[[Facts, int], Iterator[str]]) -> list
     """A paragraph for each part of each of the first arms that has an effect."""
     paragraphs = []
     for arm in facts.others[:MOST_ARMS]:
-        lead = f"Arm {facts.label(arm)}: " if len(facts.others) > 1 else ""
+        lead = f"For {facts.name(arm)}: " if len(facts.others) > 1 else ""
         if facts.effect(arm).is_known:
             said = [" ".join(part(facts, arm)) for part in parts]
             mark = "" if facts.is_reliable(arm) else " (Unreliable, as the effect is.)"
             said = [" ".join(said).strip()] if lead else said
-            paragraphs += [lead + text + mark for text in said if text]
+            said = [text[0].lower() + text[1:] if lead else text for text in said if text]
+            paragraphs += [lead + text + mark for text in said]
     return paragraphs
 
 
@@ -181,8 +182,16 @@ def over_time(facts: Facts) -> list[str]:
         return []
     if facts.design == "rollout":
         return _by_arm(facts, _since_start)
-    return _by_arm(facts, _trend, _running) if len(facts.others) == 1 else _by_arm(facts, _trend)
+    running = len(facts.others) == 1 or "changes" in facts.account
+    return _by_arm(facts, _trend, _running) if running else _by_arm(facts, _trend)
 
 
 def for_whom(facts: Facts) -> list[str]:
-    return [] if facts.design is None else _by_arm(facts, _moderators, _units)
+    if facts.design is None or not facts.others:
+        return []
+    said = _by_arm(facts, _moderators, _units)
+    if all(math.isnan(facts.value("effect_sd", arm)) for arm in facts.others):
+        said.append("This trial cannot tell whether the effect differs from unit to unit.")
+    if len(facts.names("term")) < 2 and not facts.names("level"):
+        said.append("No groups were compared; --moderators names the columns to compare by.")
+    return said
