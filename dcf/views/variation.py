@@ -42,7 +42,7 @@ def _trend(facts: Facts, arm: int) -> Iterator[str]:
     ends = _tested(facts, change)
     if not trend.excludes_zero:
         yield (
-            "No clear trend: from the first time to the last the effect changes by "
+            "There is no clear trend: from the first time to the last the effect changes by "
             f"{change.spell(change.value, signed=True)} ({ends})."
         )
         return
@@ -167,7 +167,7 @@ def _by_arm(facts: Facts, *parts: Callable[[Facts, int], Iterator[str]]) -> list
     """A paragraph for each part of each of the first arms that has an effect."""
     paragraphs = []
     for arm in facts.others[:MOST_ARMS]:
-        lead = f"For {facts.name(arm)}: " if len(facts.others) > 1 else ""
+        lead = f"With {facts.name(arm)}, " if len(facts.others) > 1 else ""
         if facts.effect(arm).is_known:
             said = [" ".join(part(facts, arm)) for part in parts]
             mark = "" if facts.is_reliable(arm) else " (Unreliable, as the effect is.)"
