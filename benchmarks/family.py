@@ -2,20 +2,24 @@
 
     python -m venv peer && peer/bin/pip install nsquared
     python -m benchmarks.family errors --data FOLDER --peer peer/bin/python [--keep FOLDER]
+    python -m benchmarks.family errors --data FOLDER --keep FOLDER --methods auto
     python -m benchmarks.family agreement --peer peer/bin/python
-    python -m benchmarks.family coverage
+    python -m benchmarks.family coverage [--trials coin binary]
     python -m benchmarks.family seconds [--units 40000]
 
 `errors` is the root mean squared error at 2,000 cells: against the outcome at blanked cells of
-the public panels, and against the true mean at unseen cells of the paper's simulation.
+the public panels, and against the true mean at unseen cells of the paper's simulation. Its last
+column is the lead of `auto` over the best peer, in standard errors of their paired squared errors.
+The peers take minutes. With `--keep` they run once, and later runs need no `--peer`.
 """
 
 import argparse
 import hashlib
+import inspect
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +31,10 @@ from benchmarks import tables, trials
 from dcf import estimators
 
 FAMILY = ("nn", "time", "two-sided", "doubly-robust")
+METHODS = {name: {"method": name} for name in estimators.names()}
+METHODS["nearest"] = {"method": "nn", "nearest": 10}
+PAPER = {f"paper-{times}": {"units": 512, "times": times} for times in (32, 128, 512)}
+TRIALS = PAPER | trials.TRIALS
 # The units and times kept of each panel, so that the peer takes under a minute on it.
 PANELS = {"hospital": (300, 84), "carparts": (500, 51), "bus": (160, 168)}
 NOISES = (0.01, 0.1, 0.5)
@@ -38,15 +46,18 @@ def one_arm(y: np.ndarray) -> xr.Dataset:
     return xr.Dataset({"outcome": (cells, y), "treatment": (cells, np.zeros(y.shape))})
 
 
+def _kept(folder: Path, code: str, *arrays: np.ndarray) -> Path:
+    """Where the answer of this code to this question is kept."""
+    key = hashlib.sha256(b"".join([code.encode(), *map(np.ndarray.tobytes, arrays)]))
+    return folder / f"{key.hexdigest()[:16]}.npz"
+
+
 def ask_peer(python: str, folder: Path, **question: np.ndarray) -> dict[str, np.ndarray]:
-    """nsquared's estimates by dcf's names. An answer that is already in `folder` is used again."""
+    """nsquared's estimates by dcf's names."""
     script = Path(__file__).with_name("nsquared_peer.py")
-    key = hashlib.sha256(
-        b"".join([script.read_bytes(), *map(np.ndarray.tobytes, question.values())])
-    )
-    asked, answered = (folder / f"{key.hexdigest()[:16]}-{end}.npz" for end in ("in", "out"))
+    answered = _kept(folder, script.read_text(), *question.values())
     if not answered.exists():
-        np.savez(asked, **question)
+        np.savez(asked := folder / "question.npz", **question)
         subprocess.run([python, "-I", script, asked, answered], check=True)
     return dict(np.load(answered))
 
@@ -83,30 +94,42 @@ def problems(data: Path) -> Iterator[tuple[str, xr.Dataset, np.ndarray]]:
         whole = rng.permutation(whole)[:units, :times]
         blanked = np.where(rng.random(whole.shape) < BLANKED, np.nan, whole)
         yield f"{name}, {units} × {times}", one_arm(blanked), whole
+        if name == "hospital":
+            yield "hospital, log(1 + y)", one_arm(np.log1p(blanked)), np.log1p(whole)
     for noise in NOISES:
         trial = dcf.simulate(units=256, times=128, noise=noise).compute()
         yield f"simulation, σ = {noise}", trial, trial.truth.values[0]
 
 
-def errors(data: Path, peer: str, folder: Path) -> Iterator[dict[str, str]]:
+def peers(y: np.ndarray, cells: np.ndarray, python: str, folder: Path) -> dict[str, np.ndarray]:
+    """Where nsquared has no estimate, it is given the unit's mean plus the time's effect."""
+    at, unit = tuple(cells.T), np.nanmean(y, axis=1, keepdims=True)
+    additive = (unit + np.nanmean(y - unit, axis=0))[at]
+    found = {
+        f"nsquared {method}": np.where(np.isnan(values), additive, values)
+        for method, values in ask_peer(python, folder, y=y, cells=cells).items()
+    }
+    if not (kept := _kept(folder, inspect.getsource(soft_impute), y)).exists():
+        np.savez(kept, fit=soft_impute(y))
+    return found | {"soft-impute": np.load(kept)["fit"][at]}
+
+
+def errors(data: Path, methods: Sequence[str], peer: str, folder: Path) -> Iterator[dict[str, str]]:
     for name, trial, right in problems(data):
         y = trial.outcome.where(trial.treatment == 0).values
         cells = np.random.default_rng(1).permutation(np.argwhere(np.isnan(y)))[:SCORED_CELLS]
-        at = tuple(cells.T)
-        found = {
-            m: dcf.estimate(trial, method=m).estimate.values[0][at] for m in estimators.names()
+        at, theirs = tuple(cells.T), peers(y, cells, peer, folder)
+        ours = {
+            method: dcf.estimate(trial, **METHODS[method]).estimate.values[0][at]
+            for method in dict.fromkeys(["auto", *methods])
         }
-        found["nn, nearest 10"] = dcf.estimate(trial, method="nn", nearest=10).estimate.values[0][
-            at
-        ]
-        for method, values in ask_peer(peer, folder, y=y, cells=cells).items():
-            # Where the peer has no estimate it gets dcf's fallback.
-            found[f"nsquared {method}"] = np.where(
-                np.isnan(values), np.nanmean(y, 0)[at[1]], values
-            )
-        found["soft-impute"] = soft_impute(y)[at]
-        rmse = {method: np.sqrt(np.mean((v - right[at]) ** 2)) for method, v in found.items()}
-        yield {"": name, **{method: f"{value:.4g}" for method, value in rmse.items()}}
+        squares = {method: (found - right[at]) ** 2 for method, found in (ours | theirs).items()}
+        gain = min((squares[method] for method in theirs), key=np.mean) - squares["auto"]
+        yield {
+            "": name,
+            **{method: f"{np.sqrt(values.mean()):.4g}" for method, values in squares.items()},
+            "lead": f"{gain.mean() / gain.std() * np.sqrt(len(gain)):+.1f}",
+        }
 
 
 def agreement(peer: str, folder: Path) -> Iterator[dict[str, str]]:
@@ -133,13 +156,12 @@ def agreement(peer: str, folder: Path) -> Iterator[dict[str, str]]:
             }
 
 
-def coverage() -> Iterator[dict[str, str]]:
+def coverage(names: Sequence[str], methods: Sequence[str]) -> Iterator[dict[str, str]]:
     """Of the true means by 95% intervals, with the root mean squared error in brackets."""
-    paper = {f"paper, T = {times}": {"units": 512, "times": times} for times in (32, 128, 512)}
-    for name, options in (paper | trials.TRIALS).items():
-        trial, row = dcf.simulate(**options).compute(), {"": name}
-        for method in FAMILY:
-            cells = dcf.estimate(trial, method=method).compute()
+    for name in names:
+        trial, row = dcf.simulate(**TRIALS[name]).compute(), {"": name}
+        for method in methods:
+            cells = dcf.estimate(trial, **METHODS[method]).compute()
             inside = (cells.lower <= trial.truth) & (trial.truth <= cells.upper)
             share = float(inside.sum() / cells.lower.notnull().sum())
             row[method] = (
@@ -171,14 +193,16 @@ def main() -> None:
     parser.add_argument("--peer", default="python", help="A Python that has nsquared.")
     parser.add_argument("--keep", type=Path, help="A folder that keeps the peer's answers.")
     parser.add_argument("--units", type=int, default=40_000)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, help="For errors and coverage.")
+    parser.add_argument("--trials", nargs="+", choices=TRIALS, default=TRIALS)
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         kept = given.keep or Path(scratch)
         kept.mkdir(parents=True, exist_ok=True)
         studies = {
-            "errors": errors(given.data, given.peer, kept),
+            "errors": errors(given.data, given.methods or [*METHODS], given.peer, kept),
             "agreement": agreement(given.peer, kept),
-            "coverage": coverage(),
+            "coverage": coverage(given.trials, given.methods or FAMILY),
             "seconds": seconds(given.units, Path(scratch)),
         }
         print(tables.markdown([*studies[given.study]]))

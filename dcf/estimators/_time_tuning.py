@@ -11,11 +11,7 @@ from dcf.inference.heldout import Sample
 from dcf.neighbours import threshold
 from dcf.neighbours.finder import Finder, Neighbours
 from dcf.neighbours.layers import Donors, Layer
-from dcf.neighbours.times import (
-    SomeCells,
-    Window,
-    time_candidates,
-)
+from dcf.neighbours.times import SomeCells, Window, time_candidates
 from dcf.survey import others_mean
 
 _GRID_CELLS = 2**18
