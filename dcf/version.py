@@ -2,4 +2,8 @@
 
 __version__ = "0.2.0"
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Raise it whenever the last release would misread a folder, and add a fixture of the new one.
+
+2 records who chose each setting, and holds methods, sources and model state that 1 does not know.
+"""

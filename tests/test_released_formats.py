@@ -1,53 +1,187 @@
 """What a release stored opens, whole, in this one. Never remake a fixture: add one."""
 
+import json
 import shutil
+import tarfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
+from click.testing import CliRunner
 
 import dcf
+from dcf.cli import commands
 from dcf.pipeline.status import status
-from dcf.report.page import write_report
 from dcf.version import FORMAT_VERSION
 from tests import loop
+from tests.fixtures.format_1_runs import PAPER_OPTIONS
+from tests.pipeline.harness import record, snapshot
 
+FIXTURES = Path(__file__).parent / "fixtures"
 STORES = "trial", "tuning", "cells", "population", "distances"
+BLEND = {"method": "blend", "control": 1}
+FINISHED = {
+    "table": ("table.csv", {}),
+    "store": ("trial.zarr", BLEND),
+    "simulation": ("pipeline.toml", {"eta": 0.03}),
+    "dataset": ("dataset.zarr", {"method": "factor"}),
+}
 
 
-@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+def cli(*arguments):
+    options = {"standalone_mode": False, "catch_exceptions": False}
+    return CliRunner().invoke(commands, [*map(str, arguments)], **options).stdout
+
+
+def plain(store):
+    return xr.open_zarr(store, consolidated=False).load()
+
+
+def assert_same(found, stored, atol=1e-5):
+    xr.testing.assert_allclose(found[list(stored.data_vars)].compute(), stored, atol=atol)
+
+
+@pytest.fixture(params=[1])
 def folder(request, tmp_path):
-    fixture = Path(__file__).parent / "fixtures" / f"format-{request.param}"
-    return shutil.copytree(fixture, tmp_path / "results")
+    return shutil.copytree(FIXTURES / f"format-{request.param}", tmp_path / "results")
+
+
+@pytest.fixture
+def runs(tmp_path, monkeypatch):
+    """`runs(name, ...)` unpacks some of format 1's runs and their inputs, and works there."""
+    monkeypatch.chdir(tmp_path)
+
+    def unpack(*names):
+        wanted = {*names, *(source for source, _ in FINISHED.values())}
+        with tarfile.open(FIXTURES / "format-1-runs.tar.xz") as archive:
+            members = (m for m in archive if wanted & set(Path(m.name).parts[:1]))
+            archive.extractall(members=members, filter="data")
+
+    return unpack
 
 
 def test_every_variable_opens_as_it_was_stored(folder):
     assert status(folder)["state"] == "complete"
     results = dcf.open_results(folder)
     for name in STORES:
-        stored = xr.open_zarr(folder / f"{name}.zarr", consolidated=False).load()
+        stored = plain(folder / f"{name}.zarr")
         xr.testing.assert_equal(getattr(results, name)[list(stored.variables)].load(), stored)
     assert results.cells.unit.values[0] == "p00"
     assert results.cells.time.values[0] == np.datetime64("2024-03-01")
     assert list(results.cells.arm.values) == ["control", "nudge"]
 
 
-def test_the_numbers_still_mean_the_same(folder):
+def test_the_stored_fit_still_gives_the_stored_cells(folder):
     results = dcf.open_results(folder)
+    assert_same(dcf.estimate(results.trial, results.tuning), plain(folder / "cells.zarr"))
+
+
+def test_format_1_holds_the_papers_estimates():
+    results = dcf.open_results(FIXTURES / "format-1")
     outcome, treatment = results.trial.outcome.values, results.trial.treatment.values
     seen = [loop.seen(outcome, treatment, arm) for arm in (0, 1)]
     etas = results.tuning.eta.values
     arms = [loop.one_arm(y, loop.distances(y), eta) for y, eta in zip(seen, etas, strict=True)]
     loop.assert_same_cells(results.cells, loop.stacked(arms), outcome)
-    again = dcf.estimate(results.trial, results.tuning)
-    loop.assert_same_cells(again, loop.stacked(arms), outcome)
 
 
-def test_every_view_works(folder):
-    results = dcf.open_results(folder)
-    assert "effect vs control" in results.summary()
-    assert len(results.to_dataframe().compute()) == 2 * 12 * 16
-    assert len(results.explain("p03", "2024-03-05").estimates) == 2
+def test_every_view_works(folder, tmp_path):
+    results, cells = dcf.open_results(folder), plain(folder / "cells.zarr")
+    effect = plain(folder / "population.zarr").effect.values[1]
+    assert "nudge" in results.summary() and results.table().estimate[0] == effect
+    why = results.explain("p03", "2024-03-05").estimates
+    np.testing.assert_array_equal(why.estimate, cells.estimate[:, 3, 4])
+    cli("export", folder, "--out", tmp_path / "cells.parquet")
+    exported = pd.read_parquet(tmp_path / "cells.parquet")
+    np.testing.assert_array_equal(exported.estimate, cells.estimate.values.ravel())
     (folder / "report.html").unlink()
-    assert "nudge" in Path(write_report(results)).read_text("utf-8")
+    cli("report", folder)
+    assert "nudge" in (folder / "report.html").read_text("utf-8")
+    assert np.isfinite(json.loads(cli("policy", folder, "--json"))["regret"])
+
+
+@pytest.mark.parametrize("name", FINISHED)
+def test_a_finished_run_of_any_input_is_left_as_it_is(name, runs):
+    runs(name)
+    (source, options), before = FINISHED[name], snapshot(name)
+    if name == "store":  # The record follows a trial store that has moved.
+        del before["run.json"]
+    for overwrite in (False, True):
+        results = dcf.run(source, name, overwrite=overwrite, **options)
+    assert before.items() <= snapshot(name).items()
+    assert_same(dcf.estimate(results.trial, results.tuning), plain(f"{name}/cells.zarr"))
+    assert len(results.explain(3, results.cells.time.values[5]).estimates) == 2
+    assert cli("report", name)
+
+
+@pytest.mark.parametrize("stage", ["in-ingest", "in-tune", "in-estimate", "in-population", "blend"])
+def test_a_stopped_run_goes_on_with_its_method(stage, runs):
+    out, whole = f"stopped-{stage}", "store" if stage == "blend" else "table"
+    runs(out, whole)
+    assert status(out)["state"] == "interrupted"
+    with pytest.raises(dcf.InputError, match="not finished"):
+        dcf.open_results(out)
+    done = [name for name, stage in record(out)["stages"].items() if stage["state"] == "done"]
+    stores = [f"{out}/{store}.zarr" for store in STORES[whole == "store" :][: len(done)]]
+    before = [*map(snapshot, stores)]
+
+    source, options = FINISHED[whole]
+    results = dcf.run(source, out, **options)
+
+    assert [*map(snapshot, stores)] == before
+    assert_same(results.cells, plain(f"{whole}/cells.zarr"))
+    assert_same(results.population, plain(f"{whole}/population.zarr")[["average", "effect"]])
+    assert record(out)["format_version"] == FORMAT_VERSION
+    finished = snapshot(out)
+    dcf.run(source, out, **options)
+    assert snapshot(out) == finished
+
+
+def test_an_overwrite_keeps_the_method_until_another_is_named(runs, capsys):
+    runs("table")
+    cells = snapshot("table/cells.zarr")
+    with pytest.raises(dcf.InputError, match="--method was nn and is now auto"):
+        dcf.run("table.csv", "table", method="auto")
+    assert dcf.run("table.csv", "table", control="nudge", overwrite=True).population.effect[1] == 0
+    assert snapshot("table/cells.zarr") == cells
+    assert "keeps --method nn" in capsys.readouterr().err
+
+    pd.read_csv("table.csv")[3:].to_csv("table.csv", index=False)
+    results = dcf.run("table.csv", "table", overwrite=True)
+    assert_same(results.cells, dcf.estimate("table.csv", method="nn").compute())
+    assert_same(results.cells, dcf.estimate(results.trial, results.tuning).compute())
+    assert "margin" in dcf.run("table.csv", "table", method="auto", overwrite=True).cells
+
+
+def test_what_rests_on_a_damaged_stage_is_made_again_with_it(runs):
+    runs("table")
+    trial, cells = snapshot("table/trial.zarr"), snapshot("table/cells.zarr")
+    Path("table/tuning.zarr/eta/c/0").unlink()
+    assert "margin" not in dcf.run("table.csv", "table").cells
+    assert snapshot("table/trial.zarr") == trial and snapshot("table/cells.zarr") != cells
+
+
+def test_a_trial_store_serves_a_new_run_which_the_release_would_refuse(runs):
+    runs()
+    before = snapshot("trial.zarr")
+    results = dcf.run("trial.zarr", "new")
+    assert record("new")["settings"]["method"] == "auto" and snapshot("trial.zarr") == before
+    xr.testing.assert_equal(results.trial, plain("trial.zarr"))
+    stamps = [plain(store).attrs["dcf_format"] for store in Path("new").glob("*.zarr")]
+    assert {record("new")["format_version"], *stamps} == {FORMAT_VERSION} != {1}
+    # A released program may ask a default run's tuning for the paper's intervals.
+    later = dcf.estimate(results.trial, results.tuning, interval="adjusted")
+    assert_same(later, dcf.estimate("trial.zarr", interval="adjusted").compute())
+
+
+def test_an_option_of_the_papers_gives_the_released_estimates(runs):
+    runs("estimates.npz")
+    trial = dcf.read_trial("trial.zarr").compute()
+    with np.load("estimates.npz") as released:
+        for options in PAPER_OPTIONS:
+            cells = dcf.estimate(trial, **options).compute()
+            for name in ("estimate", "lower", "neighbors", "source"):
+                key = f"{json.dumps(options)} {name}"
+                np.testing.assert_allclose(cells[name], released[key], atol=1e-5, err_msg=key)

@@ -10,6 +10,7 @@ import xarray as xr
 from dcf.pipeline.durable import DurableRunner, Report, fill_store
 from dcf.pipeline.executors import Executor, InOrder
 from dcf.pipeline.folder import Folder
+from dcf.pipeline.identity import was_kept
 from dcf.pipeline.inputs import CopiedInput, StoreInput
 from dcf.pipeline.plan import Plan
 from dcf.pipeline.progress import Progress
@@ -25,6 +26,7 @@ from dcf.store.files import is_local, redact, remove
 from dcf.views.results import Results
 
 _SAVE_SECONDS = 1.0
+"""Often enough for `dcf status`; on an object store each save is a request."""
 
 
 class _Draft(Results):
@@ -85,6 +87,9 @@ class Stages:
     def tune(self, report: Report) -> None:
         analysis = self._analysis("tune")
         tuning = tune(analysis, self._runner("tune", analysis, report))
+        given = self.folder.given  # `dcf.estimate` goes on from what was asked, not what it became.
+        kept = {"method"} if was_kept(given, self.folder.settings) else set()
+        tuning.attrs["asked"] = sorted(given.method.model_fields_set | kept)
         writing.save(self.folder.output("tune"), "tuning", tuning)
         self._in_memory["tuning"] = tuning
         self._note_choices(tuning)
@@ -127,6 +132,11 @@ class Attempt:
 
     def finish(self) -> None:
         self.still_held()
+        if was_kept(self.folder.given, self.folder.settings):
+            self.progress.note(
+                f"This folder keeps --method {self.folder.settings.method.method}, which it had. "
+                "To change it, give --method and --overwrite."
+            )
         self.folder.begin()
         for name in self.folder.record.unfinished():
             self._run(name)

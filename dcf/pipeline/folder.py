@@ -2,6 +2,7 @@
 
 from fnmatch import fnmatchcase
 from importlib.metadata import version
+from itertools import dropwhile
 from platform import python_version
 
 from dcf.errors import InputError
@@ -28,6 +29,10 @@ def recorded_in(url: str) -> Record | None:
 def is_intact(output: str, stage: str) -> bool:
     """Whether what a finished stage wrote is all there and undamaged."""
     return (exists if stage == "report" else datasets.is_whole)(output)
+
+
+def _is_done(stage: Stage | None) -> bool:
+    return stage is not None and stage.state == "done"
 
 
 class Folder:
@@ -89,10 +94,14 @@ class Folder:
         if not (self.settings.execution.save_distances or has_distances):
             del keys["distances"]
         found = {name: self._usable(self.old, self.url, name, key) for name, key in keys.items()}
+        if self.old and self.old.versions.get("dcf") != __version__:
+            # Another version may read or fit otherwise, so what rests on a stage goes with it.
+            for name in dropwhile(lambda name: _is_done(found[name]), keys):
+                found[name] = None
         replaced = {*self._old_stages, *keys} - {name for name in found if found[name]}
         if any(switch.is_finished(self.placed(name)) for name in replaced & OUTPUTS.keys()):
             self.home = switch.staging(self.url)
-            self._in_place = {n for n, stage in found.items() if stage and stage.state == "done"}
+            self._in_place = {name for name, stage in found.items() if _is_done(stage)}
             for name in keys.keys() - self._in_place:
                 found[name] = self._usable(self.pending, self.home, name, keys[name])
         self._kept = {name for name in found if found[name]}

@@ -12,6 +12,7 @@ from dcf.options.settings import Settings
 from dcf.options.table import TableOptions
 from dcf.pipeline.inputs import Input, digest
 from dcf.store.record import Record
+from dcf.version import FORMAT_VERSION
 
 
 def _keys(trial: str, method: MethodOptions) -> dict[str, str]:
@@ -72,8 +73,8 @@ def asked(settings: Settings) -> list[str]:
 def continued(old: Record | None, settings: Settings) -> Settings:
     """The settings, resolved, with which a run goes on in a folder that holds `old`.
 
-    A folder keeps the method that it got by default, so a scheduled job never changes its method
-    with an upgrade.
+    A folder keeps the method that it got by default, so a job that overwrites it on a schedule
+    never changes its method with an upgrade.
     """
     method = settings.method
     by_default = old is not None and "method" not in (old.asked or ())
@@ -83,6 +84,11 @@ def continued(old: Record | None, settings: Settings) -> Settings:
             with suppress(InputError):  # A new option may call for the new default.
                 method = estimators.resolved(method.model_copy(update={"method": was["method"]}))
     return replace(settings, method=estimators.resolved(method))
+
+
+def was_kept(given: Settings, settings: Settings) -> bool:
+    """Whether the method is the folder's, and not the one that the options alone would select."""
+    return estimators.resolved(given.method).method != settings.method.method
 
 
 def _recorded_method(record: Record) -> MethodOptions:
@@ -95,7 +101,7 @@ def migrated(old: Record) -> Record:
 
     Its keys are made again from its settings, so new options and moved defaults leave them alike.
     """
-    old = old.model_copy(deep=True)
+    old = old.model_copy(deep=True, update={"format_version": FORMAT_VERSION})
     if old.asked is None:  # Format 1 wrote the defaults of its time, and not who chose them.
         old.asked = ["method"] if old.settings["method"] != estimators.PAPER else []
     table = {n: v for n, v in old.settings.items() if n in TableOptions.model_fields}
