@@ -12,4 +12,7 @@ def opened(results: Results | Location) -> Results:
 def analysis_of(results: Results) -> Analysis:
     """In the run's own blocks, which fitted its workers and match the cells' chunks."""
     rows = results.cells.estimate.chunksizes["unit"][0]
-    return Analysis(results.trial, options_of(results.population), rows, rows)
+    # The population stage records the family as it was asked for, and tuning as it was found.
+    options = options_of(results.population)
+    options = options.model_copy(update={"family": options_of(results.tuning).family})
+    return Analysis(results.trial, options, rows, rows)

@@ -90,7 +90,7 @@ def regret(results: Results | Location, *, minimize: bool = False) -> xr.Dataset
     -------
     xarray.Dataset
         `regret`, with `_lower` and `_upper`: the mean of θ[picked] − θ[given]. Arms are picked by
-        estimates made without the cell's time, and scored as `policy_value` scores them, on
+        estimates made from the unit's other times, and scored as `policy_value` scores them, on
         `cells` cells of at most 4,096 random units. Picks are imperfect, so it is a lower bound on
         the regret against the truly best arms, and it can be negative. `plug_in` is the mean of
         max θ̂ − θ̂[given], which noise inflates. Over (arm), `best_share` and `separated_share` are
@@ -107,7 +107,10 @@ def regret(results: Results | Location, *, minimize: bool = False) -> xr.Dataset
     promised, compared = tally["promise"]
 
     cases = [Task(policy.Case._make, case) for case in _sample_cases(results, analysis, sign)]
-    scores = score_policy(results, analysis, lambda _: [cases])
+    # A model of all the arms has seen every outcome in their overall effects, and where the arms
+    # are alike it picks the one that was lucky.
+    choices = len(analysis.arms) if analysis.estimator.shares_error else 1
+    scores = score_policy(results, analysis, lambda _: [cases], choices)
     lower, upper = ("gain_lower", "gain_upper")[::sign]
     variables = {
         "regret": sign * scores.gain,

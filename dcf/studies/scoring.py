@@ -20,6 +20,7 @@ Waves = Callable[[bool], Iterable[Sequence[Task]]]
 when it only matters which of the estimates exist."""
 
 _FEW_OUTCOMES = 30
+"""The usual rule of thumb for taking a mean as normal, here in effective outcomes."""
 
 
 def analysis_for_policies(results: Results) -> Analysis:
@@ -44,6 +45,10 @@ def _cautions(analysis: Analysis, sums: Arrays) -> Iterable[str]:
             "The trial has no propensities, so they are guessed from the arms' shares by time and "
             "by unit. Whatever else decided the arms can bias this: run with --propensity."
         )
+    if analysis.roles.weighted:
+        yield "--weights does not apply here: every cell counts alike."
+    if analysis.roles.clustered:
+        yield "--cluster does not apply here: the intervals take the units as independent."
     effective = sums["weight"] ** 2 / np.maximum(sums["weight_squares"], 1e-300)
     for arm in np.flatnonzero((sums["unseen"] > 0) & (effective < _FEW_OUTCOMES)):
         outcomes, verdict = f"only about {effective[arm]:.0f}", "the interval is rough"
@@ -55,8 +60,14 @@ def _cautions(analysis: Analysis, sums: Arrays) -> Iterable[str]:
         )
 
 
-def score_policy(results: Results, analysis: Analysis, waves: Waves) -> xr.Dataset:
-    """Each of `policy.SCORES` with `_lower` and `_upper`, and the `cells` that they are over."""
+def score_policy(
+    results: Results, analysis: Analysis, waves: Waves, choices: int = 1
+) -> xr.Dataset:
+    """Each of `policy.SCORES` with `_lower` and `_upper`, and the `cells` that they are over.
+
+    If the outcomes helped to choose the policy among so many `choices`, the intervals hold for all
+    of those at once, by Bonferroni's inequality.
+    """
 
     def sweep(function: Callable[..., Arrays], *arguments: object) -> list[Arrays]:
         nodes = [*map(shared, arguments)]
@@ -74,7 +85,9 @@ def score_policy(results: Results, analysis: Analysis, waves: Waves) -> xr.Datas
 
     found = {"cells": sums["cells"]}
     for name in policy.SCORES:
-        interval = two_way.finish(combine(blocks, name), analysis.options.alpha)["overall"]
+        interval = two_way.finish(combine(blocks, name), analysis.options.alpha / choices)[
+            "overall"
+        ]
         mean, lower, upper = np.array(interval) + centre * (name != "gain")
         if name != "observed" and (sums["unseen"][~checked] > 0).any():
             lower = upper = np.nan

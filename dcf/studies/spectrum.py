@@ -16,14 +16,18 @@ from dcf.stages.fitting import added
 from dcf.stages.sizing import store_rows
 from dcf.stages.tasks import Arrays, Task, shared
 from dcf.trial import Block
+from dcf.views.text import printable
 
 EXACT_TIMES = 1024
 """Up to this many times XᵀX is formed, in one pass."""
 _SPARE_VECTORS = 8
+"""Directions beyond those asked for, without which the last of them settle slowly."""
 _MOST_PASSES = 12
+"""Each reads the trial. Values that stand clear of the noise settle in a few."""
 _SETTLED = 1e-4
 """A pass that raises no singular value by more than this share of it is the last."""
 _FAN_IN = 8
+"""Products that one task holds at once; each may be 8 MB."""
 
 
 def _product(part: Part, arm: int, options: SpectrumOptions, basis: np.ndarray | None) -> Arrays:
@@ -54,7 +58,8 @@ def _new_directions(vectors: np.ndarray, basis: np.ndarray) -> np.ndarray:
 
 def _arm_spectrum(
     trial: xr.Dataset, arm: int, options: SpectrumOptions
-) -> tuple[np.ndarray, np.ndarray, int]:
+) -> tuple[np.ndarray, np.ndarray, int, bool]:
+    """The singular values, the shares explained, the rows of X, and whether the values settled."""
     times, count = trial.sizes["time"], options.components
     blocks, settings = parts(trial, ("outcome", "treatment"), store_rows(times)), shared(options)
 
@@ -64,7 +69,8 @@ def _arm_spectrum(
 
     if times <= EXACT_TIMES:
         sums = sweep(None)
-        return *singular.from_gram(sums["product"], float(sums["total"]), count), int(sums["units"])
+        values, explained = singular.from_gram(sums["product"], float(sums["total"]), count)
+        return values, explained, int(sums["units"]), True
 
     # Block Krylov iteration: each pass multiplies the newest directions by XᵀX.
     basis = products = np.empty((times, 0))
@@ -76,19 +82,24 @@ def _arm_spectrum(
         latest, before = sums["product"], values
         basis, products = np.hstack([basis, directions]), np.hstack([products, latest])
         values, explained = singular.from_gram(basis.T @ products, float(sums["total"]), count)
-        if np.allclose(before, values, _SETTLED, 1e-7 * values[0]):
+        if settled := np.allclose(before, values, _SETTLED, 1e-7 * values[0]):
             break
-    return values, explained, int(sums["units"])
+    return values, explained, int(sums["units"]), settled
 
 
 def spectrum(trial: xr.Dataset, options: SpectrumOptions) -> xr.Dataset:
     arms = schema.labels(trial, "arm")
-    values, explained, units = map(
+    values, explained, units, settled = map(
         np.array,
         zip(*(_arm_spectrum(trial, arm, options) for arm in range(len(arms))), strict=True),
     )
     component = np.arange(1, min(options.components, trial.sizes["time"]) + 1)
     exists, dims = component <= units[:, None], ("arm", "component")
+    warnings = [
+        f"Arm {printable(arm)}: some values were still rising after {_MOST_PASSES} passes, so "
+        "those within the noise are slightly low."
+        for arm in arms[~settled]
+    ]
     return xr.Dataset(
         {
             "singular_value": (dims, np.where(exists, values[:, : len(component)], np.nan)),
@@ -96,5 +107,5 @@ def spectrum(trial: xr.Dataset, options: SpectrumOptions) -> xr.Dataset:
             "units": ("arm", units),
         },
         {"arm": arms, "component": component},
-        {"fill": options.fill, "constant": options.constant},
+        {"fill": options.fill, "constant": options.constant, "warnings": warnings},
     )

@@ -3,36 +3,65 @@
 import numpy as np
 import xarray as xr
 
+from dcf import estimators
 from dcf.errors import InputError
+from dcf.estimators._base import Estimator
+from dcf.inference.cells import FALLBACKS
 from dcf.inference.groups import combine
 from dcf.inference.normal import z_value
+from dcf.neighbours.finder import Work
 from dcf.neighbours.layers import Units
+from dcf.stages.analysis import Analysis
 from dcf.stages.blocks import Loader, Part, parts, read
+from dcf.stages.estimate import estimator_of
 from dcf.stages.tasks import Arrays, Runner, Task, shared
 from dcf.store.files import Location
 from dcf.studies.passes import analysis_of, opened
 from dcf.views.results import Results
 
 
+def _noise_model(analysis: Analysis, tuning: xr.Dataset) -> Estimator | np.ndarray:
+    """The run's model that gives each cell a noise without a search; else (arms, categories) σ."""
+    for name in (analysis.estimator.name, *analysis.estimator.rivals):
+        if not (method := estimators.find(name)).searches and "test_times" in method.options:
+            run = estimator_of(analysis, tuning)
+            return method(run.setting, run.stored)
+    return np.sqrt(tuning.model_pure_noise).fillna(tuning.sigma).values
+
+
+def _noise(units: Units, model: Estimator | np.ndarray) -> np.ndarray:
+    """(arms, units, times) standard deviation of an outcome around its mean."""
+    block = units.block
+    if isinstance(model, Estimator):
+        return np.sqrt(model.estimate(Work(model.setting.finder, units)).noise)
+    return model[:, np.zeros_like(block.treatment) if block.context is None else block.context]
+
+
 def _score_block(
-    units: Units, part: Part, tested: np.ndarray, noise_width: np.ndarray, min_neighbors: int
+    units: Units,
+    part: Part,
+    tested: np.ndarray,
+    noise_model: Estimator | np.ndarray,
+    alpha: float,
+    min_neighbors: int,
 ) -> Arrays:
-    """Sums keyed "<arm>/<name>". `noise_width` is z·σ for each (arm, category)."""
+    """Sums keyed "<arm>/<name>"."""
     block, cells = units.block, read(part)
     outcome, treatment = block.outcome[:, tested], block.treatment[:, tested]
-    category = 0 if block.context is None else block.context[:, tested]
     sums: Arrays = {}
-    for arm, width in enumerate(noise_width):
+    for arm, width in enumerate(z_value(alpha) * _noise(units, noise_model)[..., tested]):
         estimate, lower, upper, count = (
             cells[name][arm][:, tested].astype(np.float64)
             for name in ("estimate", "lower", "upper", "neighbors")
         )
-        estimated = (treatment >= 0) & (count >= min_neighbors)
+        estimated = (treatment >= 0) & ~np.isin(cells["source"][arm][:, tested], FALLBACKS)
+        if min_neighbors > 1:
+            estimated &= count >= min_neighbors
         seen = (treatment == arm) & ~np.isnan(outcome)
         scored, error = seen & estimated, np.abs(outcome - estimate)
         judged, half_width = scored & (upper >= lower), (upper - lower) / 2
         covered = judged & (error <= half_width)
-        predicted = judged & (error <= np.hypot(half_width, width[category]))
+        predicted = judged & (error <= np.hypot(half_width, width))
         # The baseline's error is taken around each block's own mean, whatever the offset.
         scored_mean = np.sum(outcome, 0, where=scored) / np.maximum(scored.sum(0), 1)
         found = {
@@ -100,7 +129,7 @@ def validate(results: Results | Location, *, min_neighbors: int = 1) -> xr.Datas
     results
         A finished analysis, or its folder.
     min_neighbors
-        Only estimates from at least this many neighbours are scored.
+        Above 1, only cells with at least this many neighbours are scored. Fallbacks never are.
 
     Returns
     -------
@@ -113,15 +142,16 @@ def validate(results: Results | Location, *, min_neighbors: int = 1) -> xr.Datas
         whose `correlation` is over (arm).
     """
     results = opened(results)
-    analysis, tuning = analysis_of(results), results.tuning
+    analysis = analysis_of(results)
+    analysis = analysis.reading(*analysis.estimator.reads)
     if not analysis.options.test_times:
         raise InputError("This run held no times out. Run again with --test-times, then validate.")
     if min_neighbors < 1:
         raise InputError(f"--min-neighbors cannot be {min_neighbors}: it must be at least 1.")
     alpha, tested = analysis.options.alpha, analysis.rule.test_times
-    noise = np.sqrt(tuning.model_pure_noise).fillna(tuning.sigma).values
-    settings = shared(tested), shared(z_value(alpha) * noise), min_neighbors
-    cells = parts(results.cells, ("estimate", "lower", "upper", "neighbors"), analysis.rows)
+    settings = shared(tested), shared(_noise_model(analysis, results.tuning)), alpha, min_neighbors
+    names = "estimate", "lower", "upper", "neighbors", "source"
+    cells = parts(results.cells, names, analysis.rows)
     tasks = [
         Task(Loader.load, *block).then(_score_block, part, *settings)
         for block, part in zip(analysis.blocks(analysis.rows), cells, strict=True)

@@ -1,3 +1,5 @@
+from functools import cache
+
 import dask
 import pytest
 from click.testing import CliRunner
@@ -21,11 +23,21 @@ def analyse(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def known(analyse, tmp_path_factory):
-    """A trial with effects, in ragged blocks, and with test times."""
+def known_by(analyse, tmp_path_factory):
+    """A method's results on a trial with effects, in ragged blocks, and with test times."""
     store = tmp_path_factory.mktemp("known") / "trial.zarr"
     dcf.simulate(store, units=200, times=80, ate=0.05, quiet=True)
-    return analyse(store, test_times=30, block_units=90)
+    return cache(lambda method: analyse(store, method=method, test_times=30, block_units=90))
+
+
+@pytest.fixture(scope="session")
+def known(known_by):
+    return known_by("auto")
+
+
+@pytest.fixture(scope="session", params=["auto", "nn"])
+def either(request, known_by):
+    return known_by(request.param)
 
 
 @pytest.fixture(scope="session")

@@ -1,4 +1,4 @@
-"""Each extension on a simulation with a known truth, with all units as donors and with a pool."""
+"""Each extension on a simulation with a known truth, by the paper's estimator and the default."""
 
 from functools import cache
 
@@ -9,6 +9,8 @@ import dcf
 from benchmarks.extensions import CARRYOVER, CORRELATED, LAGGED, coverage, simulated, true_means
 
 SIZE = {"units": 160, "times": 64}
+NN = {"method": "nn"}
+WAYS = NN, {**NN, "donors": 100}, {"method": "auto"}
 
 
 def fitted(simulation, **method):
@@ -22,7 +24,7 @@ def fitted(simulation, **method):
 
 @cache
 def plain_error():
-    return fitted({})[0]
+    return fitted({}, **NN)[0]
 
 
 @pytest.mark.parametrize(
@@ -31,25 +33,25 @@ def plain_error():
     ids=["spillover", "lag"],
 )
 def test_ignoring_carry_over_is_biased_and_modelling_it_is_not(simulation, method):
-    _, covered, bias = fitted(simulation)
+    _, covered, bias = fitted(simulation, **NN)
     assert covered < 0.85 and abs(bias) > 0.08
-    for donors in (None, 100):
-        _, covered, bias = fitted(simulation, **method, donors=donors)
+    for way in WAYS:
+        _, covered, bias = fitted(simulation, **method, **way)
         assert covered > 0.9 and abs(bias) < 0.02
 
 
 def test_contexts_separate_two_surfaces():
     size = {"times": 128}
-    mixed_error, mixed_coverage, _ = fitted({"context": "hidden", **size})
-    for donors in (None, 100):
-        error, covered, _ = fitted({"context": "given", **size}, donors=donors)
+    mixed_error, mixed_coverage, _ = fitted({"context": "hidden", **size}, **NN)
+    for way in WAYS:
+        error, covered, _ = fitted({"context": "given", **size}, **way)
         assert error < 0.8 * mixed_error and mixed_coverage < 0.9 < covered
 
 
 def test_shared_neighbours_help_a_rare_arm_only_if_the_arms_are_alike():
     def error(alike, **method):
         trial = simulated(0, **SIZE, epsilon=0.8, same_surface=alike)
-        return float(abs(dcf.estimate(trial, **method).estimate - trial.truth)[0].mean())
+        return float(abs(dcf.estimate(trial, **NN, **method).estimate - trial.truth)[0].mean())
 
     assert error(True, neighbors_from=1) < 0.9 * error(True)
     assert error(True, neighbors_from=1, donors=120) < error(True, donors=120)
@@ -95,5 +97,5 @@ def test_weighted_distance_undoes_a_policy_that_favours_some_times():
     ids=lambda options: " ".join(options),
 )
 def test_options_keep_error_and_coverage_with_a_donor_pool(simulation, method):
-    error, covered, bias = fitted(simulation, **method, donors=120)
+    error, covered, bias = fitted(simulation, **NN, **method, donors=120)
     assert error < 1.5 * plain_error() and covered > 0.9 and abs(bias) < 0.02

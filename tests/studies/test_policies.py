@@ -1,4 +1,5 @@
 import json
+from itertools import product
 
 import dask.array as da
 import numpy as np
@@ -7,8 +8,12 @@ import pytest
 import xarray as xr
 
 import dcf
+from dcf.inference import two_way
 from dcf.inference.cells import Source
-from dcf.inference.policy import best_arms
+from dcf.inference.groups import combine
+from dcf.inference.policy import best_arms, overlap, picking, score
+from dcf.trial import Block
+from tests import loop
 
 NULL = {"units": 200, "times": 64, "same_surface": True}
 
@@ -17,17 +22,19 @@ def of_arms(values, arms):
     return np.take_along_axis(np.asarray(values), np.asarray(arms, int)[None], 0)[0]
 
 
-def near(found, name, truth):
-    """Whether `truth` is within two half-widths, which a valid interval almost never misses."""
-    return abs(found[name] - truth) < found[f"{name}_upper"] - found[f"{name}_lower"]
+def covers(found, name, truth):
+    return found[f"{name}_lower"] <= truth <= found[f"{name}_upper"]
 
 
-@pytest.fixture(scope="module", params=["pooled", "per-unit"])
+@pytest.fixture(
+    scope="module", params=[*product(["pooled", "per-unit"], ["auto", "nn"])], ids=" ".join
+)
 def null(request, analyse):
     """Both arms have the same means. The per-unit trial does not record its propensities."""
-    trial = dcf.simulate(**NULL, policy=request.param).compute()
+    policy, method = request.param
+    trial = dcf.simulate(**NULL, policy=policy).compute()
     assert (trial.truth[0] == trial.truth[1]).all()
-    return analyse(trial if request.param == "pooled" else trial.drop_vars("propensity"))
+    return analyse(trial if policy == "pooled" else trial.drop_vars("propensity"), method=method)
 
 
 def test_best_arm_by_hand():
@@ -44,8 +51,39 @@ def test_best_arm_by_hand():
     assert not lowest["separated"].any()
 
 
+def test_an_arm_is_separated_just_where_its_effects_exclude_zero(analyse):
+    """The arms share a baseline whose error cancels, so their own intervals mostly overlap."""
+    results = analyse(dcf.simulate(units=100, times=30, arms=3, same_surface=True, ate=0.03))
+    cells, found = results.cells.compute(), dcf.best_arm(results).compute()
+    # (control, arm, unit, time)
+    ahead = np.array([dcf.cell_effects(cells, arm).lower > 0 for arm in range(3)])
+    np.testing.assert_array_equal(found.separated, of_arms(ahead.sum(axis=0), found.best) == 2)
+    overlapping = cells.lower[2] < cells.upper[1]
+    assert (found.separated & overlapping).mean() > 0.5 and (found.best == 2).mean() > 0.95
+
+
+def test_a_values_interval_covers_and_is_no_wider_than_it_needs_to_be():
+    """Over new assignments and noise, with estimates that are biased in both arms."""
+    rng, errors, half_widths = np.random.default_rng(0), [], []
+    for _ in range(400):
+        truth, chance = rng.normal(0, 0.3, (2, 60, 30)), rng.uniform(0.2, 0.8, (60, 30))
+        given = (rng.random(chance.shape) < chance).astype(np.int8)
+        outcome = of_arms(truth, given) + rng.normal(size=chance.shape)
+        block = Block(outcome, given, propensity=np.where(given, chance, 1 - chance))
+        case = picking(block, 0.5 * truth + 0.2, 1)
+        assigned = np.array([(given == arm).sum(axis=0) for arm in (0, 1)])
+        sums = overlap(case, assigned)
+        scores = score(case, assigned, sums["unseen"] / sums["weight"], 0.0)
+        value, _, upper = two_way.finish(combine([scores], "value"), 0.05)["overall"]
+        errors.append(value - 0.3 / np.sqrt(np.pi))  # The mean of the larger of two normals.
+        half_widths.append(upper - value)
+    assert (np.abs(errors) <= half_widths).mean() > 0.93
+    assert np.mean(half_widths) < 1.3 * 1.96 * np.std(errors)
+
+
 @pytest.mark.parametrize("minimize", [False, True])
-def test_regret_is_what_the_picks_would_truly_gain(known, minimize):
+def test_regret_is_what_the_picks_would_truly_gain(either, minimize):
+    known = either
     lazy = dcf.best_arm(known, minimize=minimize)
     assert lazy.best.chunks == ((90, 90, 20), (80,))
     best, separated = lazy.best.values, lazy.separated.values
@@ -54,7 +92,7 @@ def test_regret_is_what_the_picks_would_truly_gain(known, minimize):
     assert (best == truth.argmax(axis=0))[separated].mean() > 0.98
 
     found, given = dcf.regret(known, minimize=minimize), of_arms(truth, known.trial.treatment)
-    assert near(found, "regret", (of_arms(truth, best) - given)[best >= 0].mean())
+    assert covers(found, "regret", (of_arms(truth, best) - given)[best >= 0].mean())
     assert 0 < found.regret_lower < found.regret < (truth.max(axis=0) - given).mean()
     assert found.best_share[1] == (best == 1).mean()
     assert found.separated_share.sum() == pytest.approx(separated.mean())
@@ -62,26 +100,27 @@ def test_regret_is_what_the_picks_would_truly_gain(known, minimize):
 
 def test_no_regret_is_found_where_there_is_none(null):
     found = dcf.regret(null)
-    assert near(found, "regret", 0)
-    assert found.plug_in > 0.015 > 3 * found.regret_upper - 3 * found.regret
-    assert found.separated_share.sum() < 0.01
+    assert covers(found, "regret", 0)
+    assert found.regret_upper - found.regret < 0.005
+    if "margin" not in null.cells:  # Arms that are fitted apart differ by their noise.
+        assert found.plug_in > 0.015 and found.separated_share.sum() < 0.01
 
 
 def test_no_gain_is_found_where_there_is_none(null):
     """The rarer arm's estimates are shrunk more, which flatters it where the means are low."""
     low = dcf.simulate(**NULL).truth.values[0] < 0
     found = dcf.policy_value(null, np.array([low, ~low]))
-    assert near(found, "gain", 0) and found.gain_upper - found.gain_lower < 0.01
+    assert covers(found, "gain", 0) and found.gain_upper - found.gain_lower < 0.01
 
 
 def test_a_policy_made_from_the_estimates_needs_held_out_times(analyse):
     trial = dcf.simulate(**NULL)
-    results = analyse(trial, test_times=20, donors=150)
+    results = analyse(trial, method="nn", test_times=20, donors=150)
     best = dcf.best_arm(results)
     policy = (best.best == best.arm).where(best.best >= 0)
     assert dcf.policy_value(results, policy).gain_lower > 0
     found = dcf.policy_value(results, policy, held_out=True)
-    assert near(found, "gain", 0) and 0.9 < found.cells / (200 * 20) <= 1
+    assert covers(found, "gain", 0) and 0.9 < found.cells / (200 * 20) <= 1
 
 
 @pytest.fixture(scope="module")
@@ -96,7 +135,7 @@ def test_value_of_a_known_policy(known, oracle):
     policy, found = oracle
     truth = known.trial.truth.values
     gain = ((policy.values * truth).sum(axis=0) - of_arms(truth, known.trial.treatment)).mean()
-    assert found.gain_lower > 0.5 * gain and near(found, "gain", gain)
+    assert found.gain_lower > 0.5 * gain and covers(found, "gain", gain)
     assert found.observed == pytest.approx(known.trial.outcome.values.mean())
     assert found.value == pytest.approx(float(found.observed + found.gain))
 
@@ -120,7 +159,7 @@ def test_every_form_of_a_policy_has_one_value(known, oracle, tmp_path, cli, monk
 
 def test_a_policy_may_leave_out_dimensions_arms_and_cells(known):
     always = dcf.policy_value(known, xr.DataArray([1], {"arm": [1]}))
-    assert near(always, "value", known.trial.truth.values[1].mean())
+    assert covers(always, "value", known.trial.truth.values[1].mean())
     few = pd.DataFrame({"unit": range(5), "time": 3, "arm": 1, "probability": 1})
     found = dcf.policy_value(known, few)
     assert found.cells == 5 and "Arm 1: " in found.attrs["warnings"][0]
@@ -153,13 +192,28 @@ def test_a_faulty_policy_is_refused(known, policy, message):
 def test_an_arm_that_no_outcome_checks_gets_no_interval(analyse):
     trial = dcf.simulate(units=12, times=10).compute()[["outcome"]]
     treated = (trial.unit == 0) & (trial.time >= 5)
-    results = analyse(trial.assign(treatment=treated.astype(int)))
+    results = analyse(trial.assign(treatment=treated.astype(int)), method="nn")
     found = dcf.policy_value(results, xr.DataArray([0, 1], dims="arm"))
     assert found.cells == 12 * 5 and np.isnan(found.value_lower)
     assert "there is no interval" in found.attrs["warnings"][-1]
     assert "nothing to score" in dcf.regret(results).attrs["warnings"][0]
     with pytest.raises(dcf.InputError, match="had no --test-times"):
         dcf.policy_value(results, xr.DataArray([0, 1], dims="arm"), held_out=True)
+
+
+@pytest.mark.parametrize("method", ["auto", "joint", "doubly-robust"])
+def test_policies_on_binary_outcomes_with_covariates_and_clusters(method, analyse):
+    rng = np.random.default_rng(0)
+    level, x = rng.normal(size=(150, 1)), rng.normal(size=(150, 40))
+    truth = 1 / (1 + np.exp(-np.array([level + x, level + x + 1])))
+    given = rng.integers(2, size=x.shape)
+    columns = {"x": x, "site": np.indices(x.shape)[0] % 30, "propensity": np.full(x.shape, 0.5)}
+    trial = loop.as_dataset(1.0 * (rng.random(x.shape) < of_arms(truth, given)), given, **columns)
+    results = analyse(trial, method=method, covariates="x", cluster="site")
+    found = dcf.policy_value(results, xr.DataArray([0, 1], dims="arm"))
+    assert covers(found, "value", truth[1].mean())
+    assert "--cluster does not apply" in found.attrs["warnings"][0]
+    assert 0 < dcf.regret(results).regret_lower < (truth[1] - of_arms(truth, given)).mean()
 
 
 def test_command(known, cli):

@@ -58,6 +58,13 @@ def test_spectrum_equals_a_dense_decomposition(units, times):
     np.testing.assert_allclose(found.explained.dropna("component"), explained, rtol=1e-4)
 
 
+def test_a_search_that_runs_out_of_passes_says_so(monkeypatch):
+    trial = dcf.simulate(units=40, times=EXACT_TIMES + 1, arms=1).compute()
+    assert dcf.spectrum(trial, components=2).attrs["warnings"] == []
+    monkeypatch.setattr("dcf.studies.spectrum._MOST_PASSES", 2)
+    assert "still rising after 2" in dcf.spectrum(trial, components=2).attrs["warnings"][0]
+
+
 def test_command_reads_a_results_folder(known, cli):
     found = json.loads(cli("spectrum", known.path, "--components", 4, "--json"))
     for arm, values in enumerate(found["singular_value"]):

@@ -11,7 +11,8 @@ PIPELINE = Path(__file__).parents[2] / "pipelines" / "heartsteps.toml"
 
 
 @pytest.mark.parametrize("least", [1, 5])
-def test_scores_equal_those_of_a_long_table(known, least):
+def test_scores_equal_those_of_a_long_table(either, least):
+    known = either
     found = dcf.validate(known, min_neighbors=least)
     cells = known.cells.assign(known.trial[["outcome", "treatment"]])
     cells = cells.isel(time=known.tuning.time_role.values == 2).to_dataframe().reset_index()
@@ -19,9 +20,10 @@ def test_scores_equal_those_of_a_long_table(known, least):
         seen = table[table.treatment == arm]
         by_time = seen.groupby("time").outcome
         others = (by_time.transform("sum") - seen.outcome) / (by_time.transform("size") - 1)
-        scored = seen.assign(baseline=others)[seen.neighbors >= least]
+        usable = ~table.source.isin([1, 2, 3]) & ((table.neighbors >= least) | (least == 1))
+        scored = seen.assign(baseline=others)[usable[seen.index]]
         covered = scored.outcome.between(scored.lower, scored.upper)
-        estimated = table[table.neighbors >= least].groupby("time").estimate.mean()
+        estimated = table[usable].groupby("time").estimate.mean()
         expected = {
             "cells": len(scored),
             "rmse": np.sqrt(((scored.outcome - scored.estimate) ** 2).mean()),
@@ -37,11 +39,19 @@ def test_scores_equal_those_of_a_long_table(known, least):
             np.testing.assert_allclose(found[name].sel(arm=arm), value, 1e-5, 1e-7, err_msg=name)
 
 
-def test_only_the_predictive_interval_covers_outcomes(known, cli):
-    found = json.loads(cli("validate", known.path, "--json"))
+@pytest.mark.parametrize("method", ["auto", "nn", "joint"])
+def test_only_the_predictive_interval_covers_outcomes(method, known_by, cli):
+    found = json.loads(cli("validate", known_by(method).path, "--json"))
+    assert sum(found["cells"]) > 0.95 * 200 * 30
     assert all(0.92 < share < 0.98 for share in found["predictive_coverage"])
     assert max(found["coverage"]) < 0.85
     assert len(found["time"]) == 30
+
+
+def test_the_predictive_interval_follows_each_units_noise(analyse):
+    results = analyse(dcf.simulate(units=100, times=100, arms=1, noise_spread=0.7), test_times=40)
+    by_unit = dcf.validate(results).predictive_coverage_by_unit
+    assert 0.92 < by_unit.mean() < 0.98 and by_unit.quantile(0.05) > 0.8
 
 
 def test_heartsteps_pipeline_on_a_made_up_file(tmp_path, monkeypatch, cli):
