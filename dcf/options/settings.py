@@ -37,14 +37,19 @@ class Settings:
         return Settings(table.for_analysis(method.control), method, execution)
 
 
-def _underscored(table: Mapping[str, Any]) -> dict[str, Any]:
-    return {key.replace("-", "_"): value for key, value in table.items()}
+def underscored(table: Mapping[str, Any]) -> dict[str, Any]:
+    """A key may be spelled with dashes, so TOML itself does not notice one that is repeated."""
+    spelled: dict[str, str] = {}
+    for key in table:
+        if (first := spelled.setdefault(key.replace("-", "_"), key)) != key:
+            raise InputError(f"The keys {first!r} and {key!r} are the same option. Give it once.")
+    return {name: table[key] for name, key in spelled.items()}
 
 
 def read_pipeline(path: str | Path) -> dict[str, Any]:
     """A pipeline file's `input`, `out` and options. A [simulate] table stands in for the input."""
     try:
-        values = _underscored(tomllib.loads(Path(path).read_text("utf-8-sig")))
+        values = underscored(tomllib.loads(Path(path).read_text("utf-8-sig")))
     except OSError as error:
         raise InputError(f"Cannot read the pipeline {path}: {error.strerror}.") from None
     except ValueError as error:
@@ -59,7 +64,7 @@ def read_pipeline(path: str | Path) -> dict[str, Any]:
         if not isinstance(values.get(key, kind()), kind):
             raise InputError(f"In {path}, `{key}` must be {'text' if kind is str else 'a table'}.")
     if "simulate" in values:
-        values["input"] = SimulationOptions.parse(_underscored(values.pop("simulate")))
+        values["input"] = SimulationOptions.parse(underscored(values.pop("simulate")))
     return values
 
 

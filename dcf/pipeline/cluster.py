@@ -23,11 +23,13 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _CLOSE_SECONDS = 3
+"""A healthy scheduler says goodbye at once, and a frozen one must not hold up the exit."""
 # The kernels release the GIL, so a few threads serve as well as processes do. Beyond that
 # many cores, processes are used for work (in seconds on one core) that repays their start.
 _MOST_THREADS = 8
 _WORTH_PROCESSES = 20
 _WORKER_BYTES = 2 * 10**9
+"""No more workers start than get this much: room for the libraries and full-sized blocks."""
 
 
 def active_client() -> "Client | None":

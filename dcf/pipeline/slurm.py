@@ -13,11 +13,14 @@ from typing import Any
 import dask
 
 from dcf.errors import ClusterError, InputError, nearest
+from dcf.options.settings import underscored
 from dcf.stages.sizing import Resources
 
 LOOPBACK = "127.0.0.1:0"
 _QUEUE_CHECK_SECONDS = 10
+"""Each check is a request to a controller that the whole site shares."""
 _COMMAND_SECONDS = 60
+"""Well past the 10 s after which Slurm's commands give up by default."""
 
 
 def _slurm(*command: str, script: str = "") -> subprocess.CompletedProcess[str]:
@@ -44,7 +47,7 @@ class SlurmJobs:
             raise InputError(
                 "[slurm] needs dask-jobqueue. Install dcf with its 'slurm' extra."
             ) from None
-        self.arguments = arguments = {key.replace("-", "_"): value for key, value in table.items()}
+        self.arguments = arguments = underscored(table)
         known = _keywords(Job, SLURMJob, JobQueueCluster)
         # A job that is only looked at needs no keys, and must not make its log folder.
         of_job = _keywords(Job, SLURMJob) - {"scheduler", "name", "security", "log_directory"}

@@ -33,6 +33,7 @@ from dcf.store.switch import move
 
 _INCOMING = ".incoming"
 _SECONDS_PER_CELL = 2e-7
+"""Rough: it only decides whether writing a trial repays starting worker processes."""
 
 
 def _has_room_beside(url: str) -> bool:

@@ -19,12 +19,15 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 _TICK_SECONDS = 0.1
+"""Short enough that a worker which joins is put to work without a noticeable wait."""
 _BUSY_FACTOR = 3
 """A process that has answered before gets this many timeouts, for it may be loading libraries."""
 _LONGEST_WAIT_SECONDS = 120
 """For an answer, or for a paused worker, however long one would wait in a queue."""
 LOOK_SECONDS = 1.0
+"""Between two questions to the scheduler, whose answer lists every worker."""
 NOTICE_SECONDS = 10.0
+"""Two missed reports: before that, silence is normal."""
 FROZEN_SECONDS = 40.0
 """A worker reports every 5 s or sooner, even while it computes. Dask itself waits five minutes."""
 

@@ -107,9 +107,13 @@ def is_whole(url: str) -> bool:
 
 
 def store_fingerprint(url: str) -> str:
-    digest, files = hashlib.sha256(), listing(url)
-    for array in _arrays(url, stamp_of(url)["dcf_arrays"]):
-        digest.update(repr(array.shape).encode() + chunk_checksums(array, files))
+    """A digest of a trial store's content, from its metadata and the ends of its chunks."""
+    digest, files, stamp = hashlib.sha256(), listing(url), stamp_of(url)
+    digest.update(stamp.get("columns", "").encode())
+    for array in _arrays(url, stamp["dcf_arrays"]):
+        # Codes and levels say what the chunks mean. Format 1 has none, and keeps its digests.
+        meaning = "".join(array.attrs.get(name, "") for name in ("codes", "levels"))
+        digest.update(f"{array.shape!r}{meaning}".encode() + chunk_checksums(array, files))
     return digest.hexdigest()
 
 

@@ -12,7 +12,7 @@ _USER = r"(?<=://)(?<!abfs://)(?<!abfss://)(?<!az://)(?<!wasb://)(?<!wasbs://)[^
 _PASSWORD = r"(?<=://)[^/\s:@]+:(?!\d+/)[^\s@]+@"
 _CLIENT_LIBRARIES = ("botocore", "aiohttp", "azure", "gcsfs")
 _PASSING_ERRORS = ("EIO", "ESTALE", "EBUSY", "ENOTCONN", "EHOSTDOWN", "EHOSTUNREACH", "ENETDOWN")
-_PASSING_STATUSES = (408, 429)
+_PASSING_STATUSES = (408, 429)  # Timed out, and too many requests.
 
 
 def redact(text: str) -> str:

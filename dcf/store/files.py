@@ -32,6 +32,7 @@ WORK_FOLDER = ".dcf"
 _EXTRA_FOR_PROTOCOL = {"s3": "s3", "s3a": "s3"}
 _ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 _REQUESTS_AT_ONCE = 16
+"""Hides the latency of dozens of small files, far below an object store's rate limits."""
 _VERSION_FIELDS = ("ETag", "etag", "generation", "mtime", "LastModified", "created")
 
 

@@ -33,6 +33,7 @@ from dcf.store.files import (
 
 BEAT_SECONDS = 2.0
 LEASE_SECONDS = 20.0
+"""Ten renewals, so that a slow store or a busy machine does not cost a run its folder."""
 _PROBE_SECONDS = 0.3
 """Long enough to outlast `is_locked`, which takes the lock for an instant to test it."""
 

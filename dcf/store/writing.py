@@ -20,6 +20,7 @@ from dcf.store.files import each, listing, redact, remove, write_file
 from dcf.version import FORMAT_VERSION, __version__
 
 _WHOLE_CHUNK_VALUES = 2**22
+"""Along one dimension: 32 MB of float64, so that a trial's labels stay in few files."""
 _PLAIN_VALUES = 2**16
 """Up to this size, compressing numbers saves nothing that matters."""
 

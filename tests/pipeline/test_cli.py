@@ -128,6 +128,8 @@ def test_flags_override_a_pipeline(cli, tmp_path, out):
         ('input = "a.csv"\nalhpa = 0.1', "Did you mean 'alpha'"),
         ('out = "results"', "needs either"),
         ("input = 3", "`input` must be text"),
+        ("min-overlap = 2\nmin_overlap = 3", "are the same option"),
+        ("[simulate]\nmain-effects = 1\nmain_effects = 2", "are the same option"),
         ("input = ", "not valid TOML"),
         ("[simulate]\nunits = 0", "--units"),
     ],

@@ -1,5 +1,6 @@
 """`dask scheduler` and `dask worker` as processes of their own, in health and in trouble."""
 
+import asyncio
 import os
 from contextlib import ExitStack, closing, contextmanager
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from distributed.core import Status
 import dcf
 from dcf.options.execution import ClusterOptions
 from dcf.pipeline import workers
-from dcf.pipeline.cluster import Cluster
+from dcf.pipeline.cluster import Cluster, _quieten
 from tests.pipeline.harness import (
     BLOCKS,
     PATIENCE,
@@ -261,6 +262,14 @@ def test_a_task_that_keeps_killing_its_worker():
         executor = Cluster(ClusterOptions(workers=1), stack).executor(work=0)
         with pytest.raises(dcf.DcfError, match="Workers died again and again"):
             executor.compute([dask.delayed(os._exit)(1)], lambda: None)
+
+
+@pytest.mark.parametrize("status", ["running", "closed"])
+def test_only_a_closed_clients_unheard_errors_go_unlogged(status, caplog):
+    with closing(asyncio.new_event_loop()) as loop:
+        _quieten(Mock(status=status, loop=Mock(asyncio_loop=loop)))
+        loop.create_future().set_exception(OSError("the stream is closed"))
+    assert ("never retrieved" in caplog.text) == (status == "running")
 
 
 def certificate(path):

@@ -122,6 +122,7 @@ def test_the_slurm_pipeline_is_planned_without_slurm(slurm, cli, tmp_path):
         ({"memory": None}, "needs `cores` and `memory`"),
         ({"processes": 9}, "more `processes` than `cores`"),
         ({"security": "no"}, "true or false"),
+        ({"log-directory": "logs"}, "are the same option"),
         ({"waltime": "1:00"}, "Did you mean 'walltime'"),
     ],
 )

@@ -143,6 +143,15 @@ def test_results_follow_a_moved_trial_store_and_notice_a_changed_one(tmp_path, o
         dcf.run(moved, out)
 
 
+def test_results_find_a_trial_store_that_has_roles(rows, tmp_path, out):
+    dcf.read_trial(rows.assign(age=rows.unit % 7), tmp_path / "trial.zarr", covariates="age")
+    assert "features" in dcf.run(tmp_path / "trial.zarr", out).trial
+    roles = {"moderators": "age", "overwrite": True}
+    dcf.read_trial(rows.assign(age=rows.unit % 7), tmp_path / "trial.zarr", **roles)
+    with pytest.raises(dcf.InputError, match="has changed"):
+        dcf.run(tmp_path / "trial.zarr", out)
+
+
 def test_an_edited_copy_of_a_trial_store_is_not_taken_for_a_damaged_one(tmp_path):
     dcf.simulate(tmp_path / "trial.zarr", units=20, times=8)
     plain = xr.open_zarr(tmp_path / "trial.zarr", consolidated=False)

@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 
+import fsspec
 import pytest
 import xarray as xr
 
@@ -66,6 +67,34 @@ def test_a_failed_overwrite_is_given_up_for_the_old_command(
     assert dcf.open_results(finished).cells.sizes["unit"] == 48
     assert "Nothing to do" in cli("run", table, "--out", finished).err
     assert snapshot(finished) == before and status(finished)["state"] == "complete"
+
+
+def test_options_that_leave_no_cell_cost_no_results(rows, finished, reference):
+    before, sparse = (
+        results_in(finished),
+        rows.assign(outcome=rows.outcome.where(rows.time % 2 == 0)),
+    )
+    with pytest.raises(dcf.InputError, match="once --lag"):
+        dcf.run(sparse, finished, lag=0.5, overwrite=True)
+    assert results_in(finished) == before
+    assert_same_results(finished, reference)
+
+
+def test_on_an_object_store_and_under_a_name_like_a_pattern(
+    interrupt, cli, table, reference, changed, tmp_path
+):
+    memory, bucket = fsspec.filesystem("memory"), f"memory://{tmp_path.name}"
+    memory.put(str(reference), f"{bucket}/run1", recursive=True)
+    others = memory.cat(memory.find(bucket))
+    for path, content in others.items():
+        memory.pipe_file(path.replace("/run1/", "/run[1]/"), content)
+    command = "run", table, "--out", (out := f"{bucket}/run[1]"), *CHANGE, "--overwrite"
+    interrupt("report", 0)
+    assert cli(*command).code == 1
+    assert_same_results(out, reference)
+    assert cli(*command).code == 0
+    assert_same_results(out, changed)
+    assert memory.cat(memory.find(f"{bucket}/run1")) == others
 
 
 def test_another_overwrite_takes_only_what_suits_it(interrupt, cli, table, finished, reference):

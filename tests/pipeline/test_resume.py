@@ -2,12 +2,14 @@
 
 import json
 import subprocess
+from contextlib import suppress
 
 import psutil
 import pytest
 import xarray as xr
 
 import dcf
+from dcf.pipeline.progress import Lines
 from dcf.store.record import OUTPUTS
 from tests.pipeline.harness import (
     BLOCKS,
@@ -61,6 +63,29 @@ def test_kill_9_at_every_stage(processes, cli, table, out, reference):
         assert len(untouched) >= stages[stage]["blocks_reused"] * per_block > 0
     assert not snapshot(out, "*.partial")
     assert list(snapshot(out / ".dcf")) == ["lock"]
+
+
+@pytest.mark.parametrize("method", ["auto", "nn"])
+def test_a_run_stopped_in_every_step_ends_as_an_undisturbed_one(
+    method, monkeypatch, table, out, tmp_path
+):
+    expected, stopped = dcf.run(table, tmp_path / "whole", method=method, block_units=16), set()
+
+    def update(self, name, step, done, total):
+        if total is not None and done and (name, step) not in stopped:
+            stopped.add((name, step))
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Lines, "update", update)
+    for _ in range(30):
+        with suppress(KeyboardInterrupt):
+            dcf.run(table, out, method=method, block_units=16)
+            break
+    assert {("tune", "model"), ("tune", "scores"), ("estimate", "blocks")} < stopped
+    stages = record(out)["stages"]
+    assert all(stages[name]["blocks_reused"] for name in ("tune", "estimate", "population"))
+    assert_same_results(out, expected.path)
+    xr.testing.assert_allclose(dcf.open_results(out).tuning, expected.tuning)
 
 
 @pytest.mark.parametrize("stop", ["kill", "terminate"])

@@ -1,18 +1,21 @@
 """Stores agree with zarr and xarray, and neither a stale key nor a failed read becomes a number."""
 
 import errno
+import ntpath
 import threading
+import types
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import numpy as np
 import pytest
 import xarray as xr
 import zarr
+from dask.core import flatten
 from fsspec.implementations.local import LocalFileSystem
 
 import dcf
 from dcf.errors import StoreError
-from dcf.store import datasets, writing
+from dcf.store import datasets, files, writing
 from dcf.store.faults import redact
 from tests.pipeline.harness import ROOT, free_port
 
@@ -100,6 +103,31 @@ def test_a_replaced_store_has_other_keys_and_is_not_read_for_the_old(tmp_path, o
         trial.to_zarr(tmp_path / "theirs.zarr", mode="w", consolidated=False)
         keys.add(datasets.open_any_zarr(tmp_path / "theirs.zarr").outcome.data.name)
     assert len(keys) == 2
+
+
+def test_no_lazy_view_of_replaced_results_has_an_old_key(rows, finished):
+    """A cluster answers a key that it holds with the values that it holds."""
+
+    def keys(results):
+        trial, cells = results.trial, results.cells
+        views = [trial, cells, results.effects, results.distances, dcf.best_arm(results)]
+        views += [dcf.estimate(trial, results.tuning), dcf.distances(trial)]
+        arrays = [array.data for view in views for array in view.data_vars.values()]
+        frames = [results.to_dataframe(name).optimize() for name in ("cells", "effects")]
+        return {key for lazy in arrays + frames for key in flatten(lazy.__dask_keys__())}
+
+    old = keys(dcf.open_results(finished))
+    other = rows.assign(outcome=rows.outcome + 1)
+    new = keys(dcf.run(other, finished, block_units=8, save_distances=True, overwrite=True))
+    assert len(old) == len(new) and not old & new
+
+
+def test_paths_have_slashes_on_windows_too(monkeypatch):
+    windows = types.SimpleNamespace(path=ntpath, sep="\\", fspath=str)
+    monkeypatch.setattr(files, "os", windows)
+    for spelling in (r"C:\runs\a\..\b", "C:/runs/b/", "file:///C:/runs/b"):
+        assert files.absolute(spelling) == "C:/runs/b"
+    assert files.is_within("C:/runs/b", r"C:\runs") and not files.is_within("C:/runs2", "C:/runs")
 
 
 @pytest.mark.parametrize("failing", ["/c/", "outcome/zarr.json", "trial.zarr/zarr.json"])
