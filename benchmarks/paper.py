@@ -40,7 +40,7 @@ STYLES = {"nn": "o-", "all": "s--"}
 def score_trial(simulation, times, seed):
     """Error and coverage per arm, for nn and all-neighbours, over the cells with a neighbour."""
     trial = dcf.simulate(**simulation, times=times, seed=seed).compute()
-    tuning = dcf.tune(trial, percentiles=PERCENTILES, seed=seed)
+    tuning = dcf.tune(trial, method="nn", percentiles=PERCENTILES, seed=seed)
     # As in the paper, the baseline keeps the σ̂ of the tuned neighbours.
     tunings = {"nn": tuning, "all": tuning.assign(eta=tuning.eta * np.inf)}
     for estimator, tuned in tunings.items():
@@ -156,7 +156,7 @@ def tuning_figure():
     figure = Figure((11, 3.2), layout="constrained")
     *panels, reach = figure.subplots(1, 3, sharex=True)
     for axes, fallbacks in zip(panels, (False, True), strict=True):
-        tuning = dcf.tune(trial, percentiles=PERCENTILES, score_fallbacks=fallbacks)
+        tuning = dcf.tune(trial, method="nn", percentiles=PERCENTILES, score_fallbacks=fallbacks)
         for arm, colour in enumerate(COLOURS):
             curve = tuning.isel(arm=arm)
             style = {"color": colour, "marker": "o", "markersize": 3}

@@ -10,41 +10,31 @@ import pytest
 import dcf
 
 PACKAGE = Path(dcf.__file__).parent
+# A part may import those of earlier layers, and none beside it.
+BASICS = ["version startup errors trial compiled", "labels options"]
 MATHEMATICS = [
-    "compiled",
-    "draws",
-    "variants",
-    "survey",
-    "simulation",
-    "neighbours",
-    "model",
+    "draws variants survey roles",
+    "simulation neighbours model",
     "inference",
     "estimators",
 ]
-# A part may import the parts before it.
-ORDER = [
-    "version",
-    "startup",
-    "errors",
-    "trial",
-    "labels",
-    "options",
-    "roles",
-    *MATHEMATICS,
-    "schema",
-    "store",
+ABOVE = [
+    "schema store",
     "ingest",
     "stages",
     "views",
-    "studies",
-    "report",
-    "pipeline",
+    "studies report",
+    "pipeline plots",
     "api",
-    "plots",
     "__init__",
     "cli",
     "__main__",
 ]
+LAYER = {
+    part: height
+    for height, layer in enumerate([*BASICS, *MATHEMATICS, *ABOVE])
+    for part in layer.split()
+}
 ONLY_IN = {
     "zarr": {"store"},
     "fsspec": {"store"},
@@ -70,10 +60,12 @@ def test_imports_run_one_way(part):
     for path in [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]:
         for library, *inner in imports(path):
             if library == "dcf" and inner:  # A bare import only asks a worker for its version.
-                imported = inner[0] if inner[0] in ORDER else "__init__"
-                assert ORDER.index(imported) <= ORDER.index(part), f"{path} imports {imported}"
+                imported = inner[0] if inner[0] in LAYER else "__init__"
+                assert imported == part or LAYER[imported] < LAYER[part], (
+                    f"{path} imports {imported}"
+                )
             assert part in ONLY_IN.get(library, {part}), f"{path} imports {library}"
-            if part in MATHEMATICS and part != "compiled":
+            if part in " ".join(MATHEMATICS).split():
                 assert library not in NOT_IN_MATHEMATICS, f"{path} imports {library}"
 
 

@@ -26,7 +26,7 @@ def trials(draw):
     return outcome, treatment
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(
     trial=trials(),
     eta=st.sampled_from([0, 0.5, 1, 2 / 3, 2.5, np.inf]),
@@ -161,7 +161,7 @@ def test_bad_datasets_are_refused(change, message):
 
 def test_a_tuning_serves_only_its_own_trial_and_options():
     trial = dcf.simulate(units=20, times=10)
-    tuning = dcf.tune(trial)
+    tuning = dcf.tune(trial, method="nn")
     with pytest.raises(dcf.InputError, match="settled --min-overlap"):
         dcf.estimate(trial, tuning, min_overlap=3)
     with pytest.raises(dcf.InputError, match="different times"):

@@ -54,7 +54,8 @@ def test_shared_neighbours(trial):
     dataset = loop.as_dataset(*trial)
     found = estimated(dataset, neighbors_from=1)
     loop.assert_same_cells(found, loop.cells(*trial, ETA, lender=1), trial[0])
-    assert list(dcf.tune(dataset, neighbors_from=1).eta) == [dcf.tune(dataset).eta[1]] * 2
+    own = dcf.tune(dataset, method="nn").eta
+    assert list(dcf.tune(dataset, neighbors_from=1).eta) == [own[1]] * 2
 
 
 def test_contexts(trial):
@@ -102,12 +103,12 @@ def test_lagged_outcome(trial):
 
 def test_a_units_own_test_outcomes_never_reach_its_estimates(trial):
     outcome, treatment = trial
-    tuning = dcf.tune(loop.as_dataset(*trial), test_times=4)
+    tuning = dcf.tune(loop.as_dataset(*trial), method="nn", test_times=4)
     tested = tuning.time_role.values == 2
     assert tested.sum() == 4
     changed = outcome.copy()
     changed[5, tested] += 100
-    retuned = dcf.tune(loop.as_dataset(changed, treatment), test_times=4)
+    retuned = dcf.tune(loop.as_dataset(changed, treatment), method="nn", test_times=4)
     np.testing.assert_allclose([retuned.eta, retuned.sigma], [tuning.eta, tuning.sigma], rtol=1e-4)
     found = dcf.estimate(loop.as_dataset(changed, treatment), retuned).compute()
     y = loop.seen(*trial, 0)
@@ -119,6 +120,17 @@ def test_a_units_own_test_outcomes_never_reach_its_estimates(trial):
     )
 
 
+def test_nor_do_they_under_the_joint_model(trial):
+    outcome, treatment = trial
+    tuning = dcf.tune(loop.as_dataset(*trial), test_times=4)
+    changed = outcome.copy()
+    changed[5, tuning.time_role.values == 2] += 1
+    before = dcf.estimate(loop.as_dataset(*trial), tuning).estimate.values
+    after = dcf.estimate(loop.as_dataset(changed, treatment), test_times=4).estimate.values
+    np.testing.assert_allclose(after[:, 5], before[:, 5], atol=1e-4)
+    assert np.abs(after - before).max() > 0.01
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -128,8 +140,8 @@ def test_a_units_own_test_outcomes_never_reach_its_estimates(trial):
         ({"spillover": 7}, "more than 64 sequences"),
         ({"lag": (0.1, 0.2, 0.3)}, "one for each of the 2 arms"),
         ({"lag": 0.5, "spillover": 2}, "--lag and --spillover"),
-        ({"method": "factor", "interval": "adjusted"}, "--interval adjusted.*--method factor"),
-        ({"method": "factor", "max_neighbors": 2}, "--max-neighbors.*--method factor"),
+        ({"method": "factor", "interval": "adjusted"}, "--interval adjusted .* nn, not factor"),
+        ({"method": "factor", "max_neighbors": 2}, "--max-neighbors 2 is for .*, not factor"),
         ({"eta": 1, "tuning": "fixed-point"}, "--eta.*--tuning"),
         ({"eta": float("nan")}, "--eta cannot be"),
         ({"test_times": 16}, "--test-times"),

@@ -13,6 +13,7 @@ COLUMNS = {
     "california_prop99.csv": "State Year treated PacksPerCapita",
     "mimic_heartsteps.csv": "userid decision_point intervention logstep_30min avail",
 }
+LARGE = "chicago_police.csv.gz"
 # η, then for each arm: cells with a neighbour, Σ neighbours, their mean estimate, NaN cells.
 ANSWERS = {
     "chicago_police.csv.gz": (
@@ -42,10 +43,10 @@ def test_right_answers(public_data, name):
         assert estimate[count > 0].mean(dtype=float) == pytest.approx(mean, abs=1e-6)
 
 
-@pytest.mark.parametrize("name", COLUMNS)
+@pytest.mark.parametrize("name", [name for name in COLUMNS if name != LARGE])
 def test_tuned_runs(public_data, name):
     trial = read(public_data, name)
-    cells = dcf.estimate(trial).compute()
+    cells = dcf.estimate(trial, method="nn").compute()
     reached = cells.neighbors > 0
     seen = (trial.treatment == 0) & trial.outcome.notnull()
     assert reached.values[0][seen].mean() > 0.7

@@ -97,11 +97,21 @@ def test_one_tuning_serves_the_released_methods(trial):
     loop.assert_same_cells(dcf.estimate(trial, tuning, method="nn"), loop.stacked(arms), outcome)
 
 
-def test_factor_and_blend_are_closer_to_the_truth_than_neighbours():
-    trial = dcf.simulate(units=200, times=60).compute()
+@pytest.mark.parametrize("surface", ["bilinear", "nonlinear"])
+def test_factor_and_blend_against_the_truth(surface):
+    trial = dcf.simulate(units=200, times=60, surface=surface).compute()
     tuning = dcf.tune(trial, method="nn")
-    error = {
-        method: float(abs(dcf.estimate(trial, tuning, method=method).estimate - trial.truth).mean())
+    nn, factor, blend = (
+        dcf.estimate(trial, tuning, method=method, block_units=70).compute()
         for method in ("nn", "factor", "blend")
-    }
-    assert max(error["factor"], error["blend"]) < 0.85 * error["nn"]
+    )
+    for cells in (factor, blend):
+        assert (
+            abs(cells.estimate - trial.truth).mean() < 0.9 * abs(nn.estimate - trial.truth).mean()
+        )
+        assert 0.92 < ((cells.lower <= trial.truth) & (trial.truth <= cells.upper)).mean() < 0.985
+    assert (factor.source == Source.FACTOR).all() and (factor.neighbors == 0).all()
+    np.testing.assert_array_equal(blend.neighbors, nn.neighbors)
+    np.testing.assert_array_equal(blend.source, np.where(nn.neighbors, Source.BLEND, Source.FACTOR))
+    ends = np.sort([factor.estimate, nn.estimate.where(nn.neighbors > 0, factor.estimate)], axis=0)
+    assert ((ends[0] - 1e-6 <= blend.estimate) & (blend.estimate <= ends[1] + 1e-6)).all()

@@ -41,8 +41,9 @@ def test_tiles_are_traded_and_a_damaged_one_is_made_again(tmp_path, screened, da
 @pytest.mark.parametrize(
     "options", [{}, {"distance": "ipw"}, {"neighbors_from": 1, "test_times": 3}]
 )
-def test_a_stored_run_equals_the_lazy_stages(tmp_path, options):
-    trial = dcf.simulate(units=1100, times=12, policy="per-unit")
+def test_a_stored_run_equals_the_lazy_stages(tmp_path, monkeypatch, options):
+    monkeypatch.setattr("dask.system.CPU_COUNT", 2)  # More threads would trade no tiles.
+    trial = dcf.simulate(units=300, times=12, policy="per-unit")
     stored = dcf.run(trial, tmp_path / "out", block_units=64, quiet=True, **options).cells
     lazy = dcf.estimate(trial, **options).compute()
     np.testing.assert_array_equal(stored.neighbors, lazy.neighbors)

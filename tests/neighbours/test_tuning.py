@@ -64,5 +64,5 @@ def test_a_rare_arm_is_tuned_on_the_units_that_have_it():
     rng = np.random.default_rng(0)
     treatment = np.zeros((30_000, 5))
     treatment[rng.choice(30_000, 4, replace=False)] = 1
-    tuning = dcf.tune(loop.as_dataset(rng.normal(size=treatment.shape), treatment), donors=200)
-    assert np.isfinite(tuning.eta).all()
+    trial = loop.as_dataset(rng.normal(size=treatment.shape), treatment)
+    assert np.isfinite(dcf.tune(trial, method="nn", donors=200).eta).all()
