@@ -37,6 +37,10 @@ class Estimate(NamedTuple):
         """With a standard error that is larger by `factor`."""
         return self._replace(se=self.se * factor)
 
+    def moved(self, shift: ArrayLike, variance: ArrayLike) -> "Estimate":
+        """With an independent term added, whose value is `shift`."""
+        return Estimate.of(self.value + shift, self.se**2 + variance, self.freedom)
+
     def half_width(self, alpha: float) -> np.ndarray:
         # A million units have few distinct counts, and the quantile is slow.
         distinct, position = np.unique(self.freedom, return_inverse=True)

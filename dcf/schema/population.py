@@ -33,7 +33,12 @@ POPULATION = {
     "reliable": Declared(
         ARM, "bool", "Whether the data support the effect, or for the control its average."
     ),
-    **_with_test("effect_on_treated", ARM, "Mean effect over the cells that were given the arm."),
+    **_with_test(
+        "effect_on_treated",
+        ARM,
+        "Mean effect over the cells that were given the arm; NaN if it needs the probability of an "
+        "arm that was not given.",
+    ),
     **_with_test(
         "ratio",
         ARM,

@@ -19,6 +19,7 @@ _GROSS = 0.1
 _FEW_GROUPS = 10
 """Below this, an interval over units or clusters leans on their totals being normal."""
 _NAMED = 4
+"""Arms or terms that a warning lists, to keep it to a few lines."""
 
 _ASSUMPTIONS = {
     "probabilities": "Each arm was drawn with its recorded probability, whatever came before.",
@@ -109,12 +110,13 @@ class Caveats:
         if distant:
             arm, weighted = next(iter(distant.items()))
             ends = weighted.interval(options.alpha)
+            which = f" in {self._arms([arm])}" if len(distant) > 1 else ""
             allowed = (
                 "" if options.population_interval == "k-cell" else " Its interval allows for that."
             )
             yield (
                 f"The effect by --method {options.method} is biased in {self._arms(distant)}: it "
-                f"is {self._figures.arrays['effect'][arm]:.3g} in {self._arms([arm])}, where "
+                f"is {self._figures.arrays['effect'][arm]:.3g}{which}, where "
                 f"weighting by the probabilities gives {ends['']:.3g} ({ends['_lower']:.3g} to "
                 f"{ends['_upper']:.3g}).{allowed} Use --method auto."
             )
@@ -152,7 +154,8 @@ class Caveats:
             if weak:
                 yield (
                     f"The effect of {self._arms(weak)} is unreliable. Most of it rests on units "
-                    "or times that were not seen in both arms, or on fallback cells."
+                    "or times that were not seen in both arms, or on fallback cells. If the arms "
+                    "were drawn at random, give their probabilities with --propensity."
                 )
         if analysis.axes.has_propensity and len(analysis.arms) > 1:
             yield "The probabilities were not used: " + (

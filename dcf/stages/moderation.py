@@ -1,5 +1,6 @@
-"""The population stage's passes for the moderators: one for each step of Newton's method."""
+"""The population stage's part for the moderators: a pass for each step of Newton's method."""
 
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,57 +24,84 @@ class Moderation(NamedTuple):
     solution: Solution
 
 
-def _sums(
-    units: Units,
-    cells: Part | None,
-    fixed: tuple[Basis, Equations, float | None],
-    theta: np.ndarray,
-) -> Arrays:
-    basis, equations, centre = fixed
-    estimate = None if cells is None else read(cells)["estimate"]
-    sums = equations.block_sums(units.block, basis.cells(units, estimate, centre), theta)
-    return prefixed("moderation", sums)
+@dataclass(frozen=True)
+class Step:
+    """The equations at one θ."""
+
+    basis: Basis
+    equations: Equations
+    centre: float | None
+    theta: np.ndarray
+
+    def sums(self, units: Units, estimate: np.ndarray | None) -> Arrays:
+        cells = self.basis.cells(units, estimate, self.centre)
+        return prefixed("moderation", self.equations.block_sums(units.block, cells, self.theta))
 
 
-def moderation(
-    surveyed: Surveyed, cells: xr.Dataset, runner: Runner, centre: float, ratio: bool
-) -> Moderation:
-    """`centre` is about the outcomes' mean."""
-    analysis, sample, basis = surveyed.analysis, surveyed.sample, surveyed.basis
-    roles = analysis.roles
-    moderating = {feature.name for feature in roles.moderators}
-    equations = Equations(
-        terms_of(roles.moderators, sample.block),
-        terms_of((f for f in roles.covariates if f.name not in moderating), sample.block),
-        len(analysis.arms),
-        analysis.control,
-        ratio,
-        len(analysis.ids),
-        surveyed.clusters,
-    )
-    fixed = basis, equations, None if ratio else centre
-    blocks, start = analysis.blocks(analysis.rows), np.zeros(equations.columns)
-    if ratio and centre > 0:
-        start[0] = np.log(centre)
-    estimates = (
-        [None] * len(blocks) if basis.weighting else parts(cells, ["estimate"], analysis.rows)
-    )
+def _sums(units: Units, cells: Part | None, step: Step) -> Arrays:
+    return step.sums(units, None if cells is None else read(cells)["estimate"])
 
-    def on_sample(step: int, theta: np.ndarray) -> Arrays:
-        return combine([_sums(sample, None, fixed, theta)], "moderation")
 
-    def on_trial(step: int, theta: np.ndarray) -> Arrays:
-        common = shared(fixed)
-        tasks = [
-            Task(Loader.load, *block).then(_sums, part, common, theta)
-            for block, part in zip(blocks, estimates, strict=True)
-        ]
-        return combine(runner.results(f"moderators {step + 1}", tasks), "moderation")
+class Moderating:
+    """The moderators' fit. Its `first` step, if it needs one, is for the stage's main pass to take.
 
-    # The sample's solution is the trial's if it is the whole trial, and else one step from it.
-    found = solve(equations, on_sample, start) if basis.weighting else None
-    if found is None or len(sample.ids) < len(analysis.ids):
-        settled = found is not None and not found.moving.any()
-        found = solve(equations, on_trial, found.theta if found and settled else start)
-    names = [INTERCEPT, *(term.name for term in equations.moderators)]
-    return Moderation(names, coefficients(equations, found), found)
+    With probabilities it starts from the sample's solution, which is the trial's if the sample is
+    the whole trial, and else one step from it. `centre` is about the outcomes' mean.
+    """
+
+    def __init__(self, surveyed: Surveyed, centre: float, ratio: bool) -> None:
+        analysis, sample, roles = surveyed.analysis, surveyed.sample, surveyed.analysis.roles
+        moderating = {feature.name for feature in roles.moderators}
+        equations = Equations(
+            terms_of(roles.moderators, sample.block),
+            terms_of((f for f in roles.covariates if f.name not in moderating), sample.block),
+            len(analysis.arms),
+            analysis.control,
+            ratio,
+            len(analysis.ids),
+            surveyed.clusters,
+        )
+        theta = np.zeros(equations.columns)
+        if ratio and centre > 0:
+            theta[0] = np.log(centre)
+        start = Step(surveyed.basis, equations, None if ratio else centre, theta)
+        self._analysis, self._equations = analysis, equations
+        self.first: Step | None = start
+        if surveyed.basis.weighting is None:
+            return
+
+        def on_sample(number: int, theta: np.ndarray) -> Arrays:
+            return combine([replace(start, theta=theta).sums(sample, None)], "moderation")
+
+        self._on_sample = solve(equations, on_sample, theta)
+        if len(sample.ids) == len(analysis.ids):
+            self.first = None
+        elif not self._on_sample.moving.any():
+            self.first = replace(start, theta=self._on_sample.theta)
+
+    def _on_trial(
+        self, first: Step, taken: list[Arrays], cells: xr.Dataset, runner: Runner
+    ) -> Solution:
+        rows = self._analysis.rows
+
+        def sums_at(number: int, theta: np.ndarray) -> Arrays:
+            if not number:
+                return combine(taken, "moderation")
+            blocks, step = self._analysis.blocks(rows), shared(replace(first, theta=theta))
+            estimates = (
+                [None] * len(blocks) if first.basis.weighting else parts(cells, ["estimate"], rows)
+            )
+            tasks = [
+                Task(Loader.load, *block).then(_sums, part, step)
+                for block, part in zip(blocks, estimates, strict=True)
+            ]
+            return combine(runner.results(f"moderators {number}", tasks), "moderation")
+
+        return solve(self._equations, sums_at, first.theta)
+
+    def finish(self, taken: list[Arrays], cells: xr.Dataset, runner: Runner) -> Moderation:
+        """`taken` holds every block's sums of the `first` step."""
+        first = self.first
+        found = self._on_sample if first is None else self._on_trial(first, taken, cells, runner)
+        names = [INTERCEPT, *(term.name for term in self._equations.moderators)]
+        return Moderation(names, coefficients(self._equations, found), found)

@@ -7,7 +7,7 @@ from dcf import schema
 from dcf.draws import stream_key
 from dcf.errors import InputError
 from dcf.inference.cells import Source
-from dcf.inference.population.figures import Figures, ratio_on_treated
+from dcf.inference.population.figures import Figures
 from dcf.inference.population.request import Request, block_sums
 from dcf.inference.population.support import BASES, NEIGHBOR_BINS
 from dcf.inference.population.totals import Plan
@@ -20,12 +20,14 @@ from dcf.stages.blocks import Loader, Part, parts, read
 from dcf.stages.caveats import Caveats
 from dcf.stages.design import Surveyed, survey
 from dcf.stages.estimate import refuse_other_trial
-from dcf.stages.moderation import moderation
+from dcf.stages.moderation import Moderating, Step
 from dcf.stages.tasks import Arrays, Runner, Task, shared
 
 
-def _reduce(units: Units, cells: Part, request: Request) -> Arrays:
-    return block_sums(units, read(cells), request)
+def _reduce(units: Units, cells: Part, request: Request, step: Step | None) -> Arrays:
+    arrays = read(cells)
+    sums = block_sums(units, arrays, request)
+    return sums if step is None else sums | step.sums(units, arrays["estimate"])
 
 
 def _levels(analysis: Analysis) -> list[tuple[str, str]]:
@@ -52,11 +54,17 @@ def _request(
     )
     completed = analysis.estimator.paper_average or basis.kind == "rollout"
     interval = options.population_interval or ("two-way" if completed else "units")
-    draw, cell_alpha = (
-        (options.k_cells, stream_key(options.seed, "k-cell")),
+    return Request(
+        basis,
+        plan,
+        completed,
+        interval,
+        options.alpha,
+        discrete,
+        options.k_cells,
+        stream_key(options.seed, "k-cell"),
         options_of(cells).alpha,
     )
-    return Request(basis, plan, completed, interval, options.alpha, discrete, *draw, cell_alpha)
 
 
 def _frame(analysis: Analysis) -> xr.Dataset:
@@ -87,35 +95,32 @@ def population(analysis: Analysis, cells: xr.Dataset, runner: Runner) -> xr.Data
     discrete = family != "continuous" or options.scale == "ratio"
     request = _request(surveyed, cells, outcomes, discrete)
 
+    moderating, ratio = None, options.scale == "ratio" and kind != "rollout"
+    if kind == "probabilities" or analysis.roles.moderators or ratio:
+        moderating = Moderating(surveyed, request.plan.centre, ratio)
+
     estimates = parts(cells, request.reads, analysis.rows)
-    common = shared(request)
+    common = shared(request), shared(moderating.first if moderating else None)
     tasks = [
-        Task(Loader.load, *block).then(_reduce, part, common)
+        Task(Loader.load, *block).then(_reduce, part, *common)
         for block, part in zip(surveyed.analysis.blocks(analysis.rows), estimates, strict=True)
     ]
     blocks = runner.results("population", tasks)
-    figures = Figures(blocks, request, cells["gap"].values)
-    arrays, frame = figures.arrays, _frame(analysis)
-
-    moderated, ratio = None, options.scale == "ratio" and kind != "rollout"
-    if kind == "probabilities" or analysis.roles.moderators or ratio:
-        moderated = moderation(surveyed, cells, runner, request.plan.centre, ratio)
-        frame = frame.assign_coords(term=np.array(moderated.terms, object))
-        tested = moderated.coefficients.scaled(figures.widening[:, None]).tested(options.alpha)
-        arrays |= {f"moderation{suffix}": values for suffix, values in tested.items()}
-
-    caveats = Caveats(surveyed, blocks, figures, moderated)
-    warnings = caveats.warnings
+    frame, imputed = _frame(analysis), None
     if kind == "rollout":
         from dcf.stages.rollout import rollout  # Its libraries take a while to load.
 
         treated = rollout(analysis, runner)
         frame = frame.assign(treated.data_vars).assign_attrs(treated.attrs)
-        warnings = [*treated.attrs["warnings"], *warnings]
-        if request.discrete:
-            arrays |= ratio_on_treated(
-                {str(n): v.values for n, v in treated.items()}, analysis.control
-            )
+        imputed = {str(name): variable.values for name, variable in treated.items()}
+    figures = Figures(blocks, request, cells["gap"].values, imputed)
+
+    moderated = moderating.finish(blocks, cells, runner) if moderating else None
+    if moderated:
+        frame = frame.assign_coords(term=np.array(moderated.terms, object))
+        figures.add_moderation(moderated.coefficients)
+
+    caveats = Caveats(surveyed, blocks, figures, moderated)
     resolved = options.model_copy(update={"population_interval": request.interval})
     frame.attrs |= {
         "settings": resolved.model_dump_json(),
@@ -128,6 +133,6 @@ def population(analysis: Analysis, cells: xr.Dataset, runner: Runner) -> xr.Data
         "trend_centre": float(time_values(analysis.axes.times).mean() + figures.mean_time),
         "assumption": caveats.assumption,
         "checks": caveats.checks,
-        "warnings": warnings,
+        "warnings": [*frame.attrs.get("warnings", ()), *caveats.warnings],
     }
-    return schema.dataset("population", arrays | {"reliable": caveats.reliable}, frame)
+    return schema.dataset("population", figures.arrays | {"reliable": caveats.reliable}, frame)

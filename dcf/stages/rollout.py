@@ -10,7 +10,7 @@ from dask.delayed import Delayed
 from dcf import schema
 from dcf.inference.rollout.panel import Panel, combine
 from dcf.inference.rollout.passes import Rollout, Step, analyse
-from dcf.labels import label_text
+from dcf.labels import counted, label_text
 from dcf.neighbours.layers import Units
 from dcf.roles import Roles
 from dcf.stages.analysis import Analysis
@@ -65,10 +65,6 @@ class _Tasks:
         return self.runner.results(f"rollout {name}", [task])[0]
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def _dropped(found: Rollout) -> dict[str, int]:
     empty = (found.surveyed["seen_times"] > 0) & (found.effect.layout.anchor < 0)
     return {
@@ -79,8 +75,8 @@ def _dropped(found: Rollout) -> dict[str, int]:
 
 def _lacking(found: Rollout) -> str:
     units, times = _dropped(found).values()
-    causes = [f"{_counted(units, 'unit')} never seen in the control arm"] if units else []
-    causes += [f"{_counted(times, 'time')} with no unit seen in the control arm"] if times else []
+    causes = [f"{counted(units, 'unit')} never seen in the control arm"] if units else []
+    causes += [f"{counted(times, 'time')} with no unit seen in the control arm"] if times else []
     return " and ".join(causes) or "no control cells that link their units to their times"
 
 
@@ -126,23 +122,23 @@ def _warnings(found: Rollout, analysis: Analysis) -> Iterator[str]:
         return
     if incomplete := int(found.surveyed["incomplete"]):
         yield (
-            f"The effect on the treated leaves out {_counted(incomplete, 'cell')} with a missing "
+            f"The effect on the treated leaves out {counted(incomplete, 'cell')} with a missing "
             "covariate."
         )
     if found.rank < (analysis.options.rank or 0):
         yield (
-            f"The control cells have room for {_counted(found.rank, 'factor')}, so the effect on "
+            f"The control cells have room for {counted(found.rank, 'factor')}, so the effect on "
             f"the treated uses that in place of --rank {analysis.options.rank}."
         )
     if found.raised:
         yield (
             "Treated units were parting from the others before the switch. The effect on the "
-            f"treated allows for that with {_counted(found.rank, 'factor')}, a number chosen to "
+            f"treated allows for that with {counted(found.rank, 'factor')}, a number chosen to "
             "pass the placebo test, so that test is no independent check here."
         )
     if not found.converged:
         yield (
-            f"The fit of {_counted(found.rank, 'factor')} to the control cells did not settle. "
+            f"The fit of {counted(found.rank, 'factor')} to the control cells did not settle. "
             "Compare the effect on the treated with that at a lower --rank."
         )
     if analysis.axes.time_order == "guessed":

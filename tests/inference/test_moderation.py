@@ -119,6 +119,19 @@ def test_the_equations_are_solved_in_blocks_as_in_one(counts, monkeypatch, scale
     np.testing.assert_allclose(found.moderation_upper, found.moderation + half)
 
 
+def test_without_terms_the_fit_compares_the_arms_weighted_means(counts, monkeypatch):
+    table = counts[0]
+    monkeypatch.setattr("dcf.stages.design.sample_size", lambda times: 64)
+    weight = table.w / table.propensity
+    means = (weight * table.outcome).groupby(table.treatment).sum()
+    means /= weight.groupby(table.treatment).sum()
+    bare = dcf.read_trial(table, weights="w", propensity_of="given").compute()
+    cells = dcf.estimate(bare, eta=1).compute()
+    for scale, expected in (("difference", means - means[0]), ("ratio", np.log(means / means[0]))):
+        found = dcf.population(bare, cells, scale=scale, block_units=32)
+        np.testing.assert_allclose(found.moderation[:, 0], expected, atol=1e-6)
+
+
 def test_terms_that_the_trial_cannot_decide_get_no_interval(counts):
     _, trial, cells = counts
     found = dcf.population(trial, cells, moderators="x,twice,alone").sel(arm=1)

@@ -4,11 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy import stats
 
 import dcf
+from benchmarks.effects import regression
 from benchmarks.trials import HARD_TRIALS
 from dcf.inference.cells import Source
 from dcf.inference.population.support import upgraded
+from dcf.trial import Block
 from tests import loop
 
 T_39 = 2.022691  # Student's 97.5% point, from a table.
@@ -92,6 +95,8 @@ def test_the_default_weights_by_the_probabilities_whatever_the_order_and_blocks(
     assert (found.attrs["design"], found.attrs["population_interval"]) == ("probabilities", "units")
     assert found.effect_lower[1] < 0 < found.effect_upper[1] < 0.15
     assert found.reliable.all() and not found.attrs["warnings"]
+    cell_effect = float((cells.estimate[1] - cells.estimate[0]).mean())
+    assert found.effect_lower[1] < cell_effect < found.effect_upper[1]
     order = {"unit": np.random.default_rng(0).permutation(150)}
     again = dcf.population(trial.isel(order), cells.isel(order), block_units=16)
     xr.testing.assert_allclose(again.sortby("unit"), found, atol=1e-9)
@@ -147,3 +152,80 @@ def test_an_effect_that_compares_different_units_is_marked(reactive):
 def test_a_ratio_of_negative_outcomes_is_refused(reactive):
     with pytest.raises(dcf.InputError, match="Use --scale difference"):
         dcf.population(*reactive, scale="ratio")
+
+
+def long_table(**columns):
+    unit, time = np.indices(columns["outcome"].shape)
+    columns = {"unit": unit, "time": time, **columns}
+    return pd.DataFrame({n: np.broadcast_to(x, unit.shape).ravel() for n, x in columns.items()})
+
+
+def analysed_table(table, method="auto", **roles):
+    trial = dcf.read_trial(table, **roles).compute()
+    return dcf.population(trial, dcf.estimate(trial, method=method).compute())
+
+
+@pytest.mark.parametrize("method", ["auto", "nn"])
+def test_a_rollouts_levels_are_differences_in_differences(method):
+    """Half of 80 units switch at once, and the effect is 0.5 at one level and 1.5 at the other."""
+    rng, unit = np.random.default_rng(0), np.arange(80)[:, None]
+    arm, size = (unit >= 40) & (np.arange(12) >= 6), 0.5 + unit % 2
+    y = unit / 20 + np.arange(12) / 4 + arm * size + 0.3 * rng.normal(size=arm.shape)
+    table = long_table(outcome=y, treatment=1 * arm, kind=np.where(unit % 2, "b", "a"))
+    found = analysed_table(table, method, moderators="kind").sel(arm=1)
+    change = y[:, 6:].mean(axis=1) - y[:, :6].mean(axis=1)
+    tests = [stats.ttest_ind(change[40 + k :: 2], change[:40], equal_var=False) for k in (0, 1)]
+    effects = np.array([change[40 + k :: 2].mean() - change[:40].mean() for k in (0, 1)])
+    np.testing.assert_allclose(found.level_effect, effects, atol=0.04)
+    np.testing.assert_allclose(found.moderation, [effects[0], np.diff(effects)[0]], atol=0.05)
+    errors = effects / [test.statistic for test in tests]
+    assert (0.85 * errors < found.level_effect_se).all()
+    assert found.level_effect.mean() == pytest.approx(float(found.effect_on_treated))
+    assert found.level_difference_lower[1] < 1 < found.level_difference_upper[1]
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_contexts_and_the_trend_come_unasked_with_or_without_probabilities(known):
+    rng = np.random.default_rng(1)
+    arm, home = rng.integers(2, size=(2, 100, 16))
+    effect = 0.6 * home - 0.05 * np.arange(16)
+    y = rng.normal(size=(100, 1)) + arm * effect + 0.4 * rng.normal(size=arm.shape)
+    table = long_table(outcome=y, treatment=arm, context=np.where(home, "home", "away"))
+    found = analysed_table(table, **({"propensity": 0.5} if known else {})).sel(arm=1)
+    assert found.attrs["design"] == ("probabilities" if known else "switching")
+    assert ("moderation" in found, "running_effect" in found) == (known, known)
+    assert list(found.level.values) == ["context=away", "context=home"]
+    truths = {"level_effect": [-0.375, 0.225], "level_difference": [0, 0.6], "trend": -0.05}
+    for name, truth in truths.items():
+        assert (abs(found[name] - np.array(truth)) <= 3 * found[name + "_se"]).all(), name
+    assert found.trend_p < 0.001 and found.level_difference_p[1] < 0.001
+    if not known:  # The fit has absorbed some of the noise, which the interval must not lose.
+        block = Block(y, arm.astype(np.int8))
+        assert 0.8 < found.effect_se / regression(block)[1] < 1.2
+
+
+def test_probabilities_that_are_far_out_make_the_effect_unreliable(reactive):
+    trial, cells = reactive
+    found = dcf.population(trial.assign(propensity=0 * trial.propensity + 0.5), cells)
+    assert not found.attrs["checks"]["probabilities"] and not found.reliable[1]
+    assert "depends on the unit's last outcome" in found.attrs["warnings"][0]
+
+
+def test_sequences_of_arms_have_no_effect_under_a_policy_that_reacts(reactive):
+    trial = reactive[0]
+    found = dcf.population(trial, dcf.estimate(trial, spillover=2).compute())
+    assert found.sizes["arm"] == 4 and (abs(found.effect) <= 3 * found.effect_se).all()
+    assert found.effect_on_treated[1:].isnull().all() and found.effect_sd[1:].isnull().all()
+
+
+def test_drink_less_has_its_published_effect_and_nn_is_warned_of(public_data):
+    columns = {"unit": "ID", "time": "days_since_download", "outcome": "primary_outcome"}
+    path, columns = public_data / "drinkless.csv", columns | {"propensity": 0.6}
+    found = analysed_table(path, **columns).sel(arm=1)
+    ends = [found["effect" + end] for end in ("", "_lower", "_upper")]
+    np.testing.assert_allclose(ends, [0.090, 0.074, 0.107], atol=0.002)
+    np.testing.assert_allclose(found.moderation[0], 0.0901, atol=1e-4)
+    assert found.ratio == pytest.approx(3.5, abs=0.1)
+    papers = analysed_table(path, "nn", **columns).sel(arm=1)
+    assert papers.effect < found.effect_lower and papers.effect_upper >= found.effect_upper
+    assert not papers.attrs["checks"]["agreement"]

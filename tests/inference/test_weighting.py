@@ -106,6 +106,19 @@ def test_the_effect_on_the_treated_is_theirs():
         assert found["effect_on_treated"][1] == pytest.approx(0.8, abs=0.07)
 
 
+@pytest.mark.parametrize("varies", [False, True])
+def test_with_three_arms_the_effect_on_the_treated_needs_probabilities_that_units_share(varies):
+    rng = np.random.default_rng(5)
+    x = rng.integers(2, size=(300, 20))
+    chances = np.array([[0.3, 0.1, 0.6], [0.3, 0.6, 0.1]])[x if varies else 0 * x]
+    arm = (rng.random((300, 20, 1)) > chances.cumsum(axis=2)).sum(axis=2).astype(np.int8)
+    given = np.take_along_axis(chances, arm[..., None], 2)[..., 0]
+    found, _ = figures(Block(2 * x + rng.normal(size=x.shape), arm, given), 3)
+    assert abs(found["effect"][1]) < 3 * found["effect_se"][1]
+    on_treated, se = found["effect_on_treated"][1], found["effect_on_treated_se"][1]
+    assert np.isnan(on_treated) if varies else abs(on_treated) < 3 * se
+
+
 def test_averages_stand_for_cells_whose_outcomes_were_lost():
     block, truth = arrays(BASE, units=1000, times=24)
     rng = np.random.default_rng(3)
@@ -126,6 +139,18 @@ def test_cells_that_were_all_but_certain_of_their_arm_are_left_out():
     block.propensity[:, 15:] = [1, 1, 0.9999, 0.9999, np.nan]
     found, _ = figures(block)
     assert found["effect_cells"][1] == 200 * 15 and holds(found, "effect", 0.1)
+
+
+@pytest.mark.parametrize("chances", [[1 - 0.99, np.nextafter(0.99, 1)], [0.005, 0.5, 0.495]])
+def test_no_cell_is_left_out_for_the_arm_that_it_happened_to_take(chances):
+    rng = np.random.default_rng(6)
+    order = (np.arange(len(chances)) + np.arange(12)[:, None]) % len(chances)
+    place = rng.choice(len(chances), (400, 12), p=chances)
+    arm = order[np.arange(12), place].astype(np.int8)
+    found, _ = figures(
+        Block(rng.normal(size=arm.shape), arm, np.array(chances)[place]), len(chances)
+    )
+    assert found["effect_cells"][1] == arm.size
 
 
 @pytest.mark.parametrize("spread", [0, 0.4])

@@ -52,23 +52,33 @@ class Effects:
         return Linear(mean.value + self._plan.centre, mean.gradient)
 
     def _plain(self, side: str = "") -> Linear:
+        """Σ(w·Y/p)/Σ(w/p) over the arm's outcomes, which needs no prediction."""
         return self._totals[side + "seen_total"] / self._totals[side + "seen_mass"]
 
     def _estimate(self, function: Linear, groups: float, plain: Linear, share: float) -> Estimate:
+        """With the variance V(function) + share²·V(plain)."""
         found = self._totals.estimate(function, groups)
         between = share**2 * self._totals.variance(plain, groups)
         return Estimate.of(found.value, found.se**2 + between, found.freedom)
 
     def _difference(self, function: Linear, groups: float, scale: float = 1.0) -> Estimate:
+        """Of a comparison with the control, which is a difference of means over `scale`."""
         plain = self._plain() - self._plain("control_")
         found = self._estimate(function, groups, plain, self.unsupported[1] / scale)
         return found.scaled(self.widening)
 
     def average(self) -> Estimate:
+        """Σw·ψ/Σw, standing for the cells without an outcome too."""
         groups = self._totals.groups("mass", "seen_mass")
         return self._estimate(self._mean(), groups, self._plain(), self.unsupported[0])
 
+    def contrast(self) -> Estimate:
+        """Σw·d/Σw for d = ψ[arm] − ψ[control], with the error that its groups alone show."""
+        t = self._totals
+        return t.estimate(t["pair"] / t["pair_mass"], t.groups("pair_mass"))
+
     def effect(self) -> Estimate:
+        """The mean contrast, with an error that allows for what is unsupported or understated."""
         return self._difference(self._totals["pair"] / self._totals["pair_mass"], self._groups)
 
     def on_treated(self) -> Estimate:
@@ -88,7 +98,7 @@ class Effects:
         return self._difference(log, self._groups, base.value)
 
     def trend(self) -> Estimate:
-        """The least-squares slope of the contrast on time."""
+        """The least-squares slope of the contrast on time, cov(d, t)/var(t)."""
         t = self._totals
         if np.count_nonzero(self.effect_sums["time_moments"][0]) < 2:
             return Estimate.of(np.nan, np.nan, np.nan)
@@ -105,6 +115,7 @@ class Effects:
         return found._replace(value=found.value + self._plan.centre)
 
     def by_time(self, name: str) -> Estimate:
+        """Of the "effect", or of the "average", which is moved at each time as in `_mean`."""
         if name == "effect":
             found = lines.by_time(self.effect_sums, self.support.min(axis=0), self._discrete)
             return found.scaled(self.widening)
@@ -116,7 +127,7 @@ class Effects:
         return found._replace(value=found.value + lost + self._plan.centre)
 
     def levels(self) -> list[Estimate]:
-        """`variation.by_level` over the moderators' levels and the contexts; empty if none."""
+        """`variation.by_level` over the moderators' levels and the contexts, joined."""
         count = len(self._plan.categories) + min(self._plan.contexts, 1)
         parts = (combine(self._blocks, f"level/{self._arm}/{index}") for index in range(count))
         sides = zip(*map(variation.by_level, parts), strict=True)

@@ -1,20 +1,20 @@
 """The stored population figures, from all blocks' sums."""
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from dcf.inference import two_way
 from dcf.inference.groups import Arrays, Estimate, combine
-from dcf.inference.population import k_cell, lines, paper, support, variation
+from dcf.inference.population import k_cell, lines, paper, support, switched, variation
 from dcf.inference.population.effects import Effects
 from dcf.inference.population.request import Request
 from dcf.inference.scoring import leverage
 
 _LEVELS = {"overall": "", "unit": "_by_unit", "time": "_by_time"}
-_CLEAR_DISTANCE = 0.003
-"""The level at which the paper's effect is said to differ from the weighted one: about 3 sd."""
+_CLEAR_DISTANCE = 0.01
+"""The paper's effect clearly differs if it is outside the weighted one's interval at this level.
+The two share most of their noise, so that happens by chance far less often still."""
 
 
 def _named(name: str, by_suffix: Mapping[str, np.ndarray]) -> Arrays:
@@ -29,27 +29,20 @@ def _as_ratio(log: Estimate, alpha: float) -> Arrays:
         )
 
 
-def ratio_on_treated(rollout: Mapping[str, np.ndarray], control: int) -> Arrays:
-    """1 + effect/baseline of the treated cells, with the baseline taken as exact."""
-    baseline = np.where(rollout["treated_baseline"] > 0, rollout["treated_baseline"], np.nan)
-    baseline[control] = 1
-    found = {
-        end: np.maximum(1 + rollout["effect_on_treated" + end] / baseline, 0)
-        for end in ("", "_lower", "_upper")
-    }
-    with np.errstate(divide="ignore", invalid="ignore"):
-        found["_se"] = rollout["effect_on_treated_se"] / (baseline * found[""])
-    return _named("ratio", found | {"_p": rollout["effect_on_treated_p"]})
-
-
 class Figures:
-    """`arrays` holds the stored variables over (arm, ...); `gap` is the cells' (arms, times).
+    """`arrays` holds the stored variables over (arm, ...).
 
-    `distant` holds the weighted effect of each arm whose paper's effect is clearly another, and
-    `widening` each arm's `Effects.widening`.
+    `gap` is the cells' (arms, times), and `imputed` holds a rollout's variables. `distant` holds
+    the weighted effect of each arm whose paper's effect is clearly another.
     """
 
-    def __init__(self, blocks: Sequence[Arrays], request: Request, gap: np.ndarray) -> None:
+    def __init__(
+        self,
+        blocks: Sequence[Arrays],
+        request: Request,
+        gap: np.ndarray,
+        imputed: Mapping[str, np.ndarray] | None = None,
+    ) -> None:
         self._blocks, self._request, self._gap = blocks, request, gap
         self.distant: dict[int, Estimate] = {}
         arms, control = range(len(gap)), request.plan.control
@@ -60,21 +53,30 @@ class Figures:
             shares[:] = 0
         absorbed = combine(blocks, "design").get("leverage")
         understated = 1.0 if absorbed is None else leverage.understatement(absorbed)
-        self.widening = np.ones(len(gap))
-
-        rows: dict[str, list[np.ndarray]] = defaultdict(list)
+        self._widening, self._anchor = np.ones(len(gap)), np.zeros((len(gap), 2))
         self._control_average = np.nan
-        order = [control, *(arm for arm in arms if arm != control)]
-        for arm in order:
+
+        # The control comes first, as a ratio needs its average.
+        for arm in sorted(arms, key=lambda arm: arm != control):
             doubts = tuple(shares[arm]), understated
             scored = Effects(blocks, arm, request.plan, request.discrete, *doubts)
-            self.widening[arm] = scored.widening
+            self._widening[arm] = scored.widening
+            if imputed is not None and arm != control:
+                self._anchor[arm] = switched.anchor(imputed, arm, scored.contrast())
             found = self._control(scored) if arm == control else self._other(arm, scored)
             for name, values in found.items():
-                rows[name].append(values)
-        for name in list(rows):
-            row = rows.pop(name)
-            self.arrays[name] = np.array([row[order.index(arm)] for arm in arms])
+                if arm == control:
+                    self.arrays[name] = np.empty((len(arms), *np.shape(values)))
+                self.arrays[name][arm] = values
+        if imputed is not None and request.discrete:
+            self.arrays |= _named("ratio", switched.ratio(imputed, control))
+
+    def add_moderation(self, coefficients: Estimate) -> None:
+        """Store (arms, terms) coefficients, with what the effect's own interval allows for."""
+        shift, variance = np.zeros((2, *coefficients.value.shape))
+        shift[:, 0], variance[:, 0] = self._anchor.T
+        found = coefficients.scaled(self._widening[:, None]).moved(shift, variance)
+        self.arrays |= _named("moderation", found.tested(self._request.alpha))
 
     @property
     def mean_time(self) -> float:
@@ -134,20 +136,23 @@ class Figures:
         return found
 
     def _other(self, arm: int, scored: Effects) -> Arrays:
+        """Every figure of an arm that is not the control."""
         request, alpha, fitted = self._request, self._request.alpha, self._request.basis.weighting
         arrays = self._means("average", arm, scored) | self._means("effect", arm, scored)
         arrays |= _named("trend", scored.trend().tested(alpha))
         if not request.completed:
             self.arrays["effect_cells"][arm] = scored.effect_sums["time_moments"][0].sum()
-        for name, estimate in zip(
-            ("level_effect", "level_difference"), scored.levels(), strict=False
-        ):
-            arrays |= _named(name, estimate.tested(alpha))
+        if request.plan.levels:
+            effects, differences = scored.levels()
+            arrays |= _named("level_effect", effects.moved(*self._anchor[arm]).tested(alpha))
+            arrays |= _named("level_difference", differences.tested(alpha))
         units = len(arrays["effect_by_unit"])
         if request.basis.kind == "rollout":
             return arrays | variation.no_spread(units)
 
-        arrays |= _named("effect_on_treated", scored.on_treated().tested(alpha))
+        known = fitted is None or fitted.odds_known
+        on_treated = scored.on_treated() if known else Estimate.of(np.nan, np.nan, np.nan)
+        arrays |= _named("effect_on_treated", on_treated.tested(alpha))
         if request.discrete:
             log = scored.log_ratio()
             if request.completed:
@@ -161,7 +166,9 @@ class Figures:
             seen = np.zeros_like(scored.support) if fitted.arms_last else scored.support
             running = lines.running(scored.effect_sums, seen, alpha, request.plan.overlap)
             arrays |= _named("running_effect", running)
-        if fitted.arms_last if fitted else scored.unsupported[1] > support.MOSTLY:
+        # The spread of units' effects shows only if a unit's contrasts have independent noise.
+        between_units = fitted.arms_last if fitted else scored.unsupported[1] > support.MOSTLY
+        if between_units or request.plan.overlap > 1:
             return arrays | variation.no_spread(units)
         # Choosing units by their arms would bias what the probabilities make unbiased.
         least = 0 if fitted else 2

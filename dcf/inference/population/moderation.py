@@ -16,6 +16,7 @@ import numpy as np
 from dcf.inference.groups import Arrays, Estimate, Grouping
 from dcf.inference.population.terms import Term
 from dcf.inference.scoring.basis import Cells
+from dcf.inference.scoring.tallies import by_arm
 from dcf.trial import Block
 
 _ROW_VALUES = 2**17
@@ -23,14 +24,26 @@ _ROW_VALUES = 2**17
 _FEW_GROUPS = 4096
 """Up to here each group's leverage is allowed for. Beyond, that is under 0.1% for most terms."""
 _MOST_LEVERAGE_VALUES = 2**22
+"""Groups × columns² that travel to the client for it: 32 MB."""
 _ALIASED = 1e-10
 """The share of a column's size that must be left once the columns before it are taken out."""
 _SLACK = 1e-7
 """Keeps 1 − leverage from 0. A variance that grows by its inverse root rests on one group."""
 _SETTLED = 1e-7
 """A Newton step in standardised terms. The next one would be about its square."""
+_SMALL_STEP, _SMALL_ERROR = 0.05, 0.1
+"""Of one group's spread, and the root of a share of the standard error. Within these the standard
+error and the estimate move by under 1% of that error, which is not worth a pass over the trial."""
 _MOST_STEPS = 25
 """Five or six are usual. A log ratio that is still moving then is infinite."""
+
+
+def _one_for_each_arm(cells: Cells, arms: int) -> Cells:
+    """(units, arms) cells with ΣW and ΣW·Y/ΣW, which give the same sums if X is the arm alone."""
+    mass, total = (
+        by_arm(cells.given, x, arms)[0].T for x in (cells.weight, cells.weight * cells.outcome)
+    )
+    return Cells(np.where(mass > 0, np.arange(arms), -1), total / np.where(mass > 0, mass, 1), mass)
 
 
 @dataclass(frozen=True)
@@ -84,6 +97,8 @@ class Equations:
 
     def block_sums(self, block: Block, cells: Cells, theta: np.ndarray) -> Arrays:
         """Join the keys that start with "unit_", and add up the others."""
+        if not self.moderators and not self.covariates:
+            cells = _one_for_each_arm(cells, self.arms)
         rows = max(1, _ROW_VALUES // (max(cells.given.shape[1], self.columns) * self.columns))
         scores, partials, jacobian = [], [], np.zeros((self.columns, self.columns))
         for start in range(0, len(block), rows):
@@ -168,8 +183,10 @@ def _newton_step(sums: Mapping[str, np.ndarray], theta: np.ndarray, ratio: bool)
         # The variance was taken before the step. It holds if that is small beside one group's
         # spread, and a ratio's own error, the step's square, must be small beside the whole's.
         se = np.sqrt(np.abs(covariance.diagonal()))
-        allowed = 0.05 * se * np.sqrt(groups)
-        tolerance = np.maximum(tolerance, np.minimum(allowed, 0.1 * se**0.5) if ratio else allowed)
+        allowed = _SMALL_STEP * se * np.sqrt(groups)
+        if ratio:
+            allowed = np.minimum(allowed, _SMALL_ERROR * se**0.5)
+        tolerance = np.maximum(tolerance, allowed)
     identified = np.isin(np.arange(len(theta)), kept)
     damped = step / max(np.abs(step).max(), 1) if ratio else step
     updated = np.where(identified, theta + damped, 0.0)

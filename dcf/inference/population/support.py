@@ -11,6 +11,7 @@ from dcf.trial import Block
 BASES = ("observed", "estimated", "time mean", "left out")
 NEIGHBOR_BINS = np.array([0, *2 ** np.arange(31)])
 MOSTLY = 0.5
+"""The unsupported share above which an effect is more extrapolation than evidence."""
 
 
 def account_sums(block: Block, cells: Mapping[str, np.ndarray], control: int) -> Arrays:

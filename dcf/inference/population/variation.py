@@ -45,6 +45,7 @@ def between_units(sums: Mapping[str, np.ndarray], overall: Estimate, least: int 
 
 
 def no_spread(units: int) -> Arrays:
+    """What `between_units` gives where the design cannot tell."""
     unknown = np.array(np.nan)
     shrunk = np.full(units, np.nan)
     return {"effect_sd": unknown, "effect_sd_p": unknown, "effect_by_unit_shrunk": shrunk}
@@ -62,13 +63,14 @@ def level_sums(
 
     `seen` holds where each of the two arms has an outcome.
     """
+    # A rollout has no contrast at its control cells, which support the level all the same.
+    support = [np.bincount(codes[cells] + 1, minlength=levels + 1)[1:] for cells in seen]
     units, codes = len(codes), np.where(np.isnan(contrast), -1, codes)
     place = (np.arange(units)[:, None] * (levels + 1) + codes + 1).ravel()
     columns = [
         np.bincount(place, x.ravel(), units * (levels + 1)).reshape(units, -1)[:, 1:]
         for x in (weight, weight * contrast)
     ]
-    support = [np.bincount(codes[cells] + 1, minlength=levels + 1)[1:] for cells in seen]
     return {**grouping.sums(np.hstack(columns)), "support": np.array(support)}
 
 

@@ -16,16 +16,21 @@ _RIDGE = 0.005
 _FLOOR = 1e-8
 """The least noise variance, as a share of what the unit and time effects leave."""
 _STEPS = 200
+"""A fit that needs more has a factor that the data barely decide, and is reported as unsettled."""
 _MEMORY = 5
+"""Earlier steps that an extrapolation mixes. More are nearly collinear, and add nothing."""
 TOLERANCE = 1e-4
 """On a step's root mean square, where factors and outcomes have a spread of 1."""
 _SEARCH_TOLERANCE = 2e-3
 """Enough to tell one rank from the next."""
 _SPREAD_STEPS = 8
+"""Of EM for the loadings' covariance. It only sets their shrinkage, so it need not be exact."""
 _FOLDS = 3
+"""Of units. Each costs a fit for every rank, and two thirds keep the last times decided."""
 _SCORED_CELLS = 10_000
 """Hidden cells after which another fold changes little."""
 _HIDDEN_SHARE = 1 / 3
+"""Of a unit's control times: far enough ahead to be like imputing, with most left to fit."""
 
 
 @dataclass(frozen=True)

@@ -11,16 +11,23 @@ from dcf.inference.rollout.intervals import intervals, moments
 from dcf.inference.rollout.panel import FITS, Arrays, Layout, Panel, survey
 
 _CELLS = 2**21
+"""As many as the other fits' samples have, which a worker's memory is sized for."""
 _LEAST_UNITS = 256
+"""However long the trial, as each time's factors are learnt across units."""
 _MOST_RANK = 8
+"""A unit's times before its switch seldom decide more loadings than this."""
 _MOST_ADDED = 4
+"""Factors tried against a failed placebo. Given enough of them, any placebo would pass."""
 _GLARING = 1e-3
 """A placebo p-value that raises the rank; so rare by chance that the test keeps its size."""
 _PASSED = 0.05
+"""The placebo p-value at which no more are added: the test's usual level."""
 _HEAVY_UNITS = 32
+"""Of each arm, always sampled, so that an arm with few units has them all in the sample."""
 _REPLICATES = 20
 """The jackknife's 19 degrees of freedom widen an interval by 7% at most."""
 _REPLICATE_TOLERANCE = 5 * TOLERANCE
+"""A replicate starts from the whole fit, and only its spread is used."""
 _ROUNDING = 1e-8
 """Residuals below this share of the outcomes' spread have no factors in them."""
 

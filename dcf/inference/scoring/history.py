@@ -10,6 +10,8 @@ _ARM_PRIOR = 5.0
 """Outcomes at which a unit's own mean in an arm counts for half; the regression rescales it."""
 _MAX_FACTORS = 4
 """A cell costs the square of this, and further factors hardly narrow an effect's interval."""
+_LEAST_NOISE = 0.05
+"""Of the variance within units. Factors that seem to explain more are fitting the sample."""
 _EDGE_MARGIN = 1.1
 """Noise alone passes the edge of its spectrum by a few percent."""
 
@@ -41,7 +43,7 @@ def loadings(residual: np.ndarray) -> np.ndarray:
     edge = share * spread * (1 + np.sqrt(times / units)) ** 2
     kept = values > _EDGE_MARGIN * edge
     variances = (values[kept] - edge) / share**2
-    noise = max(spread - variances.sum() / times, 0.05 * spread, floor)
+    noise = max(spread - variances.sum() / times, _LEAST_NOISE * spread, floor)
     level_variance = max(np.mean(level**2 - spread / counts), 0.0)
     columns = [np.full(times, np.sqrt(level_variance)), vectors[:, kept] * np.sqrt(variances)]
     return np.ascontiguousarray(np.column_stack(columns) / np.sqrt(noise))

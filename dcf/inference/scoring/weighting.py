@@ -15,10 +15,18 @@ from dcf.trial import Block, Feature
 _MANY_UNITS = 512
 """From here half the sample fits a forecaster as well as four fifths do, at a quarter the cost."""
 _FEW_FOLDS, _MANY_FOLDS = 2, 5
+"""The halves and the fifths."""
+_REMAINDERS = 6
+"""For each fold. Shuffled remainders keep a pattern in the units' numbers out of the folds."""
+_ROUNDED = 0.02
+"""The relative difference that rounding makes between probabilities that are the same."""
 _ALWAYS_RANDOM = 0.01
-"""No cell is left out for a probability between this and 1 less this."""
+"""No cell is left out for a probability between this and 1 less this, as policies clip there."""
+_AT_THE_EDGE = 1e-3
+"""Keeps rounding from leaving out one arm's cells of a policy that clips at exactly ε."""
 _CLEAR_RESPONSE = 4.0
-"""Standard deviations between an arm's share of missing outcomes and that of all arms."""
+"""Standard deviations between an arm's share of missing outcomes and that of all arms. A
+sound trial is then accused less than once in ten thousand."""
 
 
 def randomised(block: Block, least: float) -> np.ndarray:
@@ -43,6 +51,8 @@ class Weighting:
     """(arms,) how likely an outcome is to be recorded in the arm, relative to all arms."""
     uneven_response: bool
     imbalances: Sequence[Imbalance]
+    odds_known: bool
+    """Whether a control cell's probability tells that of the other arms, which no column holds."""
 
     @property
     def arms_last(self) -> bool:
@@ -92,6 +102,15 @@ def _response(block: Block, used: np.ndarray, arms: int) -> tuple[np.ndarray, bo
     return np.divide(rate, common, np.ones(arms), where=answered), uneven
 
 
+def _odds_known(block: Block, used: np.ndarray, arms: int) -> bool:
+    """They are with two arms, or if all units have the same probabilities at each time."""
+    assert block.propensity is not None
+    place = (np.nonzero(used)[1] * arms) + block.treatment[used]
+    propensity, one_of_them = block.propensity[used], np.zeros(used.shape[1] * arms)
+    one_of_them[place] = propensity
+    return arms == 2 or np.allclose(propensity, one_of_them[place], rtol=_ROUNDED)
+
+
 def fit(
     sample: Block,
     groups: np.ndarray,
@@ -108,13 +127,16 @@ def fit(
     A cell whose probability is within ε of 0 or 1 is left out, where ε is the least of 0.01,
     1/√cells and a tenth of the rarest arm's share. One such cell could outweigh the standard error,
     and as it mostly takes the likely arm, the interval would not show that. With two arms the rule
-    depends on the past alone, so the effect is unbiased for the cells that remain.
+    depends on the past alone, so the effect is unbiased for the cells that remain. With more, a
+    cell that took a likely arm does not show that another was unlikely. Leaving out only those that
+    took it would be a bias, so ε is squared, or raised to the power `delay`.
     """
     counts = np.bincount(sample.treatment[sample.treatment >= 0], minlength=arms)
     if sample.propensity is None or not counts.any():
         return None
     rarest = counts[counts > 0].min() / counts.sum()
     least = min(_ALWAYS_RANDOM, (cells or sample.outcome.size) ** -0.5, rarest / 10)
+    least = (least ** max(2, delay) if arms > 2 else least) * (1 - _AT_THE_EDGE)
     used = randomised(sample, least)
     if np.isnan(sample.outcome[used]).all():
         return None
@@ -123,8 +145,9 @@ def fit(
         sample, covariates = replace(sample, context=None), ()
     failed = tuple(imbalances(sample, used, shares, groups, covariates, delay))
     folds = _FEW_FOLDS if len(np.unique(groups)) >= _MANY_UNITS else _MANY_FOLDS
-    fold_of = generator(seed, "forecast folds").permutation(folds * 6) % folds
-    weighting = Weighting((), fold_of, least, shares, *_response(sample, used, arms), failed)
+    fold_of = generator(seed, "forecast folds").permutation(folds * _REMAINDERS) % folds
+    response, odds_known = _response(sample, used, arms), _odds_known(sample, used, arms)
+    weighting = Weighting((), fold_of, least, shares, *response, failed, odds_known)
 
     # With no other unit to learn from, a constant shared by the arms leaks next to nothing.
     flat = np.full((arms, used.shape[1]), np.nanmean(sample.outcome[used]))
