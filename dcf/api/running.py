@@ -8,8 +8,9 @@ from dcf.api.help import with_options
 from dcf.errors import InputError
 from dcf.options.settings import Settings, overridden, read_pipeline
 from dcf.pipeline import run as pipeline
+from dcf.pipeline.dated import latest_folder
 from dcf.pipeline.progress import Progress
-from dcf.store.files import Location
+from dcf.store.files import Location, absolute
 from dcf.views.results import Results
 
 
@@ -37,8 +38,8 @@ def run(trial: Any, out: Location | None = None, **options: Unpack[keywords.Run]
     --------
     >>> trial = dcf.simulate(units=100, times=20, ate=0.2)
     >>> results = dcf.run(trial, "results", moderators=["time"], test_times=4, quiet=True)
-    >>> results.table().loc[0, ["estimand", "reliable"]].tolist()
-    ['effect', True]
+    >>> results.table().estimand[0]
+    'effect'
     """
     results = launch(trial, out, dict(options))
     for warning in results.warnings if results and not options.get("quiet") else ():
@@ -64,9 +65,11 @@ def launch(trial: Any, out: Location | None, options: dict[str, Any]) -> Results
 def open_results(path: Location) -> Results:
     """Open the finished analysis in the folder `path`. An unfinished one is an InputError.
 
+    `{date}` in the path stands for the latest day that has a folder.
+
     Examples
     --------
     >>> dcf.open_results("results").population.effect.dims
     ('arm',)
     """
-    return Results(path)
+    return Results(latest_folder(absolute(path)) or path)

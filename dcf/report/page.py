@@ -31,13 +31,15 @@ _OF_METHOD = {
     checks.assignment: "An arm is hard to estimate at times when few units got it.",
     checks.singular_values: "Of a sample of units, with unseen cells set to the unit's mean. A few "
     "large values and a flat tail suggest the structure that the methods need.",
+    checks.neighbors: "How many similar units each estimate could draw on.",
+}
+_OF_ETA = {
     checks.tuning_curve: "Units within a distance eta of each other are neighbours. This is the "
     "validation error for each candidate; the dot is the eta in use.",
     checks.reach: "The validation cells that have a neighbour. Tuning takes the best eta above the "
     "dashed line.",
     checks.distances: "A distance is the mean squared difference of two units' outcomes at their "
     "shared times. Pairs left of the dashed line, eta, are neighbours.",
-    checks.neighbors: "How many similar units each estimate could draw on.",
 }
 
 
@@ -93,7 +95,7 @@ def _headline(facts: Facts) -> list[tuple[str, str, str]]:
 def _tuning_table(facts: Facts) -> findings.Table:
     """Only the thresholds that the method used."""
     searches, tuning = facts.estimator.searches, facts.tuning
-    used = {"eta": searches and facts.options.nearest is None, "eta_time": "eta_time" in tuning}
+    used = {"eta": facts.uses_eta, "eta_time": "eta_time" in tuning}
     names = [*filter(used.get, used), "sigma"]
     columns = {name: [*map(number, tuning[name].values)] for name in names}
     if searches:
@@ -113,6 +115,7 @@ def _charts(view: View) -> dict[str, list[Chart]]:
     groups, moderators = forests.groups(view), forests.moderators(view)
     # The groups of one categorical moderator say all that its coefficients would.
     repeats = len(facts.names("term")) == len(facts.names("level")) and not slopes(facts)
+    captions = _OF_METHOD | (_OF_ETA if facts.uses_eta else {})
     return {
         "effects": [forests.effects(view)] if len(facts.others) > 1 else [],
         "time": [course(view), courses.running_effect(view)],
@@ -121,7 +124,7 @@ def _charts(view: View) -> dict[str, list[Chart]]:
             *(chart(view, sample, row) for row in rows for chart in _OF_A_UNIT),
             *(answers.heat_map(view, arm) for arm in varied),
         ],
-        "method": [replace(chart(view), caption=text) for chart, text in _OF_METHOD.items()],
+        "method": [replace(chart(view), caption=text) for chart, text in captions.items()],
     }
 
 

@@ -115,12 +115,11 @@ class View:
 
     @cached_property
     def moderator_spread(self) -> dict[str, float]:
-        """Each moderator's standard deviation in the trial's first units."""
+        """Each moderator's standard deviation in the sample."""
         named = Roles.of(schema.axes_of(self.results.trial), self.options).moderators
         held = ["features"] if any(feature.position is not None for feature in named) else []
-        units = len(self.sample.units)
-        rows = StoredRows(self.results._trial_url, ("outcome", "treatment", *held), 0, units)
-        block = Block(**rows.read())
+        url, names = self.results._trial_url, ("outcome", "treatment", *held)
+        block = Block.concatenate([Block(**StoredRows(url, names, *r).read()) for r in self._runs])
         return {f.name: float(np.ma.masked_invalid(f.values(block)).std() or 0) for f in named}
 
     def read(self, start: int, stop: int) -> Sample:
@@ -142,14 +141,18 @@ class View:
         return self.read(row, row + 1)
 
     @cached_property
-    def sample(self) -> Sample:
+    def _runs(self) -> list[tuple[int, int]]:
         """Every unit of a small trial, or short runs of units spread over a large one."""
         units, times = (self.population.sizes[dim] for dim in ("unit", "time"))
         size = int(np.clip(_SAMPLE_CELLS // times, *_SAMPLE_UNITS))
         if units <= size:
-            return self.read(0, units)
+            return [(0, units)]
         length = size // _RUNS
-        runs = [self.read(s, s + length) for s in evenly(units - length + 1, _RUNS).tolist()]
+        return [(start, start + length) for start in evenly(units - length + 1, _RUNS).tolist()]
+
+    @cached_property
+    def sample(self) -> Sample:
+        runs = [self.read(*run) for run in self._runs]
         return Sample(
             np.concatenate([run.units for run in runs]),
             Block.concatenate([run.block for run in runs]),

@@ -63,11 +63,15 @@ def _listed(rows: pd.DataFrame, shown: int) -> list[str]:
 
 def as_text(explanation: Explanation, shown: int) -> str:
     lines = [explanation._heading]
-    cells = explanation.estimates.itertuples()
+    cells, before = explanation.estimates.itertuples(), None
     for cell, (words, rows) in zip(cells, explanation._reasons, strict=True):
         estimate = with_interval(cell.estimate, cell.lower, cell.upper)
         lines += ["", f"Arm {printable(cell.arm)}: {estimate}"]
-        lines.append(textwrap.indent("\n".join([words, *_listed(rows, shown)]), "  "))
+        listed = _listed(rows, shown)
+        if listed and before is not None and rows.equals(before):
+            listed = ["Its list is the same as that above."]
+        lines.append(textwrap.indent("\n".join([words, *listed]), "  "))
+        before = rows
     for row in explanation.effects.itertuples():
         effect = with_interval(row.effect, row.lower, row.upper)
         mark = "" if row.reliable or np.isnan(row.effect) else " (unreliable)"

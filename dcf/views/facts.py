@@ -73,6 +73,11 @@ class Facts:
         return "time" if "," in name else name
 
     @property
+    def uses_eta(self) -> bool:
+        """Whether eta picks the neighbours. It is tuned in any case, since sigma needs it."""
+        return self.estimator.searches and self.options.nearest is None
+
+    @property
     def interval_names(self) -> tuple[str, ...]:
         """The variables of the cells store from which a cell's effect and its interval follow."""
         return interval_names(["margin"] if self.estimator.shares_error else [])

@@ -31,6 +31,11 @@ def _places(facts: Facts, arm: int) -> Iterator[tuple[str, str, tuple[int, ...]]
             yield from ((name, term, (arm, k)) for k, term in enumerate(terms))
 
 
+def _is_reference(facts: Facts, name: str, place: tuple[int, ...]) -> bool:
+    found = facts.quantity(name, *place)
+    return name == "level_difference" and found.value == found.se == 0
+
+
 def _row(facts: Facts, name: str, term: str, place: tuple[int, ...]) -> list[Any]:
     arm, found = place[0], facts.quantity(name, *place)
     units, cells = facts.population.sizes["unit"], facts.value("effect_cells", arm)
@@ -47,6 +52,8 @@ def _row(facts: Facts, name: str, term: str, place: tuple[int, ...]) -> list[Any
 
 def effects_table(facts: Facts, arms: list[int]) -> pd.DataFrame:
     places = [place for arm in arms for place in _places(facts, arm)]
+    # The level that the others are compared with has no difference of its own.
+    places = [(name, term, at) for name, term, at in places if not _is_reference(facts, name, at)]
     table = pd.DataFrame([_row(facts, *place) for place in places], columns=list(_COLUMNS))
     labels = schema.labels(facts.population, "arm")[[place[0] for _, _, place in places]]
     table.insert(0, "arm", labels)

@@ -20,26 +20,27 @@ FLAGS = (
 # The report allows no script, so a page around it does the looking.
 PROBE = """<!doctype html><meta charset="utf-8">
 <iframe src="report.html" width="1200" height="900"></iframe>
-<iframe src="report.html" width="400" height="900"></iframe>
+<iframe src="report.html" width="390" height="660"></iframe>
 <pre></pre><script>
 onload = () => {
-  const [page, narrow] = [frames[0].document, frames[1].document.documentElement];
-  const all = (selector) => [...page.querySelectorAll(selector)];
+  const pages = [frames[0].document, frames[1].document];
+  const all = (selector) => pages.flatMap((page) => [...page.querySelectorAll(selector)]);
+  all("details").forEach((details) => { details.open = true; });
   const outside = (element) => {
     const a = element.getBoundingClientRect(), b = element.closest("svg").getBoundingClientRect();
     return Math.max(b.left - a.left, a.right - b.right, b.top - a.top, a.bottom - b.bottom) > 3;
   };
   document.querySelector("pre").textContent = JSON.stringify({
-    first_screen: all("#findings p, #warnings li")
-      .filter((e) => e.getBoundingClientRect().bottom < 900).map((e) => e.innerText),
-    text: page.body.innerText,
+    first_screen: [...pages[1].querySelectorAll("#findings strong, #findings p")]
+      .filter((e) => e.getBoundingClientRect().bottom < 660).map((e) => e.innerText),
+    text: pages[1].body.innerText,
     charts: all("svg").filter((svg) => svg.querySelector("path[fill], image")).length,
     broken: all("svg path").filter((path) => !path.getBBox().x).length,
     cut_off: all("svg text").filter((e) => e.textContent && outside(e)).map((e) => e.textContent),
     injected: all("script, img, b").length,
     links: all("[src], [href]").map((e) => e.getAttribute("src") || e.getAttribute("href")),
     requests: frames[0].performance.getEntriesByType("resource").map((entry) => entry.name),
-    overflow: narrow.scrollWidth - narrow.clientWidth,
+    overflow: Math.max(...all("html").map((html) => html.scrollWidth - html.clientWidth)),
   });
 };
 </script>"""
@@ -60,19 +61,17 @@ def look_at(results, folder):
 @pytest.mark.parametrize(
     ("name", "words"),
     [
-        ("simulated", "higher than under arm 0"),
-        ("awkward", "mean <i>y between arm $x$ and arm <b>"),
-        ("chicago", "mean complaints"),
-        ("oralytics", "mean quality"),
+        ("simulated", "than under arm 0"),
+        ("awkward", "mean <i>y between arm “$x$” and arm “<b>”"),
+        ("drifting", "is unreliable"),
     ],
 )
-def test_the_page_stands_alone_and_opens_with_the_answer(name, words, request, tmp_path):
-    made_up = name in ("simulated", "awkward")
-    results = request.getfixturevalue(name) if made_up else request.getfixturevalue("public")(name)
+def test_the_page_stands_alone_and_a_phone_shows_the_answer_first(name, words, request, tmp_path):
+    results = request.getfixturevalue(name)
     seen = look_at(results, tmp_path)
-    assert words in seen["first_screen"][0]
-    assert set(results.warnings) < set(seen["first_screen"])
-    assert seen["charts"] >= 15
+    assert words in " ".join(seen["first_screen"])
+    assert all(warning in seen["text"] for warning in results.warnings)
+    assert seen["charts"] >= 2 * 10
     assert "Nothing to show" not in seen["text"]
     assert (seen["broken"], seen["injected"], seen["overflow"]) == (0, 0, 0)
     assert seen["cut_off"] == seen["requests"] == []

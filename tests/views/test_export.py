@@ -25,7 +25,7 @@ def long_cells(results, **kept):
     names = np.array(cells.source.flag_meanings.split())
     frame = cells.to_dataframe(KEYS).reset_index()
     frame["source"] = names[frame.source]
-    return frame[[*KEYS, "estimate", "lower", "upper", "neighbors", "source"]]
+    return frame[[*KEYS, "estimate", "lower", "upper", "neighbors", "source"]].assign(reliable=True)
 
 
 @pytest.mark.parametrize("name", ["cells.parquet", "cells.csv", "cells.CSV.gz"])
@@ -63,7 +63,9 @@ def test_population_tables(table, dims, level, awkward):
     ends = ("", "_lower", "_upper")
     names = {name + level + end: name + end for name in ("average", "effect") for end in ends}
     expected = stored(awkward, "population")[list(names)].to_dataframe(["arm", *dims])
-    assert_same(awkward.to_dataframe(table).compute(), expected.reset_index().rename(columns=names))
+    expected = expected.reset_index().rename(columns=names)
+    found = awkward.to_dataframe(table).compute()
+    assert_same(found, expected.assign(reliable=expected.effect_lower.notna()))
 
 
 def test_csv_labels_are_not_formulas(awkward, command, tmp_path):

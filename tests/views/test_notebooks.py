@@ -1,66 +1,63 @@
-import json
-import os
 import re
-import subprocess
-import sys
-import time
-from contextlib import ExitStack
 from pathlib import Path
 
+import matplotlib
 import pytest
+from matplotlib import pyplot
 
-nbclient = pytest.importorskip("nbclient")
 nbformat = pytest.importorskip("nbformat")
+pytest.importorskip("nbclient")
 
-ROOT = Path(__file__).parents[2]
+from notebooks import refresh  # noqa: E402
+
+NOTEBOOKS = Path(refresh.__file__).parent
 
 
-def execute(name, folder):
-    """Run a notebook in `folder`; give its printed text and the kinds of its rich outputs."""
-    notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
-    assert not any(cell.get("outputs") for cell in notebook.cells), "store it without outputs"
-    client = nbclient.NotebookClient(
-        notebook, timeout=600, resources={"metadata": {"path": folder}}
-    )
-    client.execute(env={k: v for k, v in os.environ.items() if k != "MPLBACKEND"})
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    text = "".join(output.get("text", "") for output in outputs)
-    assert re.search(r"estimate: blocks \d+/\d+", text), "progress is not shown"
-    assert "report: done" in text
-    assert not re.search(r"\wWarning", text)
-    assert {"image/png", "text/html"} <= {kind for out in outputs for kind in out.get("data", {})}
-    return text
+def outputs_of(notebook):
+    return [output for cell in notebook.cells for output in cell.get("outputs", [])]
 
 
 @pytest.fixture
-def scheduler(tmp_path):
-    """The address of a `dask scheduler` with one worker, each a process on loopback."""
-    file = tmp_path / "scheduler.json"
-    local = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", file]
-    with ExitStack() as stack:
-        processes = []
-        for role in (["scheduler", "--port", "0"], ["worker", "--no-nanny", "--nthreads", "1"]):
-            arguments = [sys.executable, "-m", "dask", *role, *local]
-            processes.append(stack.enter_context(subprocess.Popen(arguments, cwd=tmp_path)))
-            stack.callback(processes[-1].kill)
-        while not (file.exists() and file.read_text().endswith("}")):
-            assert all(process.poll() is None for process in processes)
-            time.sleep(0.1)
-        yield json.loads(file.read_text())["address"]
+def run_here(tmp_path, monkeypatch, capsys):
+    """Run a notebook's code without a kernel, which is slow to start; give all that it printed."""
+
+    def run(name):
+        notebook = nbformat.read(NOTEBOOKS / f"{name}.ipynb", as_version=4)
+        exec("\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code"), {})
+        return "".join(capsys.readouterr())
+
+    monkeypatch.chdir(tmp_path)
+    matplotlib.use("agg")
+    yield run
+    pyplot.close("all")
 
 
-def test_quick_start(tmp_path):
-    execute("quick_start", tmp_path)
-    assert (tmp_path / "quick-start" / "report.html").exists()
+@pytest.mark.parametrize("path", sorted(NOTEBOOKS.glob("*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_is_saved_with_small_outputs(path):
+    outputs = outputs_of(nbformat.read(path, as_version=4))
+    assert {"image/png", "text/html"} <= {kind for out in outputs for kind in out.get("data", {})}
+    assert "error" not in {output.output_type for output in outputs}
+    assert path.stat().st_size < 100_000
 
 
-def test_the_trial_analysis_finds_what_was_planted(tmp_path):
-    text = execute("trial_analysis", tmp_path)
-    less, more = map(float, re.findall(r"active half: (\S+)%", text))
-    assert less == pytest.approx(15, abs=4)
-    assert more == pytest.approx(0, abs=4)
+def test_the_quick_start_runs_in_a_kernel(tmp_path):
+    outputs = outputs_of(refresh.executed(NOTEBOOKS / "quick_start.ipynb", tmp_path))
+    text = "".join(output.get("text", "") for output in outputs)
+    assert "report: done" in text, "progress is not shown"
+    assert not re.search(r"\wWarning", text)
+    assert {"image/png", "text/html"} <= {kind for out in outputs for kind in out.get("data", {})}
+    assert float(re.search(r"They cover (\S+)%", text)[1]) > 88
 
 
-def test_remote_cluster(scheduler, tmp_path, monkeypatch):
-    monkeypatch.setenv("DASK_SCHEDULER_ADDRESS", scheduler)
-    assert f"Running at {scheduler}" in execute("remote_cluster", tmp_path)
+def test_the_trial_analysis_finds_what_was_planted(run_here):
+    found = re.findall(
+        r"active users: \S+ \(95% interval (\S+)% to (\S+)%", run_here("trial_analysis")
+    )
+    for (lower, upper), planted in zip(found, (15, 0), strict=True):
+        assert planted - 4 < float(lower) < planted < float(upper) < planted + 4
+
+
+def test_remote_cluster(run_here, monkeypatch):
+    with refresh.scheduler() as address:
+        monkeypatch.setenv("DASK_SCHEDULER_ADDRESS", address)
+        assert f"Running at {address}" in run_here("remote_cluster")

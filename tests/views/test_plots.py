@@ -1,4 +1,5 @@
 import io
+import re
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ from matplotlib.figure import Figure
 
 import dcf
 from dcf import plots
+from dcf.report import courses
 from tests import loop
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -23,16 +25,70 @@ def line(ax, label):
     return found.get_xydata().T
 
 
-@pytest.mark.parametrize("name", plots.__all__)
+OF_OTHER_DESIGNS = {"event_study", "running_effect", "unit_effects"}
+
+
+@pytest.mark.parametrize("name", sorted({*plots.__all__} - OF_OTHER_DESIGNS))
 def test_every_plot_draws_awkward_labels_as_text(name, awkward, no_dask):
-    options = {"unit": "a$\\no$"} if name == "trajectory" else {}
+    options = {"unit": "a$\\no$"} if name in ("trajectory", "cell_effects") else {}
     with no_dask():
         ax = drawn(getattr(plots, name), awkward, **options)
     assert ax.has_data()
     svg = io.StringIO()
     with rc_context({"svg.fonttype": "none"}):
         ax.figure.savefig(svg, format="svg")
-    assert "arm $x$</text>" in svg.getvalue()
+    assert re.search(r">[^<]*arm \$x\$[^<]*</text>", svg.getvalue())
+
+
+@pytest.mark.parametrize("name", sorted(OF_OTHER_DESIGNS))
+def test_a_plot_without_figures_says_so(name, awkward, released):
+    for results in (awkward, released):
+        assert drawn(getattr(plots, name), results).texts[0].get_text() == "Nothing to show"
+
+
+def test_the_pooled_curve_follows_the_planted_fade(simulated, planted):
+    ax, truth = drawn(plots.trend, simulated), planted.groupby("time").effect.mean()
+    x, y = line(ax, "arm 1")
+    np.testing.assert_allclose(y, np.interp(x, truth.index, truth), atol=0.12)
+    np.testing.assert_allclose(ax.lines[-1].get_ydata(), truth, atol=0.04)
+
+
+def test_pooling_is_a_weighted_mean_with_independent_errors():
+    curve = np.array([1.0, 4, np.nan, 2, 6]) + np.array([[0], [-1], [1]]) * [3, 2, 9, 1, 1]
+    place, found = courses.pooled(curve, np.array([1.0, 2, 5, 1, 1]), 2)
+    np.testing.assert_allclose(place, [2 / 3, 3.5])
+    np.testing.assert_allclose(found[0], [3, 4])
+    np.testing.assert_allclose(found[2] - found[0], [5 / 3, 0.5**0.5])
+
+
+def test_the_event_study_follows_the_planted_gain(rollout):
+    x, y = line(drawn(plots.event_study, rollout), "arm 1")
+    assert x.min() < 0 < x.max()
+    np.testing.assert_allclose(y, np.where(x < 0, 0, 0.5 + 0.1 * x), atol=0.2)
+
+
+def test_the_running_effect_is_the_mean_so_far(simulated, planted):
+    _, y = line(drawn(plots.running_effect, simulated), "arm 1")
+    truth = planted.groupby("time").effect.mean().expanding().mean()
+    np.testing.assert_allclose(y[4:], truth[4:], atol=0.06)
+
+
+def test_forest_rows_stand_by_their_names(simulated, planted):
+    ax = drawn(plots.groups, simulated)
+    names = {label.get_position()[1]: label.get_text() for label in ax.get_yticklabels()}
+    dots = (line.get_xydata()[0] for line in ax.lines if line.get_marker() == "o")
+    found = {names[y].split(":")[0].removeprefix("site="): x for x, y in dots}
+    truth = {"all": planted.effect.mean(), **planted.groupby("site").effect.mean()}
+    assert found == pytest.approx(truth, abs=0.04)
+    labels = drawn(plots.moderators, simulated).get_yticklabels()
+    assert [label.get_text().split(":")[0] for label in labels] == ["site=south", "age +10"]
+
+
+def test_a_units_effects_have_their_own_band(simulated):
+    ax, effects = drawn(plots.cell_effects, simulated, unit=600), simulated.effects.sel(unit=600)
+    np.testing.assert_array_equal(line(ax, "arm 1")[1], effects.effect[1])
+    band = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert (band.min(), band.max()) == (effects.lower[1].min(), effects.upper[1].max())
 
 
 def test_a_trajectory_shows_the_stored_cells(simulated):
@@ -47,7 +103,7 @@ def test_a_trajectory_shows_the_stored_cells(simulated):
 
 def test_outcomes_are_shown_as_the_method_sees_them(tmp_path):
     outcome, treatment = loop.random_trial(0, missing=0)
-    results = dcf.run(loop.as_dataset(outcome, treatment), tmp_path, lag=0.5, quiet=True)
+    results = dcf.run(loop.as_dataset(outcome, treatment), tmp_path, lag=0.5, eta=1, quiet=True)
     ax = drawn(plots.trajectory, results, unit=2)
     dots = [line.get_ydata() for line in ax.lines if line.get_marker() == "o"]
     np.testing.assert_allclose(np.nansum(dots, 0)[1:], outcome[2, 1:] - 0.5 * outcome[2, :-1])
