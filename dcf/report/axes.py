@@ -53,5 +53,5 @@ def draw(chart: Chart, ax: Axes | None) -> Axes:
         ax.set_xticks(ax.get_xticks(), ax.get_xticklabels(), rotation=30, ha="right")
     ax.set(**dict(zip(("xlim", "ylim"), chart.limits(), strict=True)))
     if any(mark.label for mark in chart.drawn):
-        ax.legend(edgecolor="none")
+        ax.legend()
     return ax

@@ -102,8 +102,10 @@ def _levels(facts: Facts, arm: int) -> Iterator[tuple[str, float, str]]:
             first = next(k for k in ours if effects[k].is_known)
             other = min(tests, key=tests.__getitem__)
             sides = [f"{effects[k]} for {printable(names[k])}" for k in (first, other)]
+            gap = facts.quantity("level_difference", arm, other)
+            detail = f"it is {joined(sides)}, a difference of {gap}"
             # The least of several p-values needs Bonferroni's allowance.
-            yield str(column), min(1, tests[other] * len(tests)), f"it is {joined(sides)}"
+            yield str(column), min(1, tests[other] * len(tests)), detail
 
 
 def slopes(facts: Facts) -> list[int]:
