@@ -184,9 +184,8 @@ def _effect_widening(state: State, belief: Belief) -> np.ndarray:
         c = coding[data.arm]
         c -= (weight * c).sum(axis=0) / np.maximum(weight.sum(axis=0), np.finfo(float).tiny)
         left = belief.regression(c[..., None], np.ones((cells.arms, 1)), at)[0].item()
-        known = 1 / arms.effect_variance[number]
-        lost = min(np.sum(weight * c**2) - left, known * (1 - 1 / weight.size))
-        extra[number] = 1 / (known - lost) - 1 / known
+        if (whole := np.sum(weight * c**2)) * arms.effect_variance[number] > 1e-6:
+            extra[number] = 1 / max(left, whole / weight.size) - 1 / whole
     return (arms.coding * extra) @ arms.coding.T
 
 

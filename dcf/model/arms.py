@@ -83,8 +83,11 @@ class Arms:
         return Arms(contrasts - shares @ contrasts, none, none, none, zeros, zeros + 1)
 
     def unit_loadings(self, noise: float) -> np.ndarray:
-        """(arms, components) the loadings of δ, scaled to be standard normal."""
-        coding = self.coding[:, : unit_effects(len(self.coding))]
+        """(arms, components) the loadings of δ, scaled to be standard normal.
+
+        δ is against the first arm, so that it has no part in the unit's level.
+        """
+        coding = np.eye(len(self.coding))[:, 1 : 1 + unit_effects(len(self.coding))]
         return coding * np.sqrt(max(self.variances.unit, _TRACE * noise))
 
     def with_unit_variance(self, mean: np.ndarray, variance: np.ndarray, noise: float) -> "Arms":

@@ -71,6 +71,8 @@ class Units(NamedTuple):
     """Expected sum of squared residuals."""
     weight: np.ndarray
     """What each of the unit's outcomes counted for."""
+    prior: np.ndarray
+    """(k, k) or (units, k, k) precision of z before any outcome."""
 
     def noise_ratio(self, noise: Noise) -> np.ndarray:
         return noise_ratio(self.squares / noise.level, self.count, noise.dof)
@@ -149,9 +151,9 @@ def predicted(value: np.ndarray, units: Units) -> np.ndarray:
 
 def doubt(rows: Rows, units: Units, noise: Noise) -> np.ndarray:
     """(arms, units, times) variance of ⟨R, (1, z)⟩, from that of z and that of R."""
-    # A sandwich, right whether or not the unit was weighted by its noise: Σ² is the error from
-    # shrinkage, and the rest of Σ the error from noise.
-    shrinkage = units.covariance @ units.covariance
+    # A sandwich, right whether or not the unit was weighted by its noise: Σ·prior·Σ is the error
+    # from shrinkage, and the rest of Σ the error from noise.
+    shrinkage = units.covariance @ units.prior @ units.covariance
     noisiness = (units.noise_ratio(noise) * units.weight)[:, None, None]
     covariance = shrinkage + noisiness * (units.covariance - shrinkage)
     # Treating z and the loadings as independent counts the product of their variances once. In a
@@ -202,7 +204,7 @@ def units_given(rows: Rows, noise: Noise, cells: Cells) -> Units:
         z, covariance = regress(gram * precision[:, None], products * precision, prior)
         explained = 2 * np.einsum("ik,ik->i", z, products)
         explained -= np.einsum("ikl,ikl->i", gram, _outer(z) + covariance)
-        return Units(z, covariance, cells.count, np.maximum(total - explained, 0), weight)
+        return Units(z, covariance, cells.count, np.maximum(total - explained, 0), weight, prior)
 
     prior = np.eye(size - 1)
     units = solve(np.ones(len(total)), prior)
@@ -241,10 +243,12 @@ def _standardised(
     """The same fit with factors of mean 0 and covariance I, the strongest first.
 
     Moving z's spread into the loadings saves hundreds of slow steps (Luttinen and Ilin, 2010).
+    Likewise, units' own effects hand what goes with the factors over to the arms' loadings.
     """
     size, centre = model.loadings.shape[1], units.z.mean(axis=0)
     z = units.z - centre
-    root = np.linalg.cholesky((z.T @ z / len(z) + units.covariance.mean(axis=0))[:size, :size])
+    moments = z.T @ z / len(z) + units.covariance.mean(axis=0)
+    root = np.linalg.cholesky(moments[:size, :size])
     w = model.loadings[supported]
     if rank is not None:
         w = w - w.mean(axis=0)
@@ -256,6 +260,7 @@ def _standardised(
 
     turn = np.zeros((len(centre), len(centre) - size + len(kept)))
     turn[:size, : len(kept)], turn[size:, len(kept) :] = to_units[:, kept], np.eye(len(turn) - size)
+    turn[:size, len(kept) :] = -np.linalg.solve(moments[:size, :size], moments[:size, size:])
     model = replace(
         model,
         mean=model.mean + model.loadings @ centre[:size],

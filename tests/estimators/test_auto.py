@@ -81,16 +81,18 @@ def test_cell_effects_follow_the_probabilities_where_the_policy_reacts_to_noise(
     assert abs(dcf.cell_effects(dcf.estimate(trial)).effect[1].mean()) < 0.04
 
 
-@pytest.mark.parametrize(
-    ("simulation", "options"),
-    [({"arms": 6}, {}), ({"carryover": "0.3"}, {"spillover": 2})],
-    ids=["six arms", "spillover"],
-)
-def test_many_arms_share_one_baseline(simulation, options):
-    trial = simulated(**simulation)
-    cells = dcf.estimate(trial, **options).compute()
-    found = judged(cells.isel(time=slice(1, None)), trial.truth[..., 1:])
+def test_many_arms_share_one_baseline():
+    trial = simulated(arms=6)
+    found = judged(dcf.estimate(trial).compute(), trial.truth)
     assert found.mean_error < 0.25 and found.effect_error < 0.06
+
+
+def test_sequences_of_arms_share_it_too():
+    trial = simulated()
+    outcome = trial.outcome + 0.3 * trial.treatment.shift(time=1, fill_value=0)
+    cells = dcf.estimate(trial.assign(outcome=outcome), spillover=2)
+    found = dcf.cell_effects(cells).effect.mean(["unit", "time"])
+    np.testing.assert_allclose(np.sort(found), [0, 0.1, 0.3, 0.4], atol=0.05)
 
 
 def test_a_context_moderates_the_effect():
