@@ -21,12 +21,10 @@ from dcf.neighbours.finder import Work
 
 def _candidates(sample: Sample, setting: Setting, trained: Arrays) -> Corrections:
     own = Residuals(pooled_of(setting, trained)).blind(sample, slice(None))[0]
-    return corrections.candidates(own.residuals)
+    return corrections.candidates(own.residuals, setting.options.nearest)
 
 
-def _weigh(
-    sample: Sample, unlike: bool, terms: Corrections, blend: list, *parts: Arrays
-) -> Arrays:
+def _weigh(sample: Sample, unlike: bool, terms: Corrections, blend: list, *parts: Arrays) -> Arrays:
     """The corrections' weights, and whether `blend`, whose errors are given, still does better."""
     cells = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     averages, errors = cells["averages"], cells["error"]
@@ -68,9 +66,10 @@ class Auto(JointModel):
             bench.later(_candidates, sample, setting, trained),
             Residuals(pooled_of(setting, trained)),
         )
+        units = min(sum(bench.sizes), Residuals.units_to_weigh(setting.finder.time_mean.shape[2]))
         parts = [
             bench.later(held_out_averages, sample, rows, bench.donors, model, terms)
-            for rows in bench.pieces(Residuals.units_to_weigh(setting.finder.time_mean.shape[2]))
+            for rows in bench.pieces(units)
         ]
         blend = [layer["blend_errors"] for layer in layers]
         (found,) = bench.run(
@@ -87,7 +86,8 @@ class Auto(JointModel):
 
     def __init__(self, setting: Setting, stored: Mapping[str, np.ndarray]) -> None:
         super().__init__(setting, stored)
-        self.terms, self.residuals = Corrections.of(stored), Residuals(self.pooled)
+        self.terms = Corrections.of(stored, setting.options.nearest)
+        self.residuals = Residuals(self.pooled)
         self.blend = Blend(setting, stored) if stored["apart"] else None
 
     def _corrected(self, work: Work, parts: slice = slice(None)) -> Answer:

@@ -9,9 +9,9 @@ import numpy as np
 from dcf.model.latent import LATENT_FIELDS, NOISE_FLOOR, Latent, Posterior
 from dcf.neighbours.finder import Neighbours
 
-# How much of the gap between nn and blend is taken from the cell, the rest being its unit's mean
+# How much of the difference between nn and blend is taken from the cell, the rest being its unit's mean
 # square. The cell's alone would leave errors too even for two arms' intervals to be combined.
-OWN_GAP = 0.1
+OWN_SHARE = 0.1
 # A held-out error within this many standard errors of what the model expects is put down to chance.
 CHANCE = 3.0
 
@@ -52,24 +52,24 @@ def from_factors(model: Model, belief: Posterior, _: object = None) -> Estimate:
 
 
 def from_both(model: Model, belief: Posterior, neighbours: Neighbours) -> Estimate:
-    """f + w·d, where the gap d is nn − f and w = nn_weight·v/(v + σ²/n)."""
+    """f + w·d, where d is nn − f and w = nn_weight·v/(v + σ²/n)."""
     step = _step(model, belief, neighbours)
-    estimate = belief.estimate + step.weight * step.gap
+    estimate = belief.estimate + step.weight * step.apart
     return _where_alone(model, belief, neighbours, estimate, step.variance)
 
 
 def from_neighbours(model: Model, belief: Posterior, neighbours: Neighbours) -> Estimate:
     """nn, whose error is that of the blend plus the known (1 − w)·d."""
     step = _step(model, belief, neighbours)
-    squared_gap = OWN_GAP * step.gap**2 + (1 - OWN_GAP) * step.usual
-    variance = step.variance + (1 - step.weight) ** 2 * squared_gap
+    squared = OWN_SHARE * step.apart**2 + (1 - OWN_SHARE) * step.usual
+    variance = step.variance + (1 - step.weight) ** 2 * squared
     return _where_alone(model, belief, neighbours, neighbours.mean.copy(), variance)
 
 
 class _Step(NamedTuple):
     """The step from the model towards the neighbours."""
 
-    gap: np.ndarray
+    apart: np.ndarray
     """d, or 0 where either has no estimate."""
     usual: np.ndarray
     """(units, 1) the unit's mean d²."""
@@ -80,16 +80,16 @@ class _Step(NamedTuple):
 
 def _step(model: Model, belief: Posterior, neighbours: Neighbours) -> _Step:
     _, variance = from_factors(model, belief)
-    gap = neighbours.mean - belief.estimate
-    paired = ~np.isnan(gap)
-    gap = np.where(paired, gap, 0.0)
+    apart = neighbours.mean - belief.estimate
+    paired = ~np.isnan(apart)
+    apart = np.where(paired, apart, 0.0)
     weight = model.nn_weight * _precision_share(variance, neighbours.count, model.pure_noise)
-    usual = (np.einsum("it,it->i", gap, gap) / np.maximum(paired.sum(axis=1), 1))[:, None]
+    usual = (np.einsum("it,it->i", apart, apart) / np.maximum(paired.sum(axis=1), 1))[:, None]
     # The best step towards the neighbours removes its own square from the error, but never more
     # than an independent estimate would.
     saved = np.minimum(weight * usual, model.nn_weight * variance)
     variance += weight * (model.blend_excess - saved)
-    return _Step(gap, usual, weight, variance)
+    return _Step(apart, usual, weight, variance)
 
 
 def _where_alone(

@@ -22,6 +22,7 @@ NEAREST = (4, 16, 64)
 LIKENESS = ("fit", "residuals")
 """What units are compared on."""
 SIMILAR_TIMES = 16
+"""Enough for the same hour on each day of a fortnight; further ones add mostly noise."""
 TERMS = len(LAGS) + 1 + len(LIKENESS) * len(NEAREST)
 _OVER_TIMES = len(LAGS) + 1
 _MOST_TIMES = 2048
@@ -92,6 +93,8 @@ class Corrections:
     similar: np.ndarray
     min_overlap: int
     """Times that two units must share for their residuals to be compared."""
+    nearest: int | None = None
+    """One count of nearest units, in place of NEAREST."""
     missed: float = 0.0
     """The variance that a correction is taken to leave: as much again as it finds."""
 
@@ -105,7 +108,8 @@ class Corrections:
     def counts(self, likeness: str) -> dict[int, int]:
         """For each term over units of this likeness that has a weight, its number of nearest."""
         first = _OVER_TIMES + LIKENESS.index(likeness) * len(NEAREST)
-        return {term: k for term, k in enumerate(NEAREST, first) if self.weights[term]}
+        counts = NEAREST if self.nearest is None else (self.nearest,)
+        return {term: k for term, k in enumerate(counts, first) if self.weights[term]}
 
     def averages(self, own: Profiles, peers: Peers) -> Iterable[tuple[int, np.ndarray]]:
         """Each term that has a weight, with its (units, times) average; 0 where it has no cell."""
@@ -143,18 +147,18 @@ class Corrections:
         return {"correction_weights": weights, "correction_times": self.similar}
 
     @staticmethod
-    def of(stored: Mapping[str, np.ndarray]) -> "Corrections":
+    def of(stored: Mapping[str, np.ndarray], nearest: int | None) -> "Corrections":
         """The inverse of `arrays`."""
-        values = stored["correction_weights"]
-        return Corrections(values[2:], stored["correction_times"], int(values[0]), values[1])
+        values, similar = stored["correction_weights"], stored["correction_times"]
+        return Corrections(values[2:], similar, int(values[0]), nearest, values[1])
 
 
-def candidates(residuals: np.ndarray) -> Corrections:
+def candidates(residuals: np.ndarray, nearest: int | None) -> Corrections:
     """Every term with a weight of 1, for a sample's (units, times) residuals."""
     seen = np.mean(~np.isnan(residuals), axis=0)
     # Half of what two units can expect to share: with few times, a pair is close by chance.
     overlap = max(1, int(seen @ seen / 2))
-    return Corrections(np.ones(TERMS), similar_times(residuals), overlap)
+    return Corrections(np.ones(TERMS), similar_times(residuals), overlap, nearest)
 
 
 def weighed(

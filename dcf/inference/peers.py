@@ -16,6 +16,7 @@ _KEPT_CELLS = 2**22
 _WEIGHING_CELLS = 2**17
 """A tenth of them are held out, which tells a gain of a tenth of a percent from chance."""
 _CLEAR_LEAD = 3.0
+"""Standard errors, which chance gives about once in 700 runs."""
 _CLEAR_GAIN = 0.05
 """Of the squared error. Fitting arms apart costs an effect dearly, so a small gain will not do."""
 

@@ -204,12 +204,12 @@ def _shift_to_probabilities(
     block = replace(block, outcome=np.where(coding.test_times, np.nan, block.outcome))
     scores = sample_scores(block, len(coding.numbers), coding.predictors.covariates, seed, delay)
     mean = family.mean(belief.eta, belief.variance)
-    gap = (scores[coding.numbers >= 0] - coding.centre) / coding.scale - mean
-    scored = ~np.isnan(gap).any(axis=0)
+    excess = (scores[coding.numbers >= 0] - coding.centre) / coding.scale - mean
+    scored = ~np.isnan(excess).any(axis=0)
     if (groups := scored.any(axis=1).sum()) <= arms + 1:
         return none
     slope = np.sum(np.broadcast_to(family.slope(mean), mean.shape), axis=(1, 2), where=scored)
-    by_unit = np.sum(gap, axis=2, where=scored) / slope[:, None]
+    by_unit = np.sum(excess, axis=2, where=scored) / slope[:, None]
     shift = by_unit.sum(axis=1)
     by_unit -= shift[:, None] * scored.sum(axis=1) / scored.sum()
     # Only differences between arms are at issue: the cells that were seen keep their mean.

@@ -243,12 +243,10 @@ def _standardised(
     """The same fit with factors of mean 0 and covariance I, the strongest first.
 
     Moving z's spread into the loadings saves hundreds of slow steps (Luttinen and Ilin, 2010).
-    Likewise, units' own effects hand what goes with the factors over to the arms' loadings.
     """
     size, centre = model.loadings.shape[1], units.z.mean(axis=0)
     z = units.z - centre
-    moments = z.T @ z / len(z) + units.covariance.mean(axis=0)
-    root = np.linalg.cholesky(moments[:size, :size])
+    root = np.linalg.cholesky((z.T @ z / len(z) + units.covariance.mean(axis=0))[:size, :size])
     w = model.loadings[supported]
     if rank is not None:
         w = w - w.mean(axis=0)
@@ -260,7 +258,6 @@ def _standardised(
 
     turn = np.zeros((len(centre), len(centre) - size + len(kept)))
     turn[:size, : len(kept)], turn[size:, len(kept) :] = to_units[:, kept], np.eye(len(turn) - size)
-    turn[:size, len(kept) :] = -np.linalg.solve(moments[:size, :size], moments[:size, size:])
     model = replace(
         model,
         mean=model.mean + model.loadings @ centre[:size],

@@ -7,8 +7,8 @@ import numpy as np
 EVIDENCE = 7.0
 """Twice the log likelihood ratio that a variance needs in order not to be zero. Chance gives that
 about once in 250 times, and a run asks it of some six ways in which an effect can vary."""
-_GRID = 2.0 ** np.arange(-16, 0.25, 0.125)
-"""Variances tried, as shares of the largest that could be right: 9% apart, down to nothing."""
+_GRIDS = 2.0 ** np.arange(-15, 0), 2.0 ** np.arange(-0.875, 1.25, 0.125)
+"""Variances tried: by halves from the largest that could be right, then 9% apart near the best."""
 _MOST_COEFFICIENTS = 8192
 """So many tell their variance to a few percent, which is finer than the grid."""
 
@@ -74,10 +74,14 @@ def chosen_variance(information: np.ndarray, score: np.ndarray, needed: float = 
     if not score.any():
         return 0.0
     squares = (score / information) ** 2
-    grid = _GRID * 4 * max(np.mean(squares), np.average(squares, weights=information**2))
-    grown = 1 + grid[:, None] * information
-    evidence = step * (grid * (score**2 / grown).sum(axis=1) - np.log(grown).sum(axis=1))
-    best = evidence.argmax()
+    variance = 4 * max(squares.mean(), score @ score / (information @ information))
+    for shares in _GRIDS:
+        grid = variance * shares
+        grown = 1 + grid[:, None] * information
+        evidence = step * (grid * ((1 / grown) @ score**2) - np.log(grown).sum(axis=1))
+        variance = grid[best := evidence.argmax()]
+    if evidence[best] <= needed:
+        return 0.0
     # Each of these is χ² with variance 2 if the noise is even. Uneven noise fakes evidence.
     unevenness = np.var(score**2 / (information * grown[best])) / 2
-    return float(grid[best]) if evidence[best] > needed * max(unevenness, 1) else 0.0
+    return float(variance) if evidence[best] > needed * max(unevenness, 1) else 0.0

@@ -11,6 +11,7 @@ from dcf.simulation.units import Design, correlate_times, draw_units
 from dcf.trial import UNASSIGNED, Block
 
 # The pooled policy learns from the first units only, so that the others can be drawn apart.
+# So many know the better arm almost at once, and take about a second to draw.
 PILOT_UNITS = 4096
 PILOT_CELLS = 2_000_000
 

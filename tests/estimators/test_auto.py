@@ -60,7 +60,9 @@ def test_it_counts_the_papers_neighbours():
     for arm, eta in enumerate(tuning.eta.values):
         y = loop.seen(trial.outcome.values, trial.treatment.values, arm)
         expected = loop.one_arm(y, loop.distances(y), eta)
-        np.testing.assert_array_equal(cells.neighbors[arm], loop.stacked([expected])["neighbors"][0])
+        np.testing.assert_array_equal(
+            cells.neighbors[arm], loop.stacked([expected])["neighbors"][0]
+        )
 
 
 @pytest.mark.parametrize("options", [{}, {"surface": "nonlinear"}, {"types": 16}], ids=str)
