@@ -12,9 +12,6 @@ import dask
 from dcf.pipeline.slurm import LOOPBACK
 from dcf.stages.sizing import Resources
 
-# Dask's own setting has glibc return every large temporary array to the system, page by page.
-_WORKER_ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
-
 
 @contextmanager
 def _main_module_hidden() -> Iterator[None]:
@@ -49,9 +46,6 @@ def local_cluster(resources: Resources) -> Iterator[Any]:
     with (
         _main_module_hidden(),
         _environment_restored(),
-        dask.config.set(
-            {f"distributed.nanny.pre-spawn-environ.{n}": v for n, v in _WORKER_ENVIRONMENT.items()}
-        ),
         dask.config.set({"distributed.worker.profile.enabled": False}),
         LocalCluster(
             n_workers=resources.workers,

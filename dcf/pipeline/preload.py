@@ -1,5 +1,5 @@
 """Runs in each worker process that dcf starts, before it loads the numerical libraries."""
 
-from dcf.startup import spare_the_collector
+from dcf.startup import prepare_process
 
-spare_the_collector()
+prepare_process()
