@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks import trials
 from benchmarks.measure import ENVIRONMENT, show
 from dcf.neighbours.distance import Histories, Metric, pairwise_distances
-from dcf.neighbours.fast import counts, matrix_unit, screen, sums
+from dcf.neighbours.fast import counts, screen, sums
 from dcf.neighbours.fast.frame import Frame, Narrowed
 
 UNITS, TIMES = 4096, 256
@@ -43,11 +43,8 @@ def main() -> None:
     distances = pairwise_distances(Histories(y[:200]), Histories(y), Metric())
     etas = {share: np.nanquantile(distances, [share]) for share in (0.05, 0.5, 0.9)}
     within = partial(screen.pairs_within, units, units, metric=Metric())
-    routes = {"float32": {"_LOOSEST": 0}, "16-bit integers": {"_PRODUCT_FILL": 2}}
-    if matrix_unit.available():
-        routes["bytes on the matrix unit"] = {"_PRODUCT_FILL": 0}
-    for name, forced in routes.items():
-        with patch.multiple(screen, **forced):
+    for name, loosest in (("float32", 0), ("16-bit integers", np.inf)):
+        with patch.object(screen, "_LOOSEST", loosest):
             show(f"The whole screen, in {name}", per_pair(partial(within, etas[0.05])))
 
     moments, tally = sums.empty_moments(UNITS, TIMES, 2), counts.empty_counts(1, UNITS, TIMES)

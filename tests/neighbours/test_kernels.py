@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from dcf.neighbours.cap import Cap
 from dcf.neighbours.distance import Histories, Metric, pack_bits, pairwise_distances, unpack_bits
-from dcf.neighbours.fast import frame, matrix_unit, screen
+from dcf.neighbours.fast import frame, screen
 from dcf.neighbours.fast.frame import Frame, Narrowed
 from dcf.neighbours.fast.mirror import transposed
 from dcf.neighbours.search import DonorBlock, Search
@@ -124,28 +124,17 @@ def test_cap_draws_every_subset_equally_often():
 EXTREMES = {
     # Opposite units at the grid's ends make the largest sums.
     "opposites": lambda rng, shape: 0.7 * rng.choice([-1, 1], (shape[0], 1)) * np.ones(shape),
-    # Low bytes at their limit, with one sign for a whole unit, make the largest errors.
-    "low bytes": lambda rng, shape: (
-        (256 * rng.integers(-2, 3, shape) + rng.choice([-128.49, 127.49], (shape[0], 1))) / 1000
-    ),
-    "one byte": lambda rng, shape: rng.choice([-63.0, 0.0, 64.0], shape),
     "just over": lambda rng, shape: rng.choice([0.0, 128.0, 1448.0], shape),
 }
 
 
 @pytest.mark.parametrize("kind", [*EXTREMES, "continuous", "counts", "offset", "outliers"])
-@pytest.mark.parametrize("products", [False, True], ids=["16 bits", "matrix unit"])
-def test_an_integer_screen_is_exact_however_coarse_its_grid(monkeypatch, products, kind):
-    if products and not matrix_unit.available():
-        pytest.skip("This processor has no matrix unit.")
+def test_the_integer_screen_is_exact_however_coarse_its_grid(monkeypatch, kind):
     monkeypatch.setattr(frame, "_SMALL_WORK", 0)
     monkeypatch.setattr(screen, "_LOOSEST", np.inf)
-    monkeypatch.setattr(screen, "_PRODUCT_FILL", 0 if products else 2)
     rng = np.random.default_rng(0)
     for units, times, fill in [(130, 257, 1.0), (97, 131, 0.5), (70, 3, 0.7)]:
         y = (KINDS | EXTREMES)[kind](rng, (units, times))
-        if kind == "low bytes":
-            y[:33], y[33, 0] = 0, 32.512
         y[rng.random(y.shape) >= fill] = np.nan
         rho = pairwise_distances(Histories(y), Histories(y), Metric())
         ties = rng.choice(rho[~np.isnan(rho)], 8)

@@ -21,12 +21,12 @@ def add_bits(_: Any, count: Any, word: Any) -> Any:
 
 @operation
 def common_bits(_: Any, left: Any, right: Any) -> Any:
-    """In each lane of two uint32 vectors, how many bits both have set."""
+    """In each lane of two uint8 vectors, how many bits both have set."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return call_llvm(builder, f"llvm.ctpop.v{WIDTH}i32", builder.and_(*arguments))
+        return call_llvm(builder, f"llvm.ctpop.v{WIDTH}i8", builder.and_(*arguments))
 
-    return Lanes(types.uint32)(Lanes(types.uint32), Lanes(types.uint32)), generate
+    return Lanes(types.uint8)(Lanes(types.uint8), Lanes(types.uint8)), generate
 
 
 @operation

@@ -1,7 +1,6 @@
 """Outcomes brought near 1 and narrowed to float32, and the layouts that the loops read."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -104,13 +103,7 @@ class Narrowed:
         if histories.weight is not None:
             self.heaviest = np.max(histories.weight, where=~np.isnan(outcome), initial=1)
 
-    @cached_property
-    def largest(self) -> float:
-        """The largest |y|."""
-        least, most = (f.reduce(self.values, axis=None, initial=0) for f in (np.fmin, np.fmax))
-        return float(max(-least, most))
-
     @property
     def seen(self) -> np.ndarray:
-        """(units, words) uint32"""
-        return self.histories.seen.view(np.uint32)
+        """(units, bytes) uint8"""
+        return self.histories.seen.view(np.uint8)

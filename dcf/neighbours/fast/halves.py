@@ -4,48 +4,70 @@ from collections.abc import Iterable
 from typing import Any
 
 from llvmlite import ir
+from numba.core import types
 
 from dcf.neighbours.fast.lanes import WIDTH, call_llvm, operation
 
+_PIECE = 16
+"""Lanes in the widest register."""
 
-def _halves(builder: Any, words: Any) -> Any:
-    return builder.bitcast(words, ir.VectorType(ir.IntType(16), 2 * words.type.count))
+
+def _vector(bits: int, count: int) -> Any:
+    return ir.VectorType(ir.IntType(bits), count)
 
 
 def _shuffled(builder: Any, left: Any, right: Any, places: Iterable[int]) -> Any:
     order = list(places)
-    indices = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
-    return builder.shuffle_vector(left, right, indices)
+    return builder.shuffle_vector(left, right, ir.Constant(_vector(32, len(order)), order))
+
+
+def _joined(builder: Any, pieces: list[Any]) -> Any:
+    while len(pieces) > 1:
+        pairs = zip(pieces[::2], pieces[1::2], strict=True)
+        pieces = [_shuffled(builder, a, b, range(2 * a.type.count)) for a, b in pairs]
+    return pieces[0]
+
+
+def _two_squares(builder: Any, left: Any, right: Any) -> Any:
+    """LLVM knows this pattern as a dot product: vpdpwssd or pmaddwd on x86, smull on ARM."""
+    difference = call_llvm(builder, f"llvm.ssub.sat.v{2 * _PIECE}i16", left, right)
+    wide = builder.sext(difference, _vector(32, 2 * _PIECE))
+    squares = builder.mul(wide, wide)
+    pair = (_shuffled(builder, squares, squares, range(k, 2 * _PIECE, 2)) for k in (0, 1))
+    return builder.add(*pair)
 
 
 @operation
-def first_and_second(_: Any, left: Any, right: Any) -> Any:
-    """Each lane's first half from `left`, and its second from `right`."""
+def add_two_squares(_: Any, total: Any, own: Any, panel: Any, offsets: Any) -> Any:
+    """total + d₁² + d₂² modulo 2³², for a panel's lanes less `own`, in int16 that saturate.
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        places = (k + 2 * WIDTH * (k % 2) for k in range(2 * WIDTH))
-        mixed = _shuffled(builder, *(_halves(builder, words) for words in arguments), places)
-        return builder.bitcast(mixed, arguments[0].type)
-
-    return left(left, left), generate
-
-
-@operation
-def add_two_squares(_: Any, total: Any, left: Any, right: Any) -> Any:
-    """total + d₁² + d₂² modulo 2³², for the two int16 differences in each lane, which saturate.
-
-    LLVM knows this pattern as a dot product: vpdpwssd or pmaddwd on x86, smull on ARM.
+    `offsets` is a tuple of flat positions: one for both halves of the lanes, or one for each.
+    The lanes are loaded and used piece by piece. All at once, they would push one of the sums out
+    of AVX2's sixteen registers, and each step would wait for it to come back.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        halves = [_halves(builder, words) for words in arguments[1:]]
-        difference = call_llvm(builder, f"llvm.ssub.sat.v{2 * WIDTH}i16", *halves)
-        wide = builder.sext(difference, ir.VectorType(ir.IntType(32), 2 * WIDTH))
-        squares = builder.mul(wide, wide)
-        pair = (_shuffled(builder, squares, squares, range(k, 2 * WIDTH, 2)) for k in (0, 1))
-        return builder.add(arguments[0], builder.add(*pair))
+        sums, word, array, places = arguments
+        data, halves = (
+            context.make_array(panel)(context, builder, array).data,
+            _vector(16, 2 * _PIECE),
+        )
+        starts = [
+            builder.gep(data, [builder.extract_value(places, k)]) for k in range(len(offsets))
+        ]
+        first = builder.insert_element(ir.Constant(_vector(32, 1), None), word, word.type(0))
+        ours = builder.bitcast(_shuffled(builder, first, first, [0] * _PIECE), halves)
+        mixed = [k + 2 * _PIECE * (k % 2) for k in range(2 * _PIECE)]
+        pieces = []
+        for lane in range(0, WIDTH, _PIECE):
+            at = (builder.gep(start, [word.type(lane)]) for start in starts)
+            loaded = [builder.load(builder.bitcast(a, halves.as_pointer()), align=4) for a in at]
+            theirs = _shuffled(builder, *loaded, mixed) if len(loaded) == 2 else loaded[0]
+            old = _shuffled(builder, sums, sums, range(lane, lane + _PIECE))
+            pieces.append(builder.add(old, _two_squares(builder, theirs, ours)))
+        return _joined(builder, pieces)
 
-    return total(total, total, total), generate
+    return total(total, types.uint32, panel, types.UniTuple(types.intp, len(offsets))), generate
 
 
 @operation

@@ -12,12 +12,13 @@ import numpy as np
 
 from dcf.compiled import inner, loop
 from dcf.neighbours.fast.frame import RUN, TARGET_TILE, Narrowed, as_panels
-from dcf.neighbours.fast.halves import add_two_squares, first_and_second, masked
-from dcf.neighbours.fast.lanes import WIDTH, add_to, as_floats, as_written, load, splat, store
+from dcf.neighbours.fast.halves import add_two_squares, masked
+from dcf.neighbours.fast.lanes import WIDTH, add_to, as_floats, as_written, splat, store
 from dcf.neighbours.fast.verdicts import Question, count_shared, decide, empty_scratch
 
 _UNSEEN = -(2**15)
 _SHIFT = 2**14
+"""Makes every outcome positive, so that its difference from `_UNSEEN` saturates."""
 _LOW_BITS = 2**30 - 1
 LARGEST_NORM = 2**14 - 2**4
 """‖a − b‖² ≤ (‖a‖ + ‖b‖)² < 2³⁰, with room for rounding, which adds up to ½·√RUN to a norm."""
@@ -82,10 +83,9 @@ def _sum_squares(steps: tuple, rows: int, panel: np.ndarray, squares: np.ndarray
         for row in range(rows):
             total = splat(np.uint32(0))
             for k in range(ends[run, row, 0], ends[run, row + 1, 0]):
-                total = add_two_squares(total, load(panel, whole[k]), splat(whole_own[k]))
+                total = add_two_squares(total, whole_own[k], panel, (whole[k],))
             for k in range(ends[run, row, 1], ends[run, row + 1, 1]):
-                theirs = first_and_second(load(panel, joined[k, 0]), load(panel, joined[k, 1]))
-                total = add_two_squares(total, theirs, splat(joined_own[k]))
+                total = add_two_squares(total, joined_own[k], panel, (joined[k, 0], joined[k, 1]))
             add_to(squares, row * WIDTH, as_floats(masked(total, splat(np.uint32(_LOW_BITS)))))
 
 

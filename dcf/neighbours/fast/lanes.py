@@ -70,7 +70,7 @@ def load(_: Any, array: Any, offset: Any) -> Any:
     """The WIDTH values from flat position `offset` of a C-contiguous array."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=4)
+        return builder.load(_address(context, builder, signature, arguments), align=1)
 
     return Lanes(array.dtype)(array, types.intp), generate
 
@@ -96,12 +96,14 @@ def add_to(_: Any, array: Any, offset: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments)
-        old, new = builder.load(address, align=4), arguments[2]
-        if isinstance(value.dtype, types.Integer):
-            new = builder.uitofp(new, old.type)
-        elif new.type != old.type:
-            new = builder.fpext(new, old.type)
-        builder.store(builder.fadd(old, new), address, align=4)
+        old, new = builder.load(address, align=1), arguments[2]
+        if isinstance(array.dtype, types.Integer):
+            total = builder.add(old, builder.zext(new, old.type))
+        elif isinstance(value.dtype, types.Integer):
+            total = builder.fadd(old, builder.uitofp(new, old.type))
+        else:
+            total = builder.fadd(old, new if new.type == old.type else builder.fpext(new, old.type))
+        builder.store(total, address, align=1)
 
     return types.void(array, types.intp, value), generate
 
@@ -109,7 +111,7 @@ def add_to(_: Any, array: Any, offset: Any, value: Any) -> Any:
 @operation
 def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=1)
 
     return types.void(array, types.intp, Lanes(array.dtype)), generate
 

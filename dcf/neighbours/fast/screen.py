@@ -1,30 +1,29 @@
 """Which pairs lie within η: decided in narrow numbers where rounding cannot matter, else exactly.
 
-Three screens give rough sums of squares, each with a bound on its error. The fastest whose bound is
-tight enough is used, so the choice decides the speed alone and never a result.
+Two screens give rough sums of squares, each with a bound on its error. The faster is used where its
+bound is tight enough, so the choice decides the speed alone and never a result.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dcf.neighbours.distance import Metric, whole_words
-from dcf.neighbours.fast import floats, integers, matrix_unit, products
+from dcf.neighbours.fast import floats, integers
 from dcf.neighbours.fast.frame import RUN, Narrowed
 from dcf.neighbours.fast.verdicts import Question, settle
 
 _ROUNDING = 2.0**-24
 """The relative error of one float32 operation."""
+_FLOAT32_MOST = float(np.finfo(np.float32).max)
 _UNDERFLOW = 1e-18
 """Differences below this have squares that float32 rounds coarsely, or to zero."""
 _FINEST = 2.0**-40
 """Keeps a grid's spacing above zero where all outcomes are alike."""
 _LOOSEST = 2.0**-8
 """With an error beyond this share of √η, second looks cost more than a faster screen saves."""
-_PRODUCT_FILL = 0.3
-"""Products visit every time, so they pay only for targets seen at this share of them."""
 
 
 class Grid(NamedTuple):
@@ -35,39 +34,22 @@ class Grid(NamedTuple):
     """The unit of its differences."""
     slack: float = 0.0
     """The most that rounding to the grid moves a difference, and so √ρ."""
-    lost: float = 0.0
-    """The most that it then moves a square, and so ρ."""
 
 
-def _grid(screen: Callable[..., None], spacing: float, *errors: float) -> Grid:
-    return Grid(partial(screen, spacing=spacing), spacing, *errors)
-
-
-def _grids(targets: Narrowed, donors: Narrowed, whole: bool) -> Iterator[Grid]:
-    """The integer screens that suit these outcomes, fastest first."""
-    scale = targets.frame.scale
-    padded = whole_words(targets.times) * matrix_unit.ROW_BYTES
-    dense = np.bitwise_count(targets.histories.seen).sum(axis=1).mean() >= _PRODUCT_FILL * padded
-    if dense and padded <= products.LONGEST and matrix_unit.available():
-        spacing = max(targets.largest, donors.largest, _FINEST) / products.LARGEST
-        if whole and spacing * scale <= 2**-8:  # Such integers lie in the high byte alone.
-            yield _grid(products.screen, 2**-8 / scale)
-        elif not whole:
-            yield _grid(products.screen, spacing, spacing, products.LOST * spacing**2)
+def _integer_grid(targets: Narrowed, donors: Narrowed) -> Grid:
     spacing = max(targets.norms.max(), donors.norms.max(), _FINEST) / integers.LARGEST_NORM
-    if whole and spacing * scale <= 1:
-        yield _grid(integers.screen, 1 / scale)
-    else:
-        yield _grid(integers.screen, spacing, spacing)
+    slack, scale = spacing, targets.frame.scale
+    if targets.whole and donors.whole and spacing * scale <= 1:
+        spacing, slack = 1 / scale, 0.0
+    return Grid(partial(integers.screen, spacing=spacing), spacing, slack)
 
 
 def _fastest(targets: Narrowed, donors: Narrowed, roots: np.ndarray, metric: Metric) -> Grid:
     # Beyond float32's range there is nothing to round.
-    if not metric.span and max(targets.largest, donors.largest) < np.inf:
-        for grid in _grids(targets, donors, targets.whole and donors.whole):
-            error = grid.slack * (roots + grid.slack) + grid.lost / 2
-            if np.mean(error > _LOOSEST * roots**2) <= 0.5:
-                return grid
+    if not metric.span and max(targets.norms.max(), donors.norms.max()) < _FLOAT32_MOST:
+        grid = _integer_grid(targets, donors)
+        if np.mean(grid.slack * (roots + grid.slack) > _LOOSEST * roots**2) <= 0.5:
+            return grid
     return Grid(floats.screen, spacing=1.0)
 
 
@@ -81,8 +63,8 @@ def _band(targets: Narrowed, donors: Narrowed, roots: np.ndarray, grid: Grid) ->
     relative = (RUN + targets.times / RUN + 16) * _ROUNDING
     weight = np.sqrt(targets.heaviest * donors.heaviest)
     absolute = 8 * _ROUNDING * weight * targets.norms + _UNDERFLOW + grid.slack
-    low = np.fmax(roots * (1 - relative) - absolute, 0) ** 2 - grid.lost
-    high = (roots * (1 + relative) + absolute) ** 2 + grid.lost
+    low = np.fmax(roots * (1 - relative) - absolute, 0) ** 2
+    high = (roots * (1 + relative) + absolute) ** 2
     return [low / grid.spacing**2, high / grid.spacing**2]
 
 

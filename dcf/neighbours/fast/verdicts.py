@@ -6,19 +6,10 @@ import numpy as np
 
 from dcf.compiled import inner, loop
 from dcf.neighbours.distance import pair_distance
-from dcf.neighbours.fast.bits import common_bits, lowest_bit, without_lowest_bit
+from dcf.neighbours.fast.bits import lowest_bit, without_lowest_bit
+from dcf.neighbours.fast.counts import add_common
 from dcf.neighbours.fast.frame import EXACT_INTEGERS, TARGET_TILE, aligned_zeros
-from dcf.neighbours.fast.lanes import (
-    WIDTH,
-    add,
-    as_floats,
-    as_written,
-    below,
-    load,
-    multiply,
-    splat,
-    store,
-)
+from dcf.neighbours.fast.lanes import WIDTH, as_written, below, load, multiply, splat, store
 
 SHARED = TARGET_TILE * WIDTH
 """A screen's scratch holds a tile's sums against a panel, and from here their shared times."""
@@ -43,13 +34,11 @@ def empty_scratch() -> np.ndarray:
 
 @inner
 def count_shared(own: np.ndarray, theirs: np.ndarray, scratch: np.ndarray) -> None:
-    """From the uint32 seen bits of a tile (rows, words) and of a panel (words, 64)."""
+    """From the seen bits of a tile (rows, bytes) and of a panel (bytes, 64)."""
     as_written()
     for row in range(len(own)):
-        both = splat(np.uint32(0))
-        for word in range(own.shape[1]):
-            both = add(both, common_bits(splat(own[row, word]), load(theirs, word * WIDTH)))
-        store(scratch, SHARED + row * WIDTH, as_floats(both))
+        store(scratch, SHARED + row * WIDTH, splat(np.float32(0)))
+    add_common(own, theirs, scratch, SHARED, WIDTH)
 
 
 @inner
