@@ -23,6 +23,14 @@ class Remarks:
         if sentence not in self.warnings:
             self.warnings.append(sentence)
 
+    def absorb(self, later: "Remarks") -> None:
+        for sentence in later.notes:
+            self.note(sentence)
+        for sentence in later.warnings:
+            self.warn(sentence)
+        for reason, rows in later.left_out.items():
+            self.leave_out(reason, rows)
+
     def leave_out(self, reason: str, rows: SupportsInt) -> None:
         if count := int(rows):
             self.left_out[reason] = self.left_out.get(reason, 0) + count

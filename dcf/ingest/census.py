@@ -1,17 +1,21 @@
 """The last checks on a grid's cells, and the count of which units, times and arms remain."""
 
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from dcf.errors import InputError
+from dcf.ingest.account import Remarks
+from dcf.ingest.crew import Crew
 from dcf.ingest.features import Clusters, Features
-from dcf.ingest.grid import Grid
+from dcf.ingest.grid import Band, Grid
 from dcf.ingest.measures import Levels, Measure, Outcomes, Weights
 from dcf.ingest.propensities import FixedPropensity, Propensities
 from dcf.ingest.repeats import one_row_per_cell
 from dcf.ingest.rows import Rows
-from dcf.ingest.scratch import Arrays, Scratch
+from dcf.ingest.scratch import Arrays, Keeper
+from dcf.ingest.slabs import Slab, into_slabs
 from dcf.labels import counted, label_text
 from dcf.trial import UNASSIGNED, Axes
 
@@ -36,57 +40,87 @@ def _measures(rows: Rows, arms: Levels) -> list[Measure]:
     return measures
 
 
+@dataclass
+class _Count:
+    """Of one band."""
+
+    remarks: Remarks
+    kept_units: np.ndarray
+    kept_times: np.ndarray
+    observed: int = 0
+    dropped_units: int = 0
+    most_available: int = 0
+    found: list[Any] = field(default_factory=list)
+    """By each measure."""
+    slabs: list[Slab] = field(default_factory=list)
+
+
+def _count(common: tuple[Rows, list[Measure], Keeper], band: Band) -> _Count:
+    (rows, measures, keeper), times = common, len(band.times)
+    count = _Count(Remarks(), np.zeros(len(band.units), bool), np.zeros(times, bool))
+    if not band.parts:
+        return count
+    cells = one_row_per_cell(band, rows, count.remarks)
+    cells["unit"] = cells["cell"] // times
+    if rows.options.min_available:
+        kept = _often_available(cells, rows.options.min_available, count)
+        cells = {name: array[kept] for name, array in cells.items()}
+    filled = np.zeros((len(band.units), times), bool)
+    filled.reshape(-1)[cells["cell"]] = True
+    count.kept_units, count.kept_times = filled.any(axis=1), filled.any(axis=0)
+    assigned = cells["treatment"] != UNASSIGNED
+    count.observed = int(np.count_nonzero(assigned & ~np.isnan(cells["outcome"])))
+    count.found = [measure.check(cells) for measure in measures]
+    values = {role: cells[role] for role in rows.roles}
+    count.slabs = into_slabs(values, cells["cell"], count.kept_units, times, keeper)
+    return count
+
+
+def _often_available(cells: Arrays, least: int, count: _Count) -> np.ndarray:
+    """Which rows belong to units that --min-available keeps."""
+    unit = cells["unit"]
+    available = np.bincount(unit, weights=cells["treatment"] != UNASSIGNED)
+    kept = available[unit] >= least
+    count.most_available, count.dropped_units = int(available.max()), len(np.unique(unit[~kept]))
+    count.remarks.leave_out("unit available too rarely", np.count_nonzero(~kept))
+    return kept
+
+
 class Census:
     """Visits every band once. Labels that only dropped rows had are not part of the trial."""
 
-    def __init__(self, grid: Grid, rows: Rows, scratch: Scratch) -> None:
-        self._grid, self._rows, self.roles = grid, rows, rows.roles
+    def __init__(self, grid: Grid, rows: Rows, crew: Crew, keeper: Keeper) -> None:
+        self._rows = rows
         self._arms = Levels(rows, "treatment")
         self.measures = _measures(rows, self._arms)
-        self.kept_units = np.zeros(len(grid.units), bool)
+        self.slabs: list[Slab] = []
         self.kept_times = np.zeros(len(grid.times), bool)
-        self._observed = self._dropped_units = self._most_available = 0
-        for band, parts in enumerate(grid.bands):
-            if parts:
-                self._count(band, one_row_per_cell(grid, band, rows, scratch))
+        self._observed = self._most_available = dropped = 0
+        kept_units = []
+        for count in crew.map("check", _count, (rows, self.measures, keeper), grid.bands):
+            rows.remarks.absorb(count.remarks)
+            kept_units.append(count.kept_units)
+            self.kept_times |= count.kept_times
+            self.slabs += count.slabs
+            self._observed += count.observed
+            self._most_available = max(self._most_available, count.most_available)
+            dropped += count.dropped_units
+            for measure, found in zip(self.measures, count.found, strict=False):
+                measure.add(found)
         self._refuse_nothing_left()
-        units, times = grid.units[self.kept_units], grid.times[self.kept_times]
+        units, times = grid.units[np.concatenate(kept_units)], grid.times[self.kept_times]
         self.axes = Axes(units, times, np.empty(0), time_order=rows.times.order)
         for measure in self.measures:
             self.axes = measure.conclude(self.axes)
-        if self._dropped_units:
+        if dropped:
             rows.remarks.note(
-                f"Dropped {counted(self._dropped_units, 'unit')} with fewer than "
+                f"Dropped {counted(dropped, 'unit')} with fewer than "
                 f"{rows.options.min_available} available times."
             )
 
-    def _count(self, band: int, cells: Arrays) -> None:
-        grid = self._grid
-        unit = cells["cell"] // len(grid.times)
-        if self._rows.options.min_available:
-            kept = self._often_available(unit, cells["treatment"])
-            unit, cells = unit[kept], {name: array[kept] for name, array in cells.items()}
-        self.kept_units[band * grid.band_units :][unit] = True
-        if not self.kept_times.all():
-            self.kept_times[cells["cell"] - unit * len(grid.times)] = True
-        assigned = cells["treatment"] != UNASSIGNED
-        self._observed += int(np.count_nonzero(assigned & ~np.isnan(cells["outcome"])))
-        cells = {**cells, "unit": unit}
-        for measure in self.measures:
-            measure.check(cells)
-
-    def _often_available(self, unit: np.ndarray, treatment: np.ndarray) -> np.ndarray:
-        """Which rows belong to units that --min-available keeps."""
-        available = np.bincount(unit, weights=treatment != UNASSIGNED)
-        self._most_available = max(self._most_available, int(available.max()))
-        kept = available[unit] >= self._rows.options.min_available
-        self._dropped_units += len(np.unique(unit[~kept]))
-        self._rows.remarks.leave_out("unit available too rarely", np.count_nonzero(~kept))
-        return kept
-
     def _refuse_nothing_left(self) -> None:
         names = self._rows.names
-        if not self.kept_units.any():
+        if not self.slabs:
             raise InputError(
                 f"--min-available {self._rows.options.min_available} drops every unit: none is "
                 f"available at more than {counted(self._most_available, 'time')}."

@@ -1,121 +1,189 @@
-"""The one pass over the source, which leaves its rows in scratch."""
+"""One part of a table, read by itself: labels as codes, numbers as float64, and what was seen.
 
-from collections.abc import Callable
+Nothing here depends on the other parts, so it can be done anywhere, and kept for another run.
+"""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
 
 from dcf.errors import InputError
-from dcf.ingest.columns import holds, option_of
-from dcf.ingest.formats.batches import Batches
+from dcf.ingest.account import Remarks
+from dcf.ingest.columns import Columns, holds, option_of
+from dcf.ingest.formats.batches import Batches, Places
+from dcf.ingest.formats.declarations import Declarations
+from dcf.ingest.formats.parts import Part
 from dcf.ingest.formats.piece import Reading
-from dcf.ingest.scratch import Arrays, Scratch, Stored
+from dcf.ingest.formats.sources import Span
+from dcf.ingest.scratch import Arrays, Keeper, Stored
 from dcf.ingest.values.features import FeatureColumn
-from dcf.ingest.values.labels import MAX_SPELLINGS, availability
+from dcf.ingest.values.labels import MAX_SPELLINGS
 from dcf.ingest.values.numerals import NumberColumn
+from dcf.ingest.values.raw import as_integers
+from dcf.ingest.values.sightings import Fault, Sightings, raise_first
 from dcf.ingest.values.spacing import drop_seconds
-from dcf.ingest.values.text import Declaration, Values, as_text, to_numpy
-from dcf.ingest.values.vocabulary import Combinations, Vocabulary
+from dcf.ingest.values.text import Place, to_numpy
+from dcf.ingest.values.vocabulary import Codebook
+from dcf.options.table import TableOptions
 
-MAX_UNITS = 20_000_000
-MAX_TIME_LABELS = 5_000_000
+_GLANCE = 4 * MAX_SPELLINGS
+"""Rows in which a column of measurements shows that it has too many values to be levels."""
 
 
-class CodedRows:
-    """A source read to its end: labels as codes into vocabularies, numbers as float64."""
+@dataclass
+class Book:
+    """A chunk's Codebook for one role."""
 
-    def __init__(
-        self, batches: Batches, reading: Reading, scratch: Scratch, progress: Callable[[int], None]
-    ) -> None:
-        self.batches, self.reading = batches, reading
-        self.chunks: list[Stored] = []
+    digest: str
+    entries: int
+    packed: Stored
+
+
+@dataclass
+class Chunk:
+    rows: int
+    arrays: Stored
+    """Numbers under "ROLE MARK". Codes under "ROLE", unless each row has an entry of its own."""
+    books: dict[str, Book]
+
+
+@dataclass
+class CodedPart:
+    """Its rows are counted from 0."""
+
+    span: Span
+    chunks: list[Chunk] = field(default_factory=list)
+    places: Places = field(default_factory=Places)
+    file: str = ""
+    names: dict[str, str] = field(default_factory=dict)
+    same_as_time: list[str] = field(default_factory=list)
+    remarks: Remarks = field(default_factory=Remarks)
+    semicolons: bool = False
+    mended: tuple[str, int, str] | None = None
+    declarations: dict[str, Declarations] = field(default_factory=dict)
+    sightings: dict[str, dict[str, tuple[int, str]]] = field(default_factory=dict)
+    first_days: dict[str, float] = field(default_factory=dict)
+    fault: str = ""
+    """What stopped the reading, after the rows of `chunks`."""
+
+    @property
+    def rows(self) -> int:
+        return sum(chunk.rows for chunk in self.chunks)
+
+
+class Readers:
+    """What reads each column's values and notes what it sees, for a part or for all of them."""
+
+    def __init__(self, names: dict[str, str], options: TableOptions) -> None:
         self.numbers: dict[str, NumberColumn] = {}
         self.features: dict[str, FeatureColumn] = {}
-        self.combinations: dict[str, Combinations] = {}
-        """Of the columns of "unit", and of those of "time"."""
-        self._vocabularies: dict[str, Vocabulary] = {}
-        row = 0
-        for batch in batches:
-            if not row:
-                self._begin()
-            self.chunks.append(scratch.put(self._encode(batch, row)))
-            row += len(batch)
-            progress(row)
-        if not row:
-            raise InputError("The table is empty: it has no rows of data.")
-
-    def roles(self, option: str) -> list[str]:
-        return [role for role in self.reading.columns.names if option_of(role) == option]
-
-    def _begin(self) -> None:
-        options, remarks = self.reading.options, self.reading.remarks
-        for role, name in self.reading.columns.names.items():
+        self.seen: dict[str, Sightings] = {}
+        self.books: dict[str, list[str]] = {}
+        """The roles that each Codebook is for: "time" may be for "time" and "time 2"."""
+        for role, name in names.items():
             if holds(role) == "number":
-                self.numbers[role] = NumberColumn(name, options, remarks)
+                self.numbers[role] = NumberColumn(name, options.decimal, options.missing)
+                self.seen[role] = self.numbers[role].seen
             elif holds(role) == "feature":
-                self.features[role] = FeatureColumn(name, option_of(role), options, remarks)
+                self.features[role] = FeatureColumn(name, option_of(role), options)
+                self.seen[role], self.books[role] = self.features[role].seen, [role]
             else:
-                self._vocabularies[role] = Vocabulary()
-        self.combinations = {axis: Combinations(len(self.roles(axis))) for axis in ("unit", "time")}
+                self.seen[role] = Sightings(name)
+                self.books.setdefault(option_of(role), []).append(role)
 
-    def _encode(self, batch: pa.Table, row: int) -> Arrays:
-        def place(index: int) -> str:
-            return self.batches.place(row + index)
-
-        arrays = {}
-        for role, vocabulary in self._vocabularies.items():
-            column = batch[role]
-            if role == "time":
-                column = drop_seconds(column, self.reading.options)
-            elif holds(role) == "id" and pa.types.is_floating(column.type):
-                self._refuse_rounded_ids(role, to_numpy(column), row)
-            arrays[role] = vocabulary.encode(column, row)
-            self._check_size(role, len(vocabulary))
-        for axis, combinations in self.combinations.items():
-            arrays[axis] = combinations.encode([arrays.pop(r) for r in self.roles(axis)], row)
-            self._check_size(axis, len(combinations))
-        readings = {
-            role: numbers.read(batch[role], place) for role, numbers in self.numbers.items()
-        }
-        readings |= {r: f.encode(batch[r], row, place) for r, f in self.features.items()}
-        for role, reading in readings.items():
-            arrays |= {f"{role} {mark}": values for mark, values in reading.items()}
-        return arrays
-
-    def _refuse_rounded_ids(self, role: str, ids: np.ndarray, row: int) -> None:
-        if (rounded := np.abs(ids) > 2.0 ** (np.finfo(ids.dtype).nmant + 1)).any():
-            index = int(np.argmax(rounded))
-            raise InputError(
-                f"Column {self.reading.columns.names[role]!r} holds {ids[index]} in "
-                f"{self.batches.place(row + index)}, too long for a {ids.dtype} to keep every "
-                "digit. Store ids as text or integers."
-            )
-
-    def _check_size(self, role: str, distinct: int) -> None:
-        name = self.reading.columns.names[role]
-        if holds(role) in ("id", "time"):
-            limit = MAX_UNITS if holds(role) == "id" else MAX_TIME_LABELS
-            if distinct > limit:
-                fix = "" if holds(role) == "id" else ", and bin raw timestamps with --time-bin"
-                raise InputError(
-                    f"Column {name!r} has more than {limit:,} different values, which is the "
-                    f"limit. Check that --{option_of(role)} names the right column{fix}."
+    def faults(self, place: Place) -> Iterator[Fault]:
+        for seen in self.seen.values():
+            for kind in seen.first.keys() & {"float32", "float64"}:
+                row, number = seen.first[kind]
+                message = (
+                    f"Column {seen.column!r} holds {number} in {place(row)}, too long for a {kind} "
+                    "to keep every digit. Store ids as text or integers."
                 )
-        elif distinct > MAX_SPELLINGS:
-            if role == "available":
-                availability(self.values(role), self.reading.options)
-            raise self.values(role).too_many(role, f"more than {MAX_SPELLINGS:,}")
+                yield Fault(row, InputError(message))
+        for numbers in self.numbers.values():
+            yield from numbers.faults(place)
+        for feature in self.features.values():
+            yield from feature.faults(place)
 
-    def declared(self, role: str) -> Declaration:
-        return self.batches.declarations[role].result()
 
-    def values(self, role: str) -> Values:
-        feature = self.features.get(role)
-        vocabulary = self._vocabularies[role] if feature is None else feature.vocabulary
-        return Values(
-            self.reading.columns.names[role],
-            as_text(vocabulary.values),
-            lambda index: self.batches.place(int(vocabulary.first_rows[index])),
-            self.declared(role),
-            pa.types.is_floating(vocabulary.values.type),
-        )
+class _Encoder:
+    def __init__(self, reading: Reading, keeper: Keeper) -> None:
+        self.readers = Readers(reading.columns.names, reading.options)
+        self._options, self._keeper = reading.options, keeper
+        self._overflowed: set[str] = set()
+        """The features that have shown too many values to be levels."""
+
+    def chunk(self, batch: pa.Table, row: int) -> Chunk:
+        arrays: Arrays = {}
+        books: dict[str, Codebook] = {}
+        for name, roles in self.readers.books.items():
+            if name in self._overflowed:
+                continue
+            columns = [self._labels(role, batch[role], row) for role in roles]
+            books[name] = Codebook(len(roles))
+            if name in self.readers.features:
+                books[name].encode([columns[0][:_GLANCE]])
+                if len(books[name].entries) > MAX_SPELLINGS:
+                    self._overflowed.add(name)
+                    continue
+            codes = books[name].encode(columns)
+            if len(books[name].entries) < len(batch):
+                arrays[name] = codes
+        for role, reader in (self.readers.numbers | self.readers.features).items():
+            arrays |= {f"{role} {mark}": x for mark, x in reader.read(batch[role], row).items()}
+        packed = [book.packed() for book in books.values()]
+        stored, *kept = self._keeper.put([arrays, *packed])
+        entries = [len(book.entries) for book in books.values()]
+        described = map(Book, map(_digest, packed), entries, kept)
+        return Chunk(len(batch), stored, dict(zip(books, described, strict=True)))
+
+    def _labels(self, role: str, column: pa.ChunkedArray, row: int) -> pa.ChunkedArray:
+        if role == "time":
+            return drop_seconds(column, self._options)
+        if holds(role) == "id" and pa.types.is_floating(column.type):
+            ids = to_numpy(column)
+            if (rounded := np.abs(ids) > 2.0 ** (np.finfo(ids.dtype).nmant + 1)).any():
+                index = int(np.argmax(rounded))
+                self.readers.seen[role].add({str(ids.dtype): (index, f"{ids[index]}")}, row)
+        return as_integers(column) if holds(role) == "id" else column
+
+
+def _digest(arrays: Arrays) -> str:
+    digest = hashlib.sha256(repr([(n, a.dtype.str, len(a)) for n, a in arrays.items()]).encode())
+    for array in arrays.values():
+        digest.update(array.data)
+    return digest.hexdigest()
+
+
+def code_part(
+    part: Part,
+    options: TableOptions,
+    columns: type[Columns],
+    keeper: Keeper,
+    progress: Callable[[int], None] | None = None,
+) -> CodedPart:
+    """Read up to the part's end or its first fault. `progress` is told the rows read so far."""
+    coded = CodedPart(part.span)
+    reading = Reading(options, coded.remarks, columns(options, coded.remarks))
+    batches, encoder, row = Batches(part.pieces(reading), reading), None, 0
+    try:
+        for batch in batches:
+            encoder = encoder or _Encoder(reading, keeper)
+            coded.chunks.append(encoder.chunk(batch, row))
+            row += len(batch)
+            if progress:
+                progress(row)
+            raise_first(encoder.readers.faults(batches.places))
+    except InputError as fault:
+        coded.fault = str(fault)
+    found = reading.columns
+    coded.file, coded.names, coded.same_as_time = found.first_file, found.names, found.same_as_time
+    coded.semicolons, coded.mended = reading.semicolons, reading.mended
+    coded.places, coded.declarations = batches.places, dict(batches.declarations)
+    if encoder:
+        coded.sightings = {role: seen.first for role, seen in encoder.readers.seen.items()}
+        coded.first_days = {role: f.first_day for role, f in encoder.readers.features.items()}
+    return coded

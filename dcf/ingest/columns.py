@@ -86,8 +86,8 @@ class Columns:
         """Each role's column, as the first file spells it."""
         self.same_as_time: list[str] = []
         """The features that are the time column, and so need no reading of their own."""
+        self.first_file = ""
         self._options, self._remarks = options, remarks
-        self._first_file = ""
         named = [*(getattr(options, role) for role in _REQUIRED), *optional_names(options).values()]
         parts = [*options.unit.split(","), *options.time.split(",")]
         self._sought = {fold(name) for name in (*named, *parts) if name}
@@ -122,15 +122,18 @@ class Columns:
             self.same_as_time = [optional_names(self._options)[role] for role in same]
             positions = {role: i for role, i in positions.items() if role not in same}
         self._remark_on_time(header, positions)
+        self.agree({role: header[position] for role, position in positions.items()}, file)
+        return positions
+
+    def agree(self, names: dict[str, str], file: str) -> None:
+        """Hold a file's columns, by role, to the first file's."""
         if not self.names:
-            self._first_file = file
-            self.names = {role: header[position] for role, position in positions.items()}
-        if differing := sorted(positions.keys() ^ self.names.keys()):
+            self.names, self.first_file = names, file
+        if differing := sorted(names.keys() ^ self.names.keys()):
             raise InputError(
-                f"Only one of {self._first_file} and {file} has a column {differing[0]!r}. Add "
+                f"Only one of {self.first_file} and {file} has a column {differing[0]!r}. Add "
                 f"it to every file, or give --{option_of(differing[0])} '' to ignore it."
             )
-        return positions
 
     def _named(self, header: Sequence[str]) -> dict[str, str]:
         options = self._options

@@ -1,13 +1,14 @@
 """Covariates, moderators and clusters, between a grid's rows and a block."""
 
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dcf.errors import InputError
 from dcf.ingest.account import Remarks
 from dcf.ingest.columns import option_of, optional_names
-from dcf.ingest.measures import Measure, at_every_time, unit_values, varies_within_units
+from dcf.ingest.measures import Measure, at_every_time, unit_values
 from dcf.ingest.rows import Rows
 from dcf.ingest.scratch import Arrays
 from dcf.ingest.values.sentinels import Sentinels
@@ -29,6 +30,18 @@ def remind_of_timing(axes: Axes, remarks: Remarks) -> None:
         )
 
 
+class _Found(NamedTuple):
+    """In one band's values of a covariate or moderator."""
+
+    values: Any
+    """The levels that are used, or what Sentinels saw."""
+    low: float
+    high: float
+    by_unit: bool
+    blank_rows: int
+    rows_of_blank_units: int
+
+
 class _Column:
     """One covariate or moderator. If no unit has two values, its value holds at all its times."""
 
@@ -36,12 +49,12 @@ class _Column:
         self._rows, self._role, self._name = rows, role, rows.names[role]
         self._levels = rows.features[role].levels
         self._used = np.zeros(0 if self._levels is None else len(self._levels.labels), bool)
-        self._sentinels = Sentinels(self._name, rows.declared(role), rows.remarks)
+        self._sentinels = Sentinels(self._name, rows.declared[role], rows.remarks)
         self._low, self._high = np.inf, -np.inf
         self._by_unit = True
         self._blank_rows = self._rows_of_blank_units = 0
 
-    def check(self, cells: Arrays) -> None:
+    def check(self, cells: Arrays) -> _Found:
         values, assigned = cells[self._role], cells["treatment"] != UNASSIGNED
         if (huge := np.abs(values) > LARGEST_OUTCOME).any():
             raise InputError(
@@ -49,17 +62,27 @@ class _Column:
                 f"{self._rows.place(int(cells['row'][huge][0]))}, which is too large. Correct it, "
                 "or list it in --missing."
             )
+        blank, shared = np.isnan(values), unit_values(cells["unit"], values)
+        return _Found(
+            self._sentinels.look(values)
+            if self._levels is None
+            else np.flatnonzero(np.bincount(values[~blank].astype(np.intp))),
+            np.fmin.reduce(values, initial=np.inf),
+            np.fmax.reduce(values, initial=-np.inf),
+            bool(((shared == values) | blank).all()),
+            int((blank & assigned).sum()),
+            int((np.isnan(shared) & assigned).sum()),
+        )
+
+    def add(self, found: _Found) -> None:
         if self._levels is None:
-            self._sentinels.check(values)
+            self._sentinels.add(*found.values)
         else:
-            self._used[values[~np.isnan(values)].astype(np.intp)] = True
-        self._low = np.fmin.reduce(values, initial=self._low)
-        self._high = np.fmax.reduce(values, initial=self._high)
-        self._by_unit = self._by_unit and not varies_within_units(cells["unit"], values)
-        self._blank_rows += int(np.isnan(values[assigned]).sum())
-        if self._by_unit:
-            shared = unit_values(cells["unit"], values)
-            self._rows_of_blank_units += int(np.isnan(shared[assigned]).sum())
+            self._used[found.values] = True
+        self._low, self._high = min(self._low, found.low), max(self._high, found.high)
+        self._by_unit &= found.by_unit
+        self._blank_rows += found.blank_rows
+        self._rows_of_blank_units += found.rows_of_blank_units
 
     def conclude(self, name: str, position: int) -> Feature:
         remarks, column = self._rows.remarks, f"Column {self._name!r}"
@@ -98,9 +121,12 @@ class Features(Measure):
         names = optional_names(rows.options)
         self._columns = {names[role]: _Column(rows, role) for role in rows.features}
 
-    def check(self, cells: Arrays) -> None:
-        for column in self._columns.values():
-            column.check(cells)
+    def check(self, cells: Arrays) -> Any:
+        return [column.check(cells) for column in self._columns.values()]
+
+    def add(self, found: Any) -> None:
+        for column, its_own in zip(self._columns.values(), found, strict=True):
+            column.add(its_own)
 
     def conclude(self, axes: Axes) -> Axes:
         rows, times = self._rows, time_values(axes.times)
@@ -134,7 +160,7 @@ class Clusters(Measure):
         self._rows, self._name = rows, rows.names["cluster"]
         self._used = np.zeros(len(rows.clusters.labels), bool)
 
-    def check(self, cells: Arrays) -> None:
+    def check(self, cells: Arrays) -> Any:
         place, labels = self._rows.place, self._rows.clusters.labels
         own = np.where(cells["cluster"] < 0, np.nan, cells["cluster"])
         shared = unit_values(cells["unit"], own)
@@ -155,7 +181,10 @@ class Clusters(Measure):
                 "stays in one cluster. If ids repeat across clusters, give "
                 f"--unit {self._name},{self._rows.options.unit}."
             )
-        self._used[shared.astype(np.intp)] = True
+        return np.unique(shared).astype(np.intp)
+
+    def add(self, found: Any) -> None:
+        self._used[found] = True
 
     def conclude(self, axes: Axes) -> Axes:
         clusters = self._rows.clusters.labels[self._used]

@@ -1,6 +1,7 @@
 """What each column goes through between a grid's rows and a block: outcomes, levels and weights."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,10 +13,16 @@ from dcf.trial import UNASSIGNED, Axes
 
 
 class Measure:
-    """One variable of the trial. It sees every band's rows, concludes, and then fills blocks."""
+    """One variable of the trial. It hears of every band's rows, concludes, and then fills blocks."""
 
-    def check(self, cells: Arrays) -> None:
-        """`cells` are one band's rows by role, with their "row" and their "unit" in the band."""
+    def check(self, cells: Arrays) -> Any:
+        """Refuse one band's rows, or give what `add` needs of them. This runs on a worker.
+
+        `cells` are the rows by role, with their "row" and their "unit" in the band.
+        """
+
+    def add(self, found: Any) -> None:
+        """Take in what `check` gave. Bands come in order."""
 
     def conclude(self, axes: Axes) -> Axes:
         """`axes` with what this variable adds to them."""
@@ -31,9 +38,9 @@ class Outcomes(Measure):
         self._rows = rows
         self._transform = rows.options.transform
         self._offset = 1.0 if self._transform == "log1p" else rows.options.log_offset
-        self._sentinels = Sentinels(rows.names["outcome"], rows.declared("outcome"), rows.remarks)
+        self._sentinels = Sentinels(rows.names["outcome"], rows.declared["outcome"], rows.remarks)
 
-    def check(self, cells: Arrays) -> None:
+    def check(self, cells: Arrays) -> Any:
         outcome = cells["outcome"]
         if self._transform and (undefined := outcome + self._offset <= 0).any():
             i = int(np.argmax(undefined))
@@ -43,7 +50,10 @@ class Outcomes(Measure):
                 "defined. Give --transform log with a larger --log-offset, or list the value in "
                 "--missing."
             )
-        self._sentinels.check(outcome)
+        return self._sentinels.look(outcome)
+
+    def add(self, found: Any) -> None:
+        self._sentinels.add(*found)
 
     def conclude(self, axes: Axes) -> Axes:
         if self._transform:
@@ -66,8 +76,13 @@ class Levels(Measure):
         self._role, self._name, self._coding = role, rows.names[role], rows.levels[role]
         self.counts = np.zeros(len(self._coding.labels), np.int64)
 
-    def check(self, cells: Arrays) -> None:
-        self.counts += np.bincount(cells[self._role] + 1, minlength=len(self.counts) + 1)[1:]
+    def check(self, cells: Arrays) -> Any:
+        return np.array(
+            [np.count_nonzero(cells[self._role] == i) for i in range(len(self.counts))], int
+        )
+
+    def add(self, found: Any) -> None:
+        self.counts += found
 
     def conclude(self, axes: Axes) -> Axes:
         labels = self._coding.labels[self.counts > 0]
@@ -110,17 +125,23 @@ class Weights(Measure):
         self._by_unit, self._any_positive = True, False
         self._first_blank: int | None = None
 
-    def check(self, cells: Arrays) -> None:
+    def check(self, cells: Arrays) -> Any:
         weight, assigned = cells["weights"], cells["treatment"] != UNASSIGNED
         if (negative := weight < 0).any():
             raise self._fault(f"holds {weight[negative][0]:g}", cells["row"][negative][0])
         shared = unit_values(cells["unit"], weight)
         if (none := assigned & np.isnan(shared)).any():
             raise self._fault("is blank", cells["row"][none][0])
-        if self._first_blank is None and (blank := assigned & np.isnan(weight)).any():
-            self._first_blank = cells["row"][blank][0]
-        self._by_unit = self._by_unit and not varies_within_units(cells["unit"], weight)
-        self._any_positive |= bool((np.where(np.isnan(weight), shared, weight)[assigned] > 0).any())
+        blanks = cells["row"][assigned & np.isnan(weight)]
+        positive = (np.where(np.isnan(weight), shared, weight)[assigned] > 0).any()
+        return blanks[:1].tolist(), varies_within_units(cells["unit"], weight), bool(positive)
+
+    def add(self, found: Any) -> None:
+        blanks, varies, positive = found
+        if self._first_blank is None and blanks:
+            self._first_blank = blanks[0]
+        self._by_unit &= not varies
+        self._any_positive |= positive
 
     def _fault(self, what: str, row: int) -> InputError:
         return InputError(

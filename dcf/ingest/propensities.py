@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -140,7 +141,7 @@ class Propensities(Measure):
             written = np.where(arm == self._arm1, written, 1 - written)
         return np.where(arm == UNASSIGNED, np.nan, written)
 
-    def check(self, cells: Arrays) -> None:
+    def check(self, cells: Arrays) -> Any:
         assigned = cells["treatment"] != UNASSIGNED
         given = self._of_arm_given(cells)
         if (wrong := assigned & ~((given > 0) & (given <= 1))).any():
@@ -155,9 +156,15 @@ class Propensities(Measure):
             )
         written, arm = cells["propensity"][assigned], cells["treatment"][assigned]
         is_arm1 = arm == (len(self._arms) - 1 if self._arm1 is None else self._arm1)
+        sums = {}
         for reading, if_other in (("given", written - 1), ("arm1", -written)):
             residuals = np.where(is_arm1, 1 - written, if_other)
-            self._sums[reading] += residuals.sum(), np.square(residuals).sum()
+            sums[reading] = residuals.sum(), np.square(residuals).sum()
+        return sums
+
+    def add(self, found: Any) -> None:
+        for reading, sums in found.items():
+            self._sums[reading] += sums
 
     def conclude(self, axes: Axes) -> Axes:
         arms, remarks, column = axes.arms, self._rows.remarks, f"Column {self._name!r}"

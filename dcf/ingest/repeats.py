@@ -1,62 +1,67 @@
 """Rows that share a unit and a time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from dcf.errors import InputError
-from dcf.ingest.grid import BAND_CELLS, Grid
+from dcf.ingest.account import Remarks
+from dcf.ingest.grid import BAND_CELLS, Band
 from dcf.ingest.rows import Rows
-from dcf.ingest.scratch import Arrays, Scratch
+from dcf.ingest.scratch import Arrays, Stored, join
 from dcf.trial import UNASSIGNED
 
 _SHOWN = 3
-
-
-def join(parts: Sequence[Arrays]) -> Arrays:
-    if len(parts) == 1:
-        return parts[0]
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def _averaged(rows: Rows) -> list[str]:
     return ["outcome", *(role for role, column in rows.features.items() if column.levels is None)]
 
 
-def one_row_per_cell(grid: Grid, band: int, rows: Rows, scratch: Scratch) -> Arrays:
-    """The rows of a band, with repeats refused or resolved. The band is updated to match.
+def _memory_fulls(parts: Sequence[Stored]) -> Iterator[Arrays]:
+    """The rows in groups of one size, so that nothing depends on how the table was split."""
+    held: list[Arrays] = []
+    count = 0
+    for stored in parts:
+        held.append(stored())
+        count += len(held[-1]["cell"])
+        while count > BAND_CELLS:
+            joined = join(held)
+            held = [{name: array[BAND_CELLS:] for name, array in joined.items()}]
+            count -= BAND_CELLS
+            yield {name: array[:BAND_CELLS] for name, array in joined.items()}
+    last = join(held)
+    held.clear()
+    yield last
+
+
+def one_row_per_cell(band: Band, rows: Rows, remarks: Remarks) -> Arrays:
+    """The rows of a band, with repeats refused or resolved.
 
     A band can have far more rows than cells, so they are resolved a memory-full at a time.
     """
-    held: list[Arrays] = []
-    waiting = read = empty = 0
-    parts = grid.bands[band]
-    for stored in parts:
-        part = stored()
+    held: Arrays = {}
+    read = empty = 0
+    for part in _memory_fulls(band.parts):
         if rows.options.duplicates == "mean":
             for role in _averaged(rows):
                 part[f"{role} count"] = (~np.isnan(part[role])).astype(np.int64)
-        held.append(part)
         read += len(part["cell"])
-        waiting += len(part["cell"])
-        if waiting > BAND_CELLS or stored is parts[-1]:
-            joined = join(held)
-            if _has_repeats(joined, grid):
-                filled = _without_empty_repeats(joined, rows)
-                empty += len(joined["cell"]) - len(filled["cell"])
-                joined = _resolve(filled, grid, band, rows)
-            held, waiting = [joined], 0
-    if repeats := read - len(held[0]["cell"]):
+        held = join([held, part]) if held else part
+        if _has_repeats(held, band):
+            filled = _without_empty_repeats(held, rows)
+            empty += len(held["cell"]) - len(filled["cell"])
+            held = _resolve(filled, band, rows)
+    if repeats := read - len(held["cell"]):
         policy = rows.options.duplicates
         how = "averaged" if policy == "mean" else f"kept the {policy}"
-        rows.remarks.leave_out(f"repeated unit and time, {how}", repeats - empty)
-        rows.remarks.leave_out("no arm and no outcome, beside another row", empty)
-        parts[:] = [scratch.put(held[0])]
-    return held[0]
+        remarks.leave_out(f"repeated unit and time, {how}", repeats - empty)
+        remarks.leave_out("no arm and no outcome, beside another row", empty)
+    return held
 
 
-def _has_repeats(part: Arrays, grid: Grid) -> bool:
-    seen = np.zeros(grid.band_cells, bool)
+def _has_repeats(part: Arrays, band: Band) -> bool:
+    seen = np.zeros(band.cells, bool)
     seen[part["cell"]] = True
     return int(np.count_nonzero(seen)) < len(part["cell"])
 
@@ -88,8 +93,8 @@ def _without_empty_repeats(part: Arrays, rows: Rows) -> Arrays:
     return {name: array[~dropped] for name, array in part.items()}
 
 
-def _resolve(part: Arrays, grid: Grid, band: int, rows: Rows) -> Arrays:
-    if not _has_repeats(part, grid):
+def _resolve(part: Arrays, band: Band, rows: Rows) -> Arrays:
+    if not _has_repeats(part, band):
         return part
     order = np.lexsort([part[key] for key in ("row", "moment", "cell") if key in part])
     part = {name: array[order] for name, array in part.items()}
@@ -97,10 +102,10 @@ def _resolve(part: Arrays, grid: Grid, band: int, rows: Rows) -> Arrays:
     stops = np.append(starts[1:], len(order))
     policy = rows.options.duplicates
     if policy == "error":
-        raise _repeat_error(part, starts, stops, grid, band, rows)
+        raise _repeat_error(part, starts, stops, band, rows)
     kept = {name: array[stops - 1 if policy == "last" else starts] for name, array in part.items()}
     if policy == "mean":
-        _refuse_disagreement(part, np.repeat(starts, stops - starts), grid, band, rows)
+        _refuse_disagreement(part, np.repeat(starts, stops - starts), band, rows)
         for role in _averaged(rows):
             counts = part[f"{role} count"]
             kept[f"{role} count"] = np.add.reduceat(counts, starts)
@@ -114,12 +119,12 @@ def _resolve(part: Arrays, grid: Grid, band: int, rows: Rows) -> Arrays:
 
 
 def _repeat_error(
-    part: Arrays, starts: np.ndarray, stops: np.ndarray, grid: Grid, band: int, rows: Rows
+    part: Arrays, starts: np.ndarray, stops: np.ndarray, band: Band, rows: Rows
 ) -> InputError:
     repeated = starts[stops - starts > 1]
     earliest = repeated[np.argsort(part["row"][repeated + 1])[:_SHOWN]]
     examples = "".join(
-        f"\n  {grid.describe(band, part['cell'][i])}: {rows.place(int(part['row'][i]))} and "
+        f"\n  {band.describe(part['cell'][i])}: {rows.place(int(part['row'][i]))} and "
         f"{rows.place(int(part['row'][i + 1]))}"
         for i in earliest
     )
@@ -130,9 +135,7 @@ def _repeat_error(
     )
 
 
-def _refuse_disagreement(
-    part: Arrays, leader: np.ndarray, grid: Grid, band: int, rows: Rows
-) -> None:
+def _refuse_disagreement(part: Arrays, leader: np.ndarray, band: Band, rows: Rows) -> None:
     """Only quantities can be averaged. `leader` is the first row of each row's cell."""
     for role in rows.roles:
         if role in _averaged(rows):
@@ -146,7 +149,7 @@ def _refuse_disagreement(
             what = "treatment or availability" if role == "treatment" else role
             what = repr(rows.names[role]) if role in rows.features else what
             raise InputError(
-                f"--duplicates mean cannot average {grid.describe(band, part['cell'][i])}: its "
+                f"--duplicates mean cannot average {band.describe(part['cell'][i])}: its "
                 f"{what} differs between {rows.place(int(part['row'][leader[i]]))} and "
                 f"{rows.place(int(part['row'][i]))}. Give --duplicates first or last."
             )

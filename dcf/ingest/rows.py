@@ -1,113 +1,122 @@
 """What the rows of a source mean, once all their labels are known."""
 
-from collections.abc import Iterator
+from collections import Counter
 
 import numpy as np
 
 from dcf.errors import InputError
-from dcf.ingest.coded import CodedRows
 from dcf.ingest.columns import holds
+from dcf.ingest.merged import Merged, Placed
 from dcf.ingest.scratch import Arrays
 from dcf.ingest.values.ids import cluster_coding, joined_ids, unit_coding
 from dcf.ingest.values.labels import Coding, availability, level_coding
 from dcf.ingest.values.times import time_coding
 from dcf.trial import UNASSIGNED
 
+_EMPTY, _BLANK_AVAILABILITY = "empty", "blank availability"
+
+
+def read_units(merged: Merged) -> Coding:
+    """Apart from `Rows`, which goes to every worker, for their labels may be many."""
+    ids, members = merged.values("unit"), merged.codebook("unit").members()
+    return unit_coding(joined_ids(ids, members) if members else ids[0], merged.reading.remarks)
+
 
 class Rows:
-    """The rows with every label replaced by its position on a sorted axis."""
+    """Replaces every label in a chunk by its position on a sorted axis."""
 
-    def __init__(self, coded: CodedRows) -> None:
-        reading = coded.reading
+    def __init__(self, merged: Merged, units: Coding) -> None:
+        reading, readers = merged.reading, merged.readers
         self.options, self.remarks = options, remarks = reading.options, reading.remarks
-        self.names, self.place = reading.columns.names, coded.batches.place
-        self.count = coded.batches.rows
-        self.declared, self.same_as_time = coded.declared, reading.columns.same_as_time
-        ids = [coded.values(role) for role in coded.roles("unit")]
-        members = coded.combinations["unit"].members()
-        self.units = unit_coding(joined_ids(ids, members) if members else ids[0], remarks)
+        self.names, self.place, self.count = reading.columns.names, merged.places, merged.rows
+        self.declared, self.same_as_time = merged.declared, reading.columns.same_as_time
+        members = merged.codebook("time").members()
         self.times = time_coding(
-            [coded.values(role) for role in coded.roles("time")],
-            coded.combinations["time"].members(),
-            reading.semicolons,
-            options,
-            remarks,
+            merged.values("time"), members, reading.semicolons, options, remarks
         )
         self.levels: dict[str, Coding] = {
-            role: level_coding(coded.values(role), role, options, remarks)
+            role: level_coding(merged.values(role)[0], role, options, remarks)
             for role in self.names
             if holds(role) == "level"
         }
-        self._codings = dict(self.levels)
+        codings = dict(self.levels)
         if "cluster" in self.names:
-            self.clusters = cluster_coding(coded.values("cluster"), options, remarks)
-            self._codings["cluster"] = self.clusters
-        self.features = coded.features
-        for role, feature in self.features.items():
-            feature.settle(coded.values(role), reading.semicolons)
-        self.roles = [*self._codings, *coded.numbers, *self.features]
-        """Those that `decoded` gives, beside the unit and the time."""
-        self._available = None
+            self.clusters = cluster_coding(merged.values("cluster")[0], options, remarks)
+            codings["cluster"] = self.clusters
+        settling = self.place, reading.semicolons, remarks
+        self.features = {
+            role: feature.settle(merged.values(role)[0], *settling)
+            for role, feature in readers.features.items()
+        }
+        self.roles = [*codings, *readers.numbers, *self.features]
+        """Those that `decode` gives, beside the row, the unit and the time."""
+        codings = {"unit": units, "time": self.times, **codings}
+        self._meanings = {role: coding.positions for role, coding in codings.items()}
+        """By role, what each of the table's codes stands for."""
         if "available" in self.names:
-            self._available = availability(coded.values("available"), options)
-        self._marks = {r: n.decimal.settle(reading.semicolons) for r, n in coded.numbers.items()}
-        self._chunks = coded.chunks
+            self._meanings["available"] = availability(merged.values("available")[0], options)
+        for role, feature in self.features.items():
+            if feature.levels is not None:
+                positions = feature.levels.positions
+                self._meanings[role] = np.where(positions < 0, np.nan, positions)
+        self._marks = {role: n.decimal.settle(*settling) for role, n in readers.numbers.items()}
+        self._marks |= {role: f.mark for role, f in self.features.items() if f.levels is None}
 
-    def positions(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The unit and the time of the rows that have both, a chunk at a time."""
-        for chunk in self._chunks:
-            coded = chunk()
-            unit, time = self.units.positions[coded["unit"]], self.times.positions[coded["time"]]
-            placed = (unit >= 0) & (time >= 0)
-            yield unit[placed], time[placed]
+    @staticmethod
+    def _look_up(meanings: np.ndarray, role: str, chunk: Placed, coded: Arrays) -> np.ndarray:
+        by_entry = meanings.take(chunk.keys[role]()["codes"])
+        if len(by_entry) == 1:
+            return np.full(chunk.rows, by_entry[0])
+        return by_entry.take(coded[role]) if role in coded else by_entry
 
-    def decoded(self) -> Iterator[Arrays]:
-        """The rows that have a unit and a time, a chunk at a time. The others are accounted for."""
-        start, counter = 0, np.min_scalar_type(self.count)
-        for chunk in self._chunks:
-            coded = chunk()
-            rows = {
-                "row": np.arange(start, start + len(coded["unit"]), dtype=counter),
-                "unit": self.units.positions[coded["unit"]],
-                "time": self.times.positions[coded["time"]],
-            }
-            start += len(coded["unit"])
-            for role, coding in self._codings.items():
-                rows[role] = coding.positions[coded[role]]
-            for role, mark in self._marks.items():
-                rows[role] = coded[f"{role} any" if f"{role} any" in coded else f"{role} {mark}"]
-            for role, feature in self.features.items():
-                rows[role] = feature.decode(coded, role)
-            if self.times.before_binning is not None:
-                rows["moment"] = self.times.before_binning[coded["time"]]
-            placed = self._placed(rows)
-            if self._available is not None:
-                self._unassign(rows["treatment"], self._available[coded["available"]])
-            yield rows if placed.all() else {name: array[placed] for name, array in rows.items()}
+    def positions(self, chunk: Placed) -> tuple[np.ndarray, np.ndarray]:
+        """The unit and the time of the rows that have both."""
+        coded = chunk.arrays()
+        unit, time = (self._look_up(self._meanings[r], r, chunk, coded) for r in ("unit", "time"))
+        placed = (unit >= 0) & (time >= 0)
+        return unit[placed], time[placed]
 
-    def _unassign(self, treatment: np.ndarray, available: np.ndarray) -> None:
-        if ((available < 0) & (treatment != UNASSIGNED)).any():
+    def decode(self, chunk: Placed, tally: Counter[str]) -> Arrays:
+        """The rows that have a unit and a time. `tally` counts the others, for `account_for`."""
+        coded, counter = chunk.arrays(), np.min_scalar_type(self.count)
+        rows = {role: self._look_up(m, role, chunk, coded) for role, m in self._meanings.items()}
+        rows["row"] = np.arange(chunk.start, chunk.start + chunk.rows, dtype=counter)
+        for role, mark in self._marks.items():
+            rows[role] = coded[f"{role} any" if f"{role} any" in coded else f"{role} {mark}"]
+            if role in self.features:
+                rows[role] = rows[role] - self.features[role].first_day
+        if self.times.before_binning is not None:
+            rows["moment"] = self._look_up(self.times.before_binning, "time", chunk, coded)
+        placed = self._placed(rows, tally)
+        if (available := rows.pop("available", None)) is not None:
+            treatment = rows["treatment"]
+            tally[_BLANK_AVAILABILITY] += int(((available < 0) & (treatment != UNASSIGNED)).sum())
+            treatment[available != 1] = UNASSIGNED
+        return rows if placed is None else {name: array[placed] for name, array in rows.items()}
+
+    def _placed(self, rows: Arrays, tally: Counter[str]) -> np.ndarray | None:
+        """Which rows have a unit and a time; None if all have."""
+        if min(rows["unit"].min(), rows["time"].min()) >= 0:
+            return None
+        no_unit = rows["unit"] < 0
+        placed = ~no_unit & (rows["time"] >= 0)
+        lost = ~placed & ((rows["treatment"] != UNASSIGNED) | ~np.isnan(rows["outcome"]))
+        if lost.any() and not self.options.skip_unlabelled:
+            first = np.argmax(lost)
+            role = "unit" if no_unit[first] else "time"
+            raise InputError(
+                f"Column {self.names[role]!r} gives no {role} in {self.place(rows['row'][first])}, "
+                "which holds data. Fill it in, or give --skip-unlabelled to leave such rows out."
+            )
+        kinds = {_EMPTY: ~placed & ~lost, "no unit": lost & no_unit, "no time": lost & ~no_unit}
+        tally.update({reason: int(which.sum()) for reason, which in kinds.items()})
+        return placed
+
+    def account_for(self, tally: Counter[str]) -> None:
+        for reason in (_EMPTY, "no unit", "no time"):
+            self.remarks.leave_out(reason, tally[reason])
+        if tally[_BLANK_AVAILABILITY]:
             self.remarks.warn(
                 f"Some rows have a treatment but a blank in column {self.names['available']!r}; "
                 "they were read as unavailable."
             )
-        treatment[available != 1] = UNASSIGNED
-
-    def _placed(self, rows: Arrays) -> np.ndarray:
-        lacking = {role: rows[role] < 0 for role in ("unit", "time")}
-        placed = ~(lacking["unit"] | lacking["time"])
-        if placed.all():
-            return placed
-        has_data = (rows["treatment"] != UNASSIGNED) | ~np.isnan(rows["outcome"])
-        self.remarks.leave_out("empty", np.count_nonzero(~placed & ~has_data))
-        for role, lacks in lacking.items():
-            lost = lacks & has_data
-            if lost.any() and not self.options.skip_unlabelled:
-                raise InputError(
-                    f"Column {self.names[role]!r} gives no {role} in "
-                    f"{self.place(int(rows['row'][np.argmax(lost)]))}, which holds data. Fill it "
-                    "in, or give --skip-unlabelled to leave such rows out."
-                )
-            self.remarks.leave_out(f"no {role}", np.count_nonzero(lost))
-            has_data &= ~lost
-        return placed

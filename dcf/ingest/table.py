@@ -1,105 +1,138 @@
 """A long table, of any size and in any row order, as blocks of a trial.
 
-    source ─batches→ coded rows ─labels, times→ rows ─grid→ bands ─census→ blocks
+    source ─read→ coded parts ─merge→ labels, times ─sort→ bands ─check→ slabs ─→ blocks
 
-The source is read once. Labels are interpreted when all are known; the rows are then sorted
-into bands of units, and each band is checked and served on its own.
+Each part is read once, with no knowledge of the others. Labels are interpreted when all are known;
+the rows are then sorted into bands of units, and each band is checked on its own. Every step but
+the merge is a set of tasks, which a Crew runs in turn, on threads or on a cluster.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from contextlib import ExitStack, closing
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from dcf.ingest.account import Remarks
+from dcf.ingest.cache import Cache
 from dcf.ingest.census import Census
-from dcf.ingest.coded import CodedRows
 from dcf.ingest.columns import Columns
-from dcf.ingest.formats.batches import Batches
+from dcf.ingest.crew import Crew
+from dcf.ingest.formats.fingerprint import Contents, contents_of
 from dcf.ingest.formats.piece import Reading
-from dcf.ingest.grid import Grid, sort_into_bands
-from dcf.ingest.rows import Rows
-from dcf.ingest.scratch import Arrays, Scratch
+from dcf.ingest.gather import Gathering, Progress
+from dcf.ingest.grid import sort_into_bands
+from dcf.ingest.measures import Measure
+from dcf.ingest.merged import Merged
+from dcf.ingest.rows import Rows, read_units
+from dcf.ingest.scratch import Arrays, Keeper, join
+from dcf.ingest.shelf import DamagedRows
+from dcf.ingest.slabs import Slab
 from dcf.options.table import TableOptions
-from dcf.trial import UNASSIGNED, Block
+from dcf.trial import Block
+
+Cut = tuple[Sequence[Slab], slice]
+"""Some consecutive slabs, and the units of a block among theirs."""
+
+
+@dataclass(frozen=True)
+class Finish:
+    """Turns checked cells into a trial's."""
+
+    measures: list[Measure]
+    kept_times: np.ndarray
+
+    def block(self, cut: Cut) -> Arrays:
+        slabs, units = cut
+        times = slice(None) if self.kept_times.all() else self.kept_times
+        joined = join([slab.dense(len(self.kept_times)) for slab in slabs])
+        dense = {role: array[units][:, times] for role, array in joined.items()}
+        arrays: Arrays = {}
+        for measure in self.measures:
+            arrays |= measure.arrays(dense)
+        return Block(**arrays).arrays()
 
 
 class ScannedTable:
     """A table that has passed every check. Close it to free its scratch space."""
 
-    def __init__(self, grid: Grid, census: Census, scratch: Scratch) -> None:
-        self.axes = census.axes
-        self.account = census.account()
-        self._grid, self._census, self._scratch = grid, census, scratch
-        kept = np.flatnonzero(census.kept_units)
-        self._band_starts = np.searchsorted(kept, np.arange(len(grid.bands)) * grid.band_units)
-        self._last: tuple[int, Block] | None = None
+    def __init__(self, census: Census, keeper: Keeper) -> None:
+        self.axes, self.account = census.axes, census.account()
+        self.finish = Finish(census.measures, census.kept_times)
+        self._slabs, self._keeper = census.slabs, keeper
+        self._starts = np.cumsum([0, *(slab.kept.sum() for slab in self._slabs[:-1])])
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._scratch.close()
+        self._keeper.close()
+
+    def cut(self, start: int, stop: int) -> Cut:
+        """What `finish` needs for the units from `start` up to `stop`."""
+        first, last = np.searchsorted(self._starts, [start, max(start, stop - 1)], "right") - 1
+        offset = int(self._starts[first])
+        return self._slabs[first : last + 1], slice(start - offset, stop - offset)
 
     def read(self, start: int, stop: int) -> Block:
-        """The units from `start` up to `stop`. Reading in rising order costs least."""
-        first, last = np.searchsorted(self._band_starts, [start, max(start, stop - 1)], "right") - 1
-        blocks = []
-        for band in range(first, last + 1):
-            offset = self._band_starts[band]
-            blocks.append(self._band(band).take(slice(max(0, start - offset), stop - offset)))
-        return Block.concatenate(blocks)
+        arrays = self.finish.block(self.cut(start, stop))
+        return Block(**{name: np.require(a, requirements="CW") for name, a in arrays.items()})
 
-    def _band(self, band: int) -> Block:
-        if self._last is None or self._last[0] != band:
-            self._last = band, self._fill(band)
-        return self._last[1]
 
-    def _fill(self, band: int) -> Block:
-        grid, census = self._grid, self._census
-        dense: Arrays = {}
-        for stored in grid.bands[band] or [self._no_rows]:
-            cells = stored()
-            positions = cells["cell"].astype(np.intp)
-            for role in census.roles:
-                if role not in dense:
-                    blank = np.nan if cells[role].dtype.kind == "f" else UNASSIGNED
-                    dense[role] = np.full(grid.band_cells, blank, cells[role].dtype)
-                dense[role][positions] = cells[role]
-        units = np.flatnonzero(census.kept_units[band * grid.band_units :][: grid.band_units])
-        dense = {name: array.reshape(grid.band_units, -1)[units] for name, array in dense.items()}
-        if not census.kept_times.all():
-            dense = {name: array[:, census.kept_times] for name, array in dense.items()}
-        arrays: Arrays = {}
-        for measure in census.measures:
-            arrays |= measure.arrays(dense)
-        return Block(**arrays)
-
-    def _no_rows(self) -> Arrays:
-        """The types of a band's arrays, for a band whose units have no rows."""
-        some = next(filter(None, self._grid.bands))[0]()
-        return {name: array[:0] for name, array in some.items()}
+def read_parts(
+    contents: Contents,
+    options: TableOptions,
+    crew: Crew,
+    keeper: Keeper,
+    cache: Cache | None = None,
+    progress: Progress | None = None,
+    columns: type[Columns] = Columns,
+) -> Merged:
+    """Every row of a table in codes, and every label that they stand for."""
+    remarks = Remarks()
+    reading = Reading(options, remarks, columns(options, remarks))
+    parts = Gathering(contents, reading, crew, keeper, cache, progress or (lambda _: None))
+    with closing(parts.in_order()) as in_order:
+        return Merged(in_order, reading, keeper)
 
 
 def scan_table(
-    source: Any, options: TableOptions, progress: Callable[[int], None] | None = None
+    source: Any,
+    options: TableOptions,
+    progress: Progress | None = None,
+    crew: Crew | None = None,
+    cache: Cache | None = None,
 ) -> ScannedTable:
     """Read and check a whole table; raise InputError if it cannot be used.
 
-    `source` is a file, folder, glob or fsspec URL, or a pandas or Dask dataframe. `progress` is
-    called with the number of rows read so far. Nothing is written but anonymous scratch files.
+    `source` is a file, folder, glob or fsspec URL, a dataframe, or the Contents of one, which a
+    `cache` needs to be identified. `progress` is told the rows read so far of a table in one part.
     """
-    remarks = Remarks()
-    reading = Reading(options, remarks, Columns(options, remarks))
-    with ExitStack() as on_failure:
-        scratch = on_failure.enter_context(closing(Scratch()))
-        with closing(Scratch()) as unsorted:
-            coded = CodedRows(
-                Batches(source, reading), reading, unsorted, progress or (lambda _: None)
-            )
-            rows = Rows(coded)
-            grid = sort_into_bands(rows, scratch)
-        table = ScannedTable(grid, Census(grid, rows, scratch), scratch)
+    contents = source if isinstance(source, Contents) else contents_of(source)
+    try:
+        return _scan(contents, options, progress, crew or Crew(), cache)
+    except DamagedRows:
+        if cache is None:
+            raise
+    cache.suspect = True
+    return _scan(contents, options, progress, crew or Crew(), cache)
+
+
+def _scan(
+    contents: Contents,
+    options: TableOptions,
+    progress: Progress | None,
+    crew: Crew,
+    cache: Cache | None,
+) -> ScannedTable:
+    with ExitStack() as on_failure, closing(crew.keeper()) as in_bands:
+        with closing(crew.keeper()) as unsorted:
+            merged = read_parts(contents, options, crew, unsorted, cache, progress)
+            rows = Rows(merged, units := read_units(merged))
+            grid = sort_into_bands(rows, units.labels, merged.chunks, crew, in_bands)
+            del merged
+        checked = on_failure.enter_context(closing(crew.keeper()))
+        table = ScannedTable(Census(grid, rows, crew, checked), checked)
         on_failure.pop_all()
     return table

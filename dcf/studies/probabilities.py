@@ -1,6 +1,7 @@
 """A user's policy, from a long table or an array, as probabilities over (arm, unit, time)."""
 
 import tempfile
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import closing
 from typing import Any
@@ -12,13 +13,12 @@ import xarray as xr
 
 from dcf import schema
 from dcf.errors import InputError
-from dcf.ingest.account import Remarks
-from dcf.ingest.coded import CodedRows
 from dcf.ingest.columns import Columns
-from dcf.ingest.formats.batches import Batches
-from dcf.ingest.formats.piece import Reading
-from dcf.ingest.rows import Rows
+from dcf.ingest.crew import Crew
+from dcf.ingest.formats.fingerprint import contents_of
+from dcf.ingest.rows import Rows, read_units
 from dcf.ingest.scratch import Scratch
+from dcf.ingest.table import read_parts
 from dcf.ingest.values.text import fold
 from dcf.labels import find_arm, find_label, label_text, listing
 from dcf.options.table import TableOptions
@@ -65,17 +65,16 @@ def _from_table(source: Any, axes: Axes) -> np.ndarray:
     """Scatter the rows into a nameless file, which the system pages in and out as memory allows."""
     unused = {option: "" for option, column in OPTIONAL.items() if column.found_by_name}
     options = TableOptions.parse({"treatment": "arm", "outcome": "probability", **unused})
-    remarks = Remarks()
-    reading = Reading(options, remarks, _PolicyColumns(options, remarks))
     with closing(Scratch()) as scratch, tempfile.TemporaryFile() as file:
-        rows = Rows(CodedRows(Batches(source, reading), reading, scratch, lambda _: None))
+        merged = read_parts(contents_of(source), options, Crew(), scratch, columns=_PolicyColumns)
+        rows = Rows(merged, ids := read_units(merged))
         arms = _positions(axes, rows.levels["treatment"].labels, "arm")
-        units = _positions(axes, rows.units.labels, "unit")
+        units = _positions(axes, ids.labels, "unit")
         times = _positions(axes, rows.times.labels, "time")
         dense = np.memmap(file, np.float32, "w+", shape=(len(axes.arms), *axes.shape))
         dense[:] = np.nan
         flat = dense.reshape(-1)
-        for chunk in rows.decoded():
+        for chunk in (rows.decode(coded, Counter()) for coded in merged.chunks):
             fault = "has no arm or no probability. Fill it in, or remove the row"
             faulty = (chunk["treatment"] < 0) | np.isnan(chunk["outcome"])
             if not faulty.any():

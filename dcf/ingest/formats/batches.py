@@ -1,96 +1,73 @@
-"""Any source as batches of rows with plain types, and the way back from a row to its file."""
+"""A part's pieces as batches of rows with plain types, and the way back from a row to its file."""
 
-import os
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Any
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from dcf.errors import InputError
 from dcf.ingest.columns import holds
-from dcf.ingest.formats import faults
-from dcf.ingest.formats.columnar import read_arrow, read_parquet, without_views
+from dcf.ingest.formats.columnar import without_views
 from dcf.ingest.formats.declarations import Declarations
-from dcf.ingest.formats.delimited import read_delimited
-from dcf.ingest.formats.delta import read_delta
-from dcf.ingest.formats.excel import read_xlsx
-from dcf.ingest.formats.frames import is_frame, read_frame
-from dcf.ingest.formats.json_lines import read_json
-from dcf.ingest.formats.labelled import read_readstat, read_stata
-from dcf.ingest.formats.listing import list_files
 from dcf.ingest.formats.piece import Piece, Reading
-from dcf.ingest.formats.r import read_r
-from dcf.ingest.formats.sources import TableFile, table_files
-from dcf.store.files import absolute, is_local
 
-BATCH_ROWS = 2**20
+BATCH_ROWS = 2**19
 
-_READERS: dict[str, Callable[[TableFile, Reading], Iterator[Piece]]] = {
-    "text": read_delimited,
-    "parquet": read_parquet,
-    "json": read_json,
-    "xlsx": read_xlsx,
-    "stata": read_stata,
-    "arrow": read_arrow,
-    "r": read_r,
-    **{form: partial(read_readstat, form) for form in ("sav", "por", "sas7bdat", "xport")},
-}
+
+@dataclass
+class Places:
+    """Call it with a row, counted from 0 through all files, for "row 7 of log.csv"."""
+
+    runs: list[tuple[int, str, int]] = field(default_factory=list)
+    """The row at which each run of consecutive rows begins, its file, and its number there."""
+
+    def add(self, row: int, file: str, number: int) -> None:
+        if not self.runs or self._find(row) != (file, number):
+            self.runs.append((row, file, number))
+
+    def _find(self, row: int) -> tuple[str, int]:
+        start, file, number = self.runs[bisect_right(self.runs, row, key=lambda run: run[0]) - 1]
+        return file, number + row - start
+
+    def __call__(self, row: int) -> str:
+        file, number = self._find(int(row))
+        return f"row {number:,} of {file}"
 
 
 class Batches:
-    """One pass over a source. Rows are counted from 0 through all its files."""
+    """One pass over a part."""
 
-    def __init__(self, source: Any, reading: Reading) -> None:
-        self.rows = 0
+    def __init__(self, pieces: Iterable[Piece], reading: Reading) -> None:
+        self.places = Places()
         self.declarations: dict[str, Declarations] = defaultdict(Declarations)
         """By role."""
-        self._source, self._reading = source, reading
-        self._starts: list[int] = []
-        self._origins: list[tuple[str, int]] = []
-
-    def place(self, row: int) -> str:
-        piece = bisect_right(self._starts, row) - 1
-        file, first_row = self._origins[piece]
-        return f"row {first_row + row - self._starts[piece]:,} of {file}"
+        self._pieces, self._reading = pieces, reading
 
     def __iter__(self) -> Iterator[pa.Table]:
-        """Tables whose columns are roles. Small files share one, as each has a fixed cost."""
+        """Tables whose columns are roles. The rows above a fault are given before it is raised."""
         waiting: list[pa.RecordBatch] = []
-        start = 0
-        for piece in self._pieces():
-            batch = pa.record_batch({r: self._plain(r, a, piece) for r, a in piece.arrays.items()})
-            if waiting and (batch.schema != waiting[0].schema or self.rows - start >= BATCH_ROWS):
-                yield pa.Table.from_batches(waiting)
-                waiting, start = [], self.rows
-            if len(batch):
-                waiting.append(batch)
-                self._starts.append(self.rows)
-                self._origins.append((piece.file, piece.first_row))
-                self.rows += len(batch)
+        start = rows = 0
+        fault = None
+        try:
+            for piece in self._pieces:
+                arrays = {role: self._plain(role, a, piece) for role, a in piece.arrays.items()}
+                batch = pa.record_batch(arrays)
+                if waiting and (batch.schema != waiting[0].schema or rows - start >= BATCH_ROWS):
+                    yield pa.Table.from_batches(waiting)
+                    waiting, start = [], rows
+                if len(batch):
+                    waiting.append(batch)
+                    self.places.add(rows, piece.file, piece.first_row)
+                    rows += len(batch)
+        except InputError as error:
+            fault = error
         if waiting:
             yield pa.Table.from_batches(waiting)
-
-    def _pieces(self) -> Iterator[Piece]:
-        if is_frame(self._source):
-            yield from read_frame(self._source, self._reading)
-            return
-        if not isinstance(self._source, str | os.PathLike):
-            raise InputError(
-                f"Cannot read a table from a {type(self._source).__name__}. Give a path, a URL, "
-                "or a pandas, Dask, polars or pyarrow table."
-            )
-        files = list_files(self._source)
-        if files.is_delta:
-            with faults.reading(str(self._source)):
-                yield from read_delta(absolute(self._source), self._reading)
-            return
-        for file, form in table_files(files, is_local(self._source), self._reading.remarks):
-            with faults.reading(file.name):
-                yield from _READERS[form](file, self._reading)
+        if fault:
+            raise fault
 
     def _plain(self, role: str, array: pa.Array, piece: Piece) -> pa.Array:
         """`array` as numbers, truth values, dates or text."""
@@ -99,7 +76,7 @@ class Batches:
             array = array.storage
         column = self._reading.columns.names[role]
         if labels := piece.labels.get(role):
-            self.declarations[role].add_labels(labels, column, piece.file, holds(role) != "number")
+            self.declarations[role].add_labels(labels, piece.file)
         if types.is_dictionary(array.type):
             array = without_views(array)
             if holds(role) not in ("number", "id"):

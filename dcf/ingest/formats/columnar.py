@@ -75,7 +75,7 @@ def _pieces(
     located: tuple[dict[str, int], dict[str, str | None]],
     without_dictionary: Iterable[str] = (),
 ) -> Iterator[Piece]:
-    (positions, constants), row = located, 1
+    (positions, constants), row = located, 1 + file.span.skipped
     for batch in batches:
         arrays = {}
         for role, position in positions.items():
@@ -102,6 +102,20 @@ def _was_ordered(schema: pa.Schema, name: str) -> bool:
     return about.get("ordered", False) or getattr(schema.field(name).type, "ordered", False)
 
 
+def row_group_cuts(file: TableFile, rows: int) -> list[int]:
+    """The row groups before which to cut a Parquet file into parts of at least so many rows."""
+    import pyarrow.parquet as pq
+
+    with file.open() as stream:
+        metadata = pq.read_metadata(stream)
+    cuts, held = [], 0
+    for group in range(metadata.num_row_groups):
+        if held >= rows:
+            cuts, held = [*cuts, group], 0
+        held += metadata.row_group(group).num_rows
+    return cuts
+
+
 def read_parquet(file: TableFile, reading: Reading) -> Iterator[Piece]:
     import pyarrow.parquet as pq
 
@@ -117,7 +131,10 @@ def read_parquet(file: TableFile, reading: Reading) -> Iterator[Piece]:
                 "is lost and the arms were sorted. Name the control with --control."
             )
         names = sorted({schema.names[i] for i in positions.values()})
-        batches = parquet.iter_batches(PIECE_ROWS, columns=names, use_threads=False)
+        groups = range(parquet.num_row_groups)[file.span.start : file.span.stop]
+        batches = (
+            parquet.iter_batches(PIECE_ROWS, groups, names, use_threads=False) if groups else ()
+        )
         yield from _pieces(file, batches, schema, located, plain)
 
 

@@ -1,6 +1,7 @@
 """What the files of one table say about a column, put together: categories and value labels."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 
@@ -23,28 +24,38 @@ def _one_order(orders: Collection[tuple[str, ...]]) -> tuple[str, ...]:
     return merged if steps.issuperset(pairwise(merged)) else ()
 
 
+@dataclass
 class Declarations:
-    def __init__(self) -> None:
-        self._labels: dict[str, str] = {}
-        self._orders: set[tuple[str, ...]] = set()
-        self._ordered = True
+    labels: list[tuple[str, Mapping[str, str]]] = field(default_factory=list)
+    """Each set of value labels, after the first file to have it."""
+    orders: set[tuple[str, ...]] = field(default_factory=set)
+    ordered: bool = True
 
-    def add_labels(self, labels: Mapping[str, str], column: str, file: str, strict: bool) -> None:
-        """If `strict`, a code must mean the same in every file."""
-        for code, label in labels.items():
-            if fold(known := self._labels.setdefault(code, label)) != fold(label) and strict:
-                raise InputError(
-                    f"In column {column!r}, {code} is labelled {label!r} in {file} and {known!r} "
-                    "in an earlier file. Give the files the same codes."
-                )
+    def add_labels(self, labels: Mapping[str, str], file: str) -> None:
+        if all(labels != known for _, known in self.labels):
+            self.labels.append((file, labels))
 
     def add_categories(self, array: pa.DictionaryArray) -> None:
-        self._orders.add(tuple(dict.fromkeys(as_text(array.dictionary).to_pylist())))
-        self._ordered &= array.type.ordered
+        self.orders.add(tuple(dict.fromkeys(as_text(array.dictionary).to_pylist())))
+        self.ordered &= array.type.ordered
 
-    def result(self) -> Declaration:
+    def absorb(self, later: "Declarations") -> None:
+        for file, labels in later.labels:
+            self.add_labels(labels, file)
+        self.orders |= later.orders
+        self.ordered &= later.ordered
+
+    def result(self, column: str, strict: bool) -> Declaration:
+        """If `strict`, a code must mean the same in every file."""
+        merged: dict[str, str] = {}
+        for file, labels in self.labels:
+            for code, label in labels.items():
+                if fold(known := merged.setdefault(code, label)) != fold(label) and strict:
+                    raise InputError(
+                        f"In column {column!r}, {code} is labelled {label!r} in {file} and "
+                        f"{known!r} in an earlier file. Give the files the same codes."
+                    )
         # Unordered categories that differ between parts were found in the rows, not chosen.
-        chosen = self._ordered or len(self._orders) == 1
-        categories = _one_order(self._orders) if chosen else ()
-        ordered = self._ordered and bool(categories)
-        return Declaration(bool(self._orders), categories, ordered, self._labels)
+        chosen = self.ordered or len(self.orders) == 1
+        categories = _one_order(self.orders) if chosen else ()
+        return Declaration(bool(self.orders), categories, self.ordered and bool(categories), merged)

@@ -4,10 +4,11 @@ import codecs
 import csv
 import io
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import accumulate, chain, islice
 from typing import IO
 
 import pyarrow as pa
@@ -18,12 +19,14 @@ from dcf.errors import InputError
 from dcf.ingest.columns import HEADER_SEARCH_ROWS, further_header_rows
 from dcf.ingest.formats.encodings import decode, decode_head, detect_encoding
 from dcf.ingest.formats.piece import Piece, Reading, repeated
-from dcf.ingest.formats.sources import TableFile
+from dcf.ingest.formats.sources import Span, TableFile
 from dcf.labels import counted, shorten
+from dcf.options.table import TableOptions
 
 BLOCK_BYTES = 2**22
 MAX_ROW_BYTES = 2**24
 HEAD_BYTES = 2**18
+_LINES_TO_GUESS_FROM = 64
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 
 
@@ -56,16 +59,21 @@ def read_delimited(file: TableFile, reading: Reading) -> Iterator[Piece]:
     layout = _find_layout(text, len(head) < HEAD_BYTES, reading)
     positions, constants = reading.locate(layout.header, file)
     _remark_on_layout(layout, encoding, reading)
-    row = layout.first_row
+    row, wanted = layout.first_row + file.span.skipped, sorted(set(positions.values()))
     with file.open() as stream:
-        blocks = _blocks(stream, encoding, layout.header_lines)
-        for table in _tables(blocks, layout, sorted(set(positions.values())), file.name):
-            arrays = {
-                role: decode(table[str(i)].combine_chunks(), file.name, row, reading)
-                for role, i in positions.items()
-            }
+        blocks = _blocks(stream, encoding, layout, file.span)
+        for table in _tables(blocks, layout, wanted, file.name, row):
+            columns = {role: table[str(i)].chunk(0) for role, i in positions.items()}
+            arrays = decode(columns, file.name, row, reading)
             yield Piece(arrays | repeated(constants, len(table)), file.name, row)
             row += len(table)
+
+
+def byte_cuts(head: bytes, size: int, step: int, options: TableOptions) -> range:
+    """Offsets near which a file can be cut, below its header; none if a byte 10 may not end a line."""
+    step = max(step, HEAD_BYTES)
+    plain = detect_encoding(head, options) in (None, "utf-8", "utf-8-sig", "cp1252")
+    return range(step, size - step // 4 if plain else 0, step)
 
 
 def _find_layout(text: str, complete: bool, reading: Reading) -> _Layout:
@@ -130,17 +138,51 @@ def _remark_on_layout(layout: _Layout, encoding: str | None, reading: Reading) -
     reading.skipped_below_header(layout.further_rows)
 
 
-def _blocks(stream: IO[bytes], encoding: str | None, skip_lines: int) -> Iterator[bytes]:
-    """The bytes below the header, in UTF-8 unless the encoding is still to be found."""
+def _likely_row_start(stream: IO[bytes], offset: int, layout: _Layout) -> int:
+    """The start of a line after `offset`, and if possible of one that is not within quotes.
+
+    That is a guess. It is proved when the part before, which began at a row, ends with a whole one.
+    """
+    stream.seek(offset)
+    window = b""
+    while len(lines := window.splitlines(keepends=True)) < _LINES_TO_GUESS_FROM:
+        if len(window) > MAX_ROW_BYTES or not (more := stream.read(len(window) + 2**12)):
+            break
+        window += more
+    if len(lines) < 2 and len(window) > MAX_ROW_BYTES:
+        raise InputError("A row is too long to find its end.")
+    # The last line may be cut short, even between its \r and its \n.
+    starts = [*accumulate(map(len, lines[:-1]))] or [len(window)]
+    text = [line.decode("latin-1") for line in lines[1:-1]]
+    for index, start in enumerate(starts[: len(starts) // 2]):
+        with suppress(csv.Error):
+            rows = islice(csv.reader(text[index:], delimiter=layout.separator, strict=True), 4)
+            if all(len(row) == len(layout.header) for row in rows):
+                return offset + start
+    return offset + starts[0]
+
+
+def _blocks(
+    stream: IO[bytes], encoding: str | None, layout: _Layout, span: Span
+) -> Iterator[bytes]:
+    """The span's bytes below the header, in UTF-8 unless the encoding is still to be found."""
+    left, skip_lines = sys.maxsize, layout.header_lines
+    if span.start or span.stop:
+        start = span.start and _likely_row_start(stream, span.start, layout)
+        if span.stop and (left := _likely_row_start(stream, span.stop, layout) - start) < 0:
+            raise InputError("A part ends before it begins.")
+        stream.seek(start)
+    if span.start:
+        encoding, skip_lines = encoding and encoding.removesuffix("-sig"), 0
     decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
     size = max(BLOCK_BYTES, HEAD_BYTES)
-    while raw := stream.read(size):
+    while raw := stream.read(min(size, left)):
         block = decoder.decode(raw).encode() if decoder else raw
         if skip_lines:
             lines = re.split(rb"\r\n|\n|\r", block, maxsplit=skip_lines)
             block = lines[skip_lines] if len(lines) > skip_lines else b""
         yield block
-        size, skip_lines = BLOCK_BYTES, 0
+        size, skip_lines, left = BLOCK_BYTES, 0, left - len(raw)
     if decoder:
         decoder.decode(b"", final=True)
 
@@ -148,7 +190,8 @@ def _blocks(stream: IO[bytes], encoding: str | None, skip_lines: int) -> Iterato
 def _whole_rows(data: bytes, separator: str) -> int:
     """The length of the complete rows at the start of `data`."""
     # A last \r may be half of a \r\n.
-    end = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
+    end = data.rfind(b"\n") + 1
+    end = max(end, data.rfind(b"\r", end, -1) + 1)
     if b'"' not in data:
         return end
     # As in the parser, a quote opens a field only at the field's start: 5" is plain text. Text
@@ -166,14 +209,14 @@ def _whole_rows(data: bytes, separator: str) -> int:
 
 
 def _tables(
-    blocks: Iterator[bytes], layout: _Layout, wanted: list[int], name: str
+    blocks: Iterator[bytes], layout: _Layout, wanted: list[int], name: str, row: int
 ) -> Iterator[pa.Table]:
     """Parse whole rows at a time.
 
     Arrow's own streaming reader would take a quote that is never closed for one long field and
     lose the rows after it, and its read-ahead threads outlive an error.
     """
-    rest, row = b"", layout.first_row
+    rest = b""
     for block in chain(blocks, [None]):
         data = rest + (block if block is not None else b"\n" if rest else b"")
         # Blocks are shorter than the limit, so only the first row can be over it.
@@ -181,8 +224,7 @@ def _tables(
         too_long = len(data) > len(limited) and not _whole_rows(limited, layout.separator)
         end = 0 if too_long else _whole_rows(data, layout.separator)
         rest = data[end:]
-        if end:
-            table = _parse(data[:end], layout, wanted, name, row)
+        for table in _parse(memoryview(data)[:end], layout, wanted, name, row) if end else ():
             row += len(table)
             yield table
         if rest and (block is None or too_long):
@@ -192,8 +234,12 @@ def _tables(
             )
 
 
-def _parse(data: bytes, layout: _Layout, wanted: list[int], name: str, row: int) -> pa.Table:
-    def parse(data: bytes) -> pa.Table:
+def _parse(
+    data: bytes | memoryview, layout: _Layout, wanted: list[int], name: str, row: int
+) -> Iterator[pa.Table]:
+    """The rows, up to one of the wrong width: a fault in those before it is to be heard first."""
+
+    def parse(data: bytes | memoryview, lenient: bool = False) -> pa.Table:
         names = [str(i) for i in wanted]
         return pyarrow.csv.read_csv(
             pa.BufferReader(data),
@@ -204,25 +250,33 @@ def _parse(data: bytes, layout: _Layout, wanted: list[int], name: str, row: int)
             ),
             # Empty lines stay, so that rows keep the numbers that an editor shows.
             pyarrow.csv.ParseOptions(
-                delimiter=layout.separator, ignore_empty_lines=False, newlines_in_values=True
+                delimiter=layout.separator,
+                ignore_empty_lines=False,
+                newlines_in_values=True,
+                invalid_row_handler=(lambda _: "skip") if lenient else None,
             ),
             pyarrow.csv.ConvertOptions(
                 include_columns=names, column_types=dict.fromkeys(names, pa.binary())
             ),
-        )
+        ).combine_chunks()
 
     with suppress(pa.ArrowInvalid):
-        return parse(data)
+        yield parse(data)
+        return
     # A line of nothing but spaces, separators or DOS's end mark is an empty row, of any width.
     filler = re.escape(layout.separator.encode())
+    data = re.sub(rb"(?<![^\r\n])[ \t\x1a%b]+(?=[\r\n])" % filler, b"", data)
     try:
-        return parse(re.sub(rb"(?<![^\r\n])[ \t\x1a%b]+(?=[\r\n])" % filler, b"", data))
+        yield parse(data)
     except pa.ArrowInvalid as error:
         fault = re.search(r"Row #(\d+): Expected (\d+) columns, got (\d+): (.*)", str(error))
         if not fault:
             raise
+        if above := int(fault[1]) - 1:
+            with suppress(pa.ArrowInvalid):
+                yield parse(data, lenient=True).slice(0, above)
         raise InputError(
-            f"Row {row + int(fault[1]) - 1:,} of {name} has {counted(int(fault[3]), 'field')} "
+            f"Row {row + above:,} of {name} has {counted(int(fault[3]), 'field')} "
             f"where the header has {fault[2]}: {shorten(fault[4])!r}. Complete or remove the row, "
             f"and quote any value that holds {layout.separator!r}."
         ) from None

@@ -2,17 +2,14 @@
 
 import codecs
 import re
-from contextlib import suppress
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.csv
 
 from dcf.errors import InputError
+from dcf.ingest.account import Remarks
 from dcf.ingest.formats.piece import Reading
 from dcf.ingest.formats.signatures import READABLE
-from dcf.ingest.values.text import to_numpy
 from dcf.labels import shorten
 from dcf.options.table import TableOptions
 
@@ -62,27 +59,39 @@ def _mended(raw: bytes) -> str:
     return re.sub("[\udc80-\udcff]", lambda b: bytes([ord(b[0]) & 0xFF]).decode("cp1252"), escaped)
 
 
-def decode(array: pa.Array, file: str, first_row: int, reading: Reading) -> pa.Array:
-    """Bytes as text. The first byte that is not UTF-8 may come anywhere in a file."""
-    with suppress(pa.ArrowInvalid):
-        return array.cast(pa.string())
-    encoded = pc.dictionary_encode(array)
+def decode(
+    columns: dict[str, pa.Array], file: str, row: int, reading: Reading
+) -> dict[str, pa.Array]:
+    """Rows of bytes as text. The first byte that is not UTF-8 may come anywhere in a file."""
+    text: dict[str, pa.Array] = {}
+    mended: list[tuple[str, int, str]] = []
+    for role, array in columns.items():
+        try:
+            text[role] = array.cast(pa.string())
+        except pa.ArrowInvalid:
+            text[role] = _mend(array, file, row)
+            index = pc.index(pc.equal(text[role].cast(pa.binary()), array), False).as_py()
+            mended.append((file, row + index, shorten(text[role][index].as_py())))
+    reading.mended = reading.mended or min(mended, default=None)
+    return text
 
-    def place(index: int) -> str:
-        return f"row {first_row + np.argmax(to_numpy(encoded.indices) == index):,} of {file}"
 
-    words = []
+def _mend(array: pa.Array, file: str, first_row: int) -> pa.Array:
+    encoded, words = pc.dictionary_encode(array), []
     for index, raw in enumerate(encoded.dictionary.to_pylist()):
         try:
             words.append(_mended(raw))
         except UnicodeError:
+            row = first_row + pc.index(encoded.indices, index).as_py()
             raise InputError(
-                f"Cannot decode {raw[:60]!r} in {place(index)}. Give its encoding with --encoding."
+                f"Cannot decode {raw[:60]!r} in row {row:,} of {file}. Give its encoding with "
+                "--encoding."
             ) from None
-        if not reading.warned_of_encoding and words[-1].encode() != raw:
-            reading.warned_of_encoding = True
-            reading.remarks.warn(
-                f"Text that is not UTF-8 was read as Windows-1252, first {shorten(words[-1])!r} "
-                f"in {place(index)}. Correct the row, or give --encoding, if that looks wrong."
-            )
     return pa.array(words, pa.string()).take(encoded.indices)
+
+
+def warn_of_mending(file: str, row: int, text: str, remarks: Remarks) -> None:
+    remarks.warn(
+        f"Text that is not UTF-8 was read as Windows-1252, first {text!r} in row {row:,} of "
+        f"{file}. Correct the row, or give --encoding, if that looks wrong."
+    )

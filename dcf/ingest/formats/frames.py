@@ -52,15 +52,6 @@ def with_index_columns(frame: Any) -> Any:
     return frame.map_partitions(with_index_columns).clear_divisions()
 
 
-def partitions(frame: Any) -> Iterator[pd.DataFrame]:
-    """The frame as pandas frames; of a Dask one, only one partition is in memory at a time."""
-    if isinstance(frame, pd.DataFrame):
-        yield frame
-    else:
-        for partition in frame.to_delayed():
-            yield partition.compute()
-
-
 def from_series(series: pd.Series) -> pa.Array:
     if isinstance(series.dtype, pd.CategoricalDtype):
         codes = series.cat.codes.to_numpy()
@@ -79,16 +70,16 @@ def from_series(series: pd.Series) -> pa.Array:
     return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
 
 
-def read_frame(frame: Any, reading: Reading) -> Iterator[Piece]:
+def wanted_columns(frame: Any, reading: Reading) -> Any:
+    """The frame with only the columns that have a role."""
     frame = with_index_columns(frame)
     positions = reading.columns.locate([str(name) for name in frame.columns], "the dataframe")
-    wanted = sorted(set(positions.values()))
-    positions = {role: wanted.index(i) for role, i in positions.items()}
-    row = 0
-    for part in partitions(frame.iloc[:, wanted]):
-        for start in range(0, len(part), PIECE_ROWS):
-            rows = part.iloc[start : start + PIECE_ROWS]
-            with faults.reading("the dataframe"):
-                arrays = {role: from_series(rows.iloc[:, i]) for role, i in positions.items()}
-            yield Piece(arrays, _NAME, row + start)
-        row += len(part)
+    return frame.iloc[:, sorted(set(positions.values()))]
+
+
+def read_frame(frame: pd.DataFrame, positions: dict[str, int]) -> Iterator[Piece]:
+    for start in range(0, len(frame), PIECE_ROWS):
+        rows = frame.iloc[start : start + PIECE_ROWS]
+        with faults.reading("the dataframe"):
+            arrays = {role: from_series(rows.iloc[:, i]) for role, i in positions.items()}
+        yield Piece(arrays, _NAME, start)

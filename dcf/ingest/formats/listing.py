@@ -26,7 +26,7 @@ _NATIVE_NAME = re.compile(
 )
 """A program's own formats. Such a file often lies beside its export, which has the same stem."""
 _HIDDEN = re.compile(r"(^|/)(\.|_[^/=]*(/|$)|~\$|lost\+found(/|$))")
-_FLAT_STORES = ("s3", "s3a", "gs", "gcs", "abfs", "abfss", "az")
+OBJECT_STORES = ("s3", "s3a", "gs", "gcs", "abfs", "abfss", "az")
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,8 @@ class Listing:
     root: str
     """The folder that was named, or that holds the file or the glob's first wildcard."""
     is_delta: bool = False
+    is_one_file: bool = False
+    """Whether a file was named, and not a folder or a pattern."""
 
     def name(self, path: str) -> str:
         """`path` below the root, without a URL's query, which may be a secret."""
@@ -50,7 +52,7 @@ def list_files(source: Location) -> Listing:
     with reading(shown):
         kind = _kind(fs, path, local)
         if kind == "file":
-            return Listing(fs, [path], [], posixpath.dirname(path.split("?")[0]))
+            return Listing(fs, [path], [], posixpath.dirname(path.split("?")[0]), is_one_file=True)
         if kind == "directory":
             root, pattern = path, ""
         elif kind:
@@ -90,7 +92,7 @@ def _kind(fs: FileSystem, path: str, local: bool) -> str | None:
 
 def _remote_files(fs: FileSystem, protocol: str, path: str, is_pattern: bool) -> set[str]:
     # Where there are real folders, fsspec would pass over those that it cannot list.
-    strict = {} if protocol in _FLAT_STORES else {"on_error": "raise"}
+    strict = {} if protocol in OBJECT_STORES else {"on_error": "raise"}
     if not is_pattern:
         return set(fs.find(path, **strict))
     found = set()

@@ -34,14 +34,15 @@ class Piece:
 
 @dataclass
 class Reading:
-    """What the readers of one table share."""
+    """What the readers of one part of a table share."""
 
     options: TableOptions
     remarks: Remarks
     columns: Columns
     semicolons: bool = False
     """Whether a file is separated by semicolons, which hints at decimal commas."""
-    warned_of_encoding: bool = False
+    mended: tuple[str, int, str] | None = None
+    """The file, row and text of the first value that was not UTF-8."""
 
     def locate(
         self, header: Sequence[str], file: TableFile

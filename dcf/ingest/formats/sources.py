@@ -11,17 +11,17 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import pyarrow as pa
 
 from dcf.errors import InputError
 from dcf.ingest.account import Remarks
-from dcf.ingest.formats.faults import reading
-from dcf.ingest.formats.listing import Listing, choose_tables, hive_partitions
+from dcf.ingest.formats.listing import choose_tables, hive_partitions
 from dcf.ingest.formats.logs import refuse_logged_tables
 from dcf.ingest.formats.signatures import HEAD_BYTES, Format, format_of, unread_format
 from dcf.labels import counted, listing
+from dcf.store.files import filesystem, is_local
 
 _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -35,7 +35,20 @@ _ZIPPED_DOCUMENTS = {
     "word/document.xml": "a Word document",
     "Index/Document.iwa": "a Numbers file",
 }
+_ZIP = b"PK\x03\x04"
 _MAX_NESTING = 4
+
+
+class Span(NamedTuple):
+    """A stretch of a file: row groups of Parquet, or the rows of text between two byte offsets."""
+
+    start: int = 0
+    stop: int | None = None
+    skipped: int = 0
+    """The rows before it, as far as they are known. Its own are numbered on from there."""
+
+
+WHOLE = Span()
 
 
 @dataclass(frozen=True)
@@ -47,6 +60,7 @@ class TableFile:
     """Columns that the path holds, as in day=3/part-0.parquet."""
     local_path: str | None = None
     """Where it lies as it is, if on a disk."""
+    span: Span = WHOLE
 
     @contextmanager
     def open_seekable(self) -> Iterator[IO[bytes]]:
@@ -54,19 +68,20 @@ class TableFile:
             yield stream if stream.seekable() else io.BytesIO(stream.read())
 
 
-def table_files(
-    files: Listing, local: bool, remarks: Remarks
-) -> Iterator[tuple[TableFile, Format]]:
-    _remark_on_files(files.paths, files.ignored, remarks)
-    for path in files.paths:
-        name = files.name(path)
-        opener: Any = partial(open, path, "rb") if local else partial(files.fs.open, path)
-        file = TableFile(name, opener, hive_partitions(name), path if local else None)
-        with reading(name):
-            yield from _unpack(file, remarks, 0)
+def table_file(source: str, path: str, name: str, span: Span = WHOLE) -> TableFile:
+    """One of the files of `source`."""
+    if is_local(source):
+        return TableFile(name, partial(open, path, "rb"), hive_partitions(name), path, span)
+    return TableFile(
+        name, partial(filesystem(source)[0].open, path), hive_partitions(name), None, span
+    )
 
 
-def _remark_on_files(tables: list[str], ignored: list[str], remarks: Remarks) -> None:
+def is_packed(head: bytes) -> bool:
+    return any(re.match(magic, head) for magic in (*_DECOMPRESSORS, _ZIP))
+
+
+def remark_on_files(tables: list[str], ignored: list[str], remarks: Remarks) -> None:
     if len(tables) > 1:
         remarks.note(f"The table is in {counted(len(tables), 'file')}.")
     if ignored:
@@ -74,7 +89,7 @@ def _remark_on_files(tables: list[str], ignored: list[str], remarks: Remarks) ->
         remarks.warn(f"Files that are not named like tables were not read: {names}.")
 
 
-def _unpack(file: TableFile, remarks: Remarks, depth: int) -> Iterator[tuple[TableFile, Format]]:
+def unpack(file: TableFile, remarks: Remarks, depth: int = 0) -> Iterator[tuple[TableFile, Format]]:
     if depth > _MAX_NESTING:
         raise InputError(f"{file.name} is packed too many times over. Unpack it first.")
     with file.open() as stream:
@@ -82,9 +97,9 @@ def _unpack(file: TableFile, remarks: Remarks, depth: int) -> Iterator[tuple[Tab
     for magic, decompress in _DECOMPRESSORS.items():
         if re.match(magic, head):
             inner = replace(file, open=partial(_decompressed, file, decompress), local_path=None)
-            yield from _unpack(inner, remarks, depth + 1)
+            yield from unpack(inner, remarks, depth + 1)
             return
-    if head.startswith(b"PK\x03\x04"):
+    if head.startswith(_ZIP):
         yield from _unzip(file, remarks, depth)
     else:
         yield file, format_of(head, file.name)
@@ -108,8 +123,8 @@ def _unzip(file: TableFile, remarks: Remarks, depth: int) -> Iterator[tuple[Tabl
         members, ignored = choose_tables(names, "")
         if not members:
             raise InputError(f"There is no table in {file.name}.")
-        _remark_on_files(members, ignored, remarks)
+        remark_on_files(members, ignored, remarks)
         for member in members:
             partitions = file.partitions | hive_partitions(member)
             inner = TableFile(f"{file.name}/{member}", partial(archive.open, member), partitions)
-            yield from _unpack(inner, remarks, depth + 1)
+            yield from unpack(inner, remarks, depth + 1)

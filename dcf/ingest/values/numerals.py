@@ -1,6 +1,6 @@
 """Numbers written as text, with either decimal mark and any thousands separator."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -8,14 +8,20 @@ import pyarrow.compute as pc
 
 from dcf.errors import InputError
 from dcf.ingest.account import Remarks
+from dcf.ingest.values.raw import ends_in_digits, holds_byte
+from dcf.ingest.values.sightings import Fault, RowOf, Sightings, raise_first
 from dcf.ingest.values.text import MISSING, Place, Values, as_text, to_numpy
 from dcf.labels import TRUTH
-from dcf.options.table import TableOptions
 
 _SPACERS = " '’\u00a0\u202f\u2009"
 _MARKS = {"point": (".", ","), "comma": (",", ".")}
 _USUAL_MISSING = pa.array(["", "NA", "NULL", "null", ".", "#N/A"])
 _GLANCE = 2048
+NO_NUMBER = (
+    "which is not a finite number. Correct it, or list it in --missing if it means that there is "
+    "no value."
+)
+INFINITE = "which is infinite. Correct it, or list it in --missing."
 
 
 def _reading(values: Values, decimal: str) -> np.ndarray:
@@ -52,126 +58,138 @@ class DecimalMark:
     values are kept under both readings.
     """
 
-    def __init__(self, column: str, options: TableOptions, remarks: Remarks) -> None:
-        self.mark: str | None = options.decimal
-        self._column, self._remarks = column, remarks
-        self._proof = f"--decimal is {options.decimal}"
-        self._doubts: dict[str, str] = {}
+    def __init__(self, seen: Sightings, given: str | None) -> None:
+        self._seen, self._given = seen, given
 
-    def read(self, values: Values) -> dict[str, np.ndarray]:
-        """The values, all of which must be numbers, under each mark that is still possible."""
+    @property
+    def mark(self) -> str | None:
+        proven = [mark for mark in _MARKS if f"only {mark}" in self._seen]
+        return self._given or min(proven, key=lambda m: self._seen.row(f"only {m}"), default=None)
+
+    def read(self, values: Values, row_of: RowOf) -> dict[str, np.ndarray]:
+        """The values under each mark that is still possible; NaN for those that are no number."""
         readings = {mark: _reading(values, mark) for mark in _MARKS}
-        invalid = {mark: np.isnan(numbers) for mark, numbers in readings.items()}
-        if (neither := invalid["point"] & invalid["comma"]).any():
-            raise values.fault(
-                neither,
-                "which is not a finite number. Correct it, or list it in --missing if it means "
-                "that there is no value.",
-            )
-        if self.mark is None and (telling := invalid["point"] | invalid["comma"]).any():
-            self.mark = "comma" if invalid["point"][np.argmax(telling)] else "point"
-            self._proof = f"{values.show(telling)} has a decimal {self.mark}"
-        if self.mark is None:
-            for mark, (character, _) in _MARKS.items():
-                if (marked := values.matches(f".*[{character}].*")).any():
-                    self._doubts.setdefault(mark, values.show(marked))
-            return readings
-        if invalid[self.mark].any():
-            raise values.fault(
-                invalid[self.mark], f"but {self._proof}. Write all its numbers the same way."
-            )
-        if self.mark == "point" and values.matches(".*,.*").any():
-            self._remarks.note(f"Commas in column {self._column!r} separate thousands.")
-        return {self.mark: readings[self.mark]}
+        point, comma = (~np.isnan(numbers) for numbers in readings.values())
+        kinds = {"no number": ~(point | comma), "only point": point & ~comma}
+        kinds["only comma"] = comma & ~point
+        for mark, (character, _) in _MARKS.items():
+            kinds[f"has {mark}"] = values.matches(f".*[{character}].*")
+        for kind, which in kinds.items():
+            self._seen.look(kind, values, which, row_of)
+        return {self.mark: readings[self.mark]} if self.mark else readings
 
-    def settle(self, semicolons: bool) -> str:
+    def faults(self, place: Place) -> Iterator[Fault]:
+        seen, mark = self._seen, self.mark
+        if "no number" in seen:
+            yield seen.fault("no number", place, NO_NUMBER)
+        if (other := "only point" if mark == "comma" else "only comma") in seen:
+            proof = f"--decimal is {mark}"
+            if not self._given:
+                proof = f"{seen.show(f'only {mark}', place)} has a decimal {mark}"
+            yield seen.fault(other, place, f"but {proof}. Write all its numbers the same way.")
+
+    def settle(self, place: Place, semicolons: bool, remarks: Remarks) -> str:
         """The mark, once every value is read. Files with `semicolons` mostly use the comma."""
+        raise_first(self.faults(place))
+        seen, column = self._seen, self._seen.column
         if self.mark == "comma":
-            self._remarks.note(f"Column {self._column!r} was read with a decimal comma.")
-        if self.mark or not self._doubts:
+            remarks.note(f"Column {column!r} was read with a decimal comma.")
+        elif self.mark == "point" and "has comma" in seen:
+            remarks.note(f"Commas in column {column!r} separate thousands.")
+        doubts = [kind for kind in ("has comma", "has point") if kind in seen]
+        if self.mark or not doubts:
             return self.mark or "point"
-        example = self._doubts.get("comma") or self._doubts["point"]
         doubt = (
-            f"Column {self._column!r} holds {example}, and no value shows whether that mark "
-            "separates decimals or thousands."
+            f"Column {column!r} holds {seen.show(doubts[0], place)}, and no value shows whether "
+            "that mark separates decimals or thousands."
         )
-        if semicolons or "comma" in self._doubts:
+        if semicolons or "has comma" in seen:
             raise InputError(f"{doubt} Give --decimal point or --decimal comma.")
-        self._remarks.warn(f"{doubt} It was read as a decimal point; --decimal settles it.")
+        remarks.warn(f"{doubt} It was read as a decimal point; --decimal settles it.")
         return "point"
 
 
 class NumberColumn:
-    """Reads a numeric column batch by batch."""
+    """Reads a numeric column batch by batch. What is wrong with it is for `faults` to say."""
 
-    def __init__(self, name: str, options: TableOptions, remarks: Remarks) -> None:
-        self.name = name
-        self.decimal = DecimalMark(name, options, remarks)
-        sentinels = loose_numbers(options.missing)
-        self._missing_words = (*MISSING, *np.array(options.missing, object)[np.isnan(sentinels)])
+    def __init__(self, name: str, decimal: str | None, missing: tuple[str, ...]) -> None:
+        self.seen = Sightings(name)
+        self.decimal = DecimalMark(self.seen, decimal)
+        sentinels = loose_numbers(missing) if missing else np.empty(0)
+        self._missing_words = (*MISSING, *np.array(missing, object)[np.isnan(sentinels)])
         sentinels = sentinels[~np.isnan(sentinels)]
         # A sentinel such as -99.9 is another number once it has been stored as float32.
         with np.errstate(over="ignore"):
             self._sentinels = np.union1d(sentinels, sentinels.astype(np.float32))
 
-    def read(self, array: pa.ChunkedArray, place: Place) -> dict[str, np.ndarray]:
-        """One batch under each possible decimal mark, or under "any"; NaN where missing."""
+    def faults(self, place: Place) -> Iterator[Fault]:
+        yield from self.decimal.faults(place)
+        for kind in ("infinite", "infinite text"):
+            if kind in self.seen:
+                yield self.seen.fault(kind, place, INFINITE)
+
+    def read(self, array: pa.ChunkedArray, row: int) -> dict[str, np.ndarray]:
+        """A batch that starts at `row`, under each possible decimal mark or under "any"."""
         if pa.types.is_temporal(array.type):
             array = array.cast(pa.string())
-        if not pa.types.is_string(array.type):
+        if not (is_text := pa.types.is_string(array.type)):
             readings = {"any": to_numpy(array.cast(pa.float64(), safe=False))}
         elif (plain := self._read_plain(array)) is not None:
             readings = {"any": plain}
         else:
-            readings = self._read_spelled(array, place)
+            readings = self._read_spelled(array, row)
         for mark, numbers in readings.items():
             if len(self._sentinels):
                 readings[mark] = np.where(np.isin(numbers, self._sentinels), np.nan, numbers)
             if (infinite := np.isinf(numbers)).any():
-                infinite &= ~self._values(array, place).among(self._missing_words)
-                if infinite.any():
-                    raise self._values(array, place).fault(
-                        infinite, "which is infinite. Correct it, or list it in --missing."
-                    )
-                readings[mark] = np.where(np.isinf(numbers), np.nan, readings[mark])
+                values = Values(self.seen.column, as_text(array.combine_chunks()), str)
+                wrong = infinite & ~values.among(self._missing_words)
+                self.seen.look(
+                    "infinite text" if is_text else "infinite", values, wrong, row.__add__
+                )
+                readings[mark] = np.where(infinite, np.nan, readings[mark])
         return readings
-
-    def _values(self, array: pa.ChunkedArray, place: Place) -> Values:
-        return Values(self.name, as_text(array.combine_chunks()), place)
 
     def _read_plain(self, array: pa.ChunkedArray) -> np.ndarray | None:
         """The fast path: numbers as a program writes them, whose meaning is beyond doubt."""
-        # Arrow's cast is slow to fail, so it is not tried before the blanks are out of its way.
-        if pc.any(missing := pc.is_in(array, _USUAL_MISSING)).as_py():
-            array = pc.if_else(missing, None, array)
-        if self.decimal.mark != "point" and pc.any(pc.match_substring(array, ".")).as_py():
+        mark = self.decimal.mark
+        if mark != "point" and holds_byte(array, "."):
             return None
-        if self.decimal.mark == "comma":
+        # Arrow's cast is slow to fail, so it is not tried before the blanks are out of its way.
+        if not ends_in_digits(array):
+            array = pc.if_else(pc.is_in(array, _USUAL_MISSING), None, array)
+        if mark == "comma":
             array = pc.replace_substring(array, ",", ".")
         try:
             return to_numpy(array.cast(pa.float64()))
         except pa.ArrowInvalid:
             return None
 
-    def _read_spelled(self, array: pa.ChunkedArray, place: Place) -> dict[str, np.ndarray]:
+    def _read_spelled(self, array: pa.ChunkedArray, row: int) -> dict[str, np.ndarray]:
         if self.decimal.mark is None and len(array) > _GLANCE:
             # The first rows usually prove the mark, which opens the fast path to the rest.
-            self._read_spelled(array[:_GLANCE], place)
+            self._read_spelled(array[:_GLANCE], row)
             if (plain := self._read_plain(array)) is not None:
                 return {"any": plain}
         encoded = pc.dictionary_encode(array.combine_chunks(), null_encoding="encode")
         codes = to_numpy(encoded.indices)
-        values = Values(
-            self.name, as_text(encoded.dictionary), lambda i: place(int(np.argmax(codes == i)))
-        )
+        values = Values(self.seen.column, as_text(encoded.dictionary), str)
         worded = np.full(len(values), np.nan)
         for truth in (0, 1):
             worded[values.among(word for word in TRUTH if TRUTH[word] == truth)] = truth
-        missing = values.among(self._missing_words) | values.matches("None")
+        # The fast path reads these too, and the result must not depend on the path.
+        worded[values.matches(r"(?i)[-+]?inf(inity)?")] = np.inf
+        missing = values.among(self._missing_words) | values.matches(
+            r"None|(?i:[-+]?nan(\(\w*\))?)"
+        )
         worded[missing] = np.nan
         spelled = np.isnan(worded) & ~missing
+
+        def row_of(index: int) -> int:
+            return row + int(np.argmax(codes == np.flatnonzero(spelled)[index]))
+
         readings = {}
-        for mark, numbers in self.decimal.read(values.select(spelled)).items():
+        for mark, numbers in self.decimal.read(values.select(spelled), row_of).items():
             worded[spelled] = numbers
             readings[mark] = worded[codes]
         return readings

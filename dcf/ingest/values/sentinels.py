@@ -28,15 +28,20 @@ class Sentinels:
         self._suspects: set[float] = set()
         self._lowest_other, self._highest_other = np.inf, -np.inf
 
-    def check(self, values: np.ndarray) -> None:
-        large = np.flatnonzero(np.abs(values) >= 99)
-        suspects = large[np.isin(values[large], _USUAL_SENTINELS)]
-        if self._labels:
-            suspects = np.union1d(suspects, np.flatnonzero(np.isin(values, [*self._labels])))
-        self._suspects.update(np.unique(values[suspects]).tolist())
-        others = np.delete(values, suspects) if len(suspects) else values
-        self._lowest_other = np.fmin.reduce(others, initial=self._lowest_other)
-        self._highest_other = np.fmax.reduce(others, initial=self._highest_other)
+    def look(self, values: np.ndarray) -> tuple[list[float], float, float]:
+        """The suspects among `values`, and the least and the greatest of the others."""
+        low, high = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
+        if not self._labels and not any(low <= code <= high for code in _USUAL_SENTINELS):
+            return [], low, high
+        suspect = np.isin(values, [*_USUAL_SENTINELS, *self._labels])
+        others = values[~suspect]
+        low, high = np.fmin.reduce(others, initial=np.inf), np.fmax.reduce(others, initial=-np.inf)
+        return np.unique(values[suspect]).tolist(), low, high
+
+    def add(self, suspects: list[float], low: float, high: float) -> None:
+        self._suspects.update(suspects)
+        self._lowest_other = min(self._lowest_other, low)
+        self._highest_other = max(self._highest_other, high)
 
     def conclude(self) -> None:
         low, high = min(0, self._lowest_other), max(0, self._highest_other)

@@ -13,6 +13,7 @@ from dcf.ingest.values.dates import read_clocks, read_dates, read_formatted
 from dcf.ingest.values.labels import Coding
 from dcf.ingest.values.numerals import DecimalMark, are_numbers
 from dcf.ingest.values.packed import read_dotted
+from dcf.ingest.values.sightings import Sightings
 from dcf.ingest.values.spacing import Times, binned, check_spacing
 from dcf.ingest.values.text import MISSING, Values, fold, natural_key, to_numpy
 from dcf.labels import label_text, listing
@@ -86,10 +87,9 @@ def _numbers(
             return to_numpy(values.text.cast(pa.int64()))
         except pa.ArrowInvalid:
             raise values.fault(values.matches(r"-?\d{19,}"), "which is too large.") from None
-    if values.stored_as_floats:
-        options = options.model_copy(update={"decimal": "point"})
-    decimal = DecimalMark(values.column, options, remarks)
-    numbers = decimal.read(values)[decimal.settle(semicolons)]
+    given = "point" if values.stored_as_floats else options.decimal
+    decimal = DecimalMark(Sightings(values.column), given)
+    numbers = decimal.read(values, int)[decimal.settle(values.place, semicolons, remarks)]
     if (huge := np.abs(numbers) >= 2**53).any():
         raise values.fault(huge, "which is too large to be exact. Write times as whole numbers.")
     if (numbers == np.floor(numbers)).all():

@@ -1,0 +1,154 @@
+"""The parts that have been read, kept in a folder for a run that resumes and for the next night's.
+
+A part is found by a key of its content, the options and dcf's version, so none can be out of date.
+Its record and each group of its arrays have checksums, and nothing here is ever unpickled.
+"""
+
+import hashlib
+import json
+import os
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+from dcf.ingest.account import Remarks
+from dcf.ingest.coded import Book, Chunk, CodedPart
+from dcf.ingest.formats.batches import Places
+from dcf.ingest.formats.declarations import Declarations
+from dcf.ingest.formats.sources import Span
+from dcf.ingest.shelf import DamagedRows, Shelved
+from dcf.options.table import TableOptions
+from dcf.store.files import children, each, filesystem, is_local, read_file, remove, write_file
+from dcf.version import __version__
+
+_LAYOUT = 1
+"""Raise it when a part's coding changes."""
+_INDEX = "index"
+_OURS = re.compile(r"(index|[0-9a-f]{32}\.(part|rows|work))(\.\w+\.partial)?")
+
+
+def part_name(content: str, start: int, options: TableOptions) -> str:
+    described = json.dumps(
+        [__version__, _LAYOUT, options.changed(), content, start], sort_keys=True
+    )
+    return f"{hashlib.sha256(described.encode()).hexdigest()[:32]}.part"
+
+
+def _plain(value: Any) -> Any:
+    if is_dataclass(value):
+        # The folder is where the record is found, which may be a copy.
+        return {f.name: getattr(value, f.name) for f in fields(value) if f.name != "folder"}
+    return sorted(value)
+
+
+def _seal(name: str, body: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + body).hexdigest().encode()
+
+
+def save(folder: str, name: str, content: CodedPart | dict[str, Any]) -> None:
+    body = json.dumps(content, default=_plain).encode()
+    write_file(f"{folder}/{name}", _seal(name, body) + b"\n" + body)
+
+
+def _load(folder: str, name: str) -> Any:
+    """None unless it is there, intact, and under its own name."""
+    seal, _, body = (read_file(f"{folder}/{name}") or b"").partition(b"\n")
+    return json.loads(body) if seal == _seal(name, body) else None
+
+
+def _part(record: dict[str, Any], folder: str) -> CodedPart:
+    def chunk(rows: int, arrays: dict[str, Any], books: dict[str, Any]) -> Chunk:
+        for book in books.values():
+            book["packed"] = Shelved(folder, **book["packed"])
+        return Chunk(rows, Shelved(folder, **arrays), {r: Book(**b) for r, b in books.items()})
+
+    record["span"] = Span(*record["span"])
+    record["chunks"] = [chunk(**described) for described in record["chunks"]]
+    record["places"], record["remarks"] = Places(**record["places"]), Remarks(**record["remarks"])
+    record["declarations"] = {
+        role: Declarations(said["labels"], set(map(tuple, said["orders"])), said["ordered"])
+        for role, said in record["declarations"].items()
+    }
+    return CodedPart(**record)
+
+
+def _groups(part: CodedPart) -> Iterator[Shelved]:
+    for chunk in part.chunks:
+        for stored in (chunk.arrays, *(book.packed for book in chunk.books.values())):
+            assert isinstance(stored, Shelved)
+            yield stored
+
+
+def _link(source: str, target: str) -> None:
+    """Give a file a second name, or where that cannot be, a copy."""
+    (fs, old), (_, new) = filesystem(source), filesystem(target)
+    if is_local(target):
+        os.makedirs(os.path.dirname(new), exist_ok=True)
+        with suppress(OSError):
+            return os.link(old, new)
+    fs.cp_file(old, new)
+
+
+def latest_index(folders: Iterable[str]) -> dict[str, Any]:
+    """What the last run noted of its input, in the first of `folders` to have that."""
+    return next(filter(None, (_load(folder, _INDEX) for folder in folders)), {})
+
+
+class Cache:
+    """Whoever uses it holds the lock of `folder`. Parts are taken over from `earlier` folders."""
+
+    def __init__(self, folder: str, earlier: Sequence[str] = ()) -> None:
+        self.folder, self._earlier = folder, earlier
+        self.suspect = False
+        """Whether damage has come to light, so that each part is to be checked before its use."""
+        self._found = set(children(folder))
+        self._used: set[str] = set()
+        self._listings: dict[str, set[str]] = {}
+
+    def begin(self) -> None:
+        """Look at the folders afresh, before a pass over the parts."""
+        self._listings = {folder: set(children(folder)) for folder in (self.folder, *self._earlier)}
+        self._used.clear()
+
+    def find(self, name: str) -> CodedPart | None:
+        for folder, names in self._listings.items():
+            if name not in names or (record := _load(folder, name)) is None:
+                continue
+            part = _part(record, self.folder)
+            if not names >= (files := {group.file for group in _groups(part)}):
+                continue
+            with suppress(DamagedRows, FileNotFoundError):
+                for file in [*files, name] if folder != self.folder else ():
+                    if file in self._listings[self.folder]:
+                        remove(f"{self.folder}/{file}")
+                    _link(f"{folder}/{file}", f"{self.folder}/{file}")
+                for group in _groups(part) if self.suspect else ():
+                    group()
+                return part
+        return None
+
+    def use(self, name: str, part: CodedPart) -> None:
+        self._used |= {name, *(group.file for group in _groups(part))}
+
+    def _remove_all_but(self, kept: set[str]) -> None:
+        gone = [
+            name for name in children(self.folder) if name not in kept and _OURS.fullmatch(name)
+        ]
+        each(self.folder, remove, [f"{self.folder}/{name}" for name in gone])
+        if is_local(self.folder):
+            with suppress(OSError):
+                os.rmdir(self.folder)
+
+    def keep(self, index: dict[str, Any] | None, parts: bool) -> None:
+        """The trial is stored. Leave `index` and the `parts` in use for the next run, and no more."""
+        if index:
+            save(self.folder, _INDEX, index)
+        self._remove_all_but((self._used if parts else set()) | ({_INDEX} if index else set()))
+        for folder in self._earlier if not is_local(self.folder) else ():
+            Cache(folder)._remove_all_but({_INDEX})  # These were copies, and not links.
+
+    def undo(self) -> None:
+        """The input is refused, so nothing of it is to stay."""
+        self._remove_all_but(self._found)

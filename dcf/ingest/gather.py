@@ -1,0 +1,200 @@
+"""Every part of a source in order: from the cache, or else from a task."""
+
+from collections.abc import Callable, Generator, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from dask.delayed import Delayed, delayed
+
+from dcf.errors import DcfError
+from dcf.ingest import cache as records
+from dcf.ingest.cache import Cache, part_name
+from dcf.ingest.coded import CodedPart, code_part
+from dcf.ingest.columns import Columns
+from dcf.ingest.crew import Crew
+from dcf.ingest.formats.fingerprint import Contents
+from dcf.ingest.formats.parts import DeltaPart, FilePart, FramePart, Part, frame_parts
+from dcf.ingest.formats.piece import Reading
+from dcf.ingest.formats.sources import WHOLE, Span, remark_on_files
+from dcf.ingest.scratch import Keeper
+from dcf.ingest.shelf import Shelf
+from dcf.options.table import TableOptions
+from dcf.store.files import absolute, each
+
+TASK_BYTES = 2**23
+"""Small files share a task, up to this size."""
+_FEWEST_TASKS = 16
+
+Progress = Callable[[int], None]
+
+
+@dataclass(frozen=True)
+class _Brief:
+    """What every task is told."""
+
+    options: TableOptions
+    columns: type[Columns]
+    keeper: Keeper
+    cache: str | None
+
+
+def _read(brief: _Brief, part: Part, progress: Progress | None = None) -> CodedPart | None:
+    """None if the part's file is not as it was found: it has changed, or it is not to be seen."""
+    if part.content and not part.is_as_found():
+        return None
+    coded = code_part(part, brief.options, brief.columns, brief.keeper, progress)
+    if part.content and not part.is_as_found():
+        return None
+    if brief.cache and part.content and not coded.fault:
+        records.save(brief.cache, part_name(part.content, part.span.start, brief.options), coded)
+    return coded
+
+
+def _read_all(brief: _Brief, parts: Sequence[Part]) -> list[CodedPart | None]:
+    return [_read(brief, part) for part in parts]
+
+
+def _holding(part: FramePart, frame: Any) -> list[Part]:
+    return [replace(part, frame=frame)]
+
+
+def _is_lazy(part: Part) -> bool:
+    return isinstance(part, FramePart) and isinstance(part.frame, Delayed)
+
+
+def _item(parts: list[Part]) -> Any:
+    if isinstance(part := parts[0], FramePart) and _is_lazy(part):
+        return delayed(partial(_holding, replace(part, frame=None)))(part.frame)
+    return parts
+
+
+def _in_tasks(parts: Sequence[Part]) -> list[list[Part]]:
+    most = min(TASK_BYTES, sum(part.size for part in parts) // _FEWEST_TASKS)
+    tasks: list[list[Part]] = []
+    size = 0
+    for part in parts:
+        if not tasks or size + part.size > most or not isinstance(part, FilePart):
+            tasks.append([])
+            size = 0
+        tasks[-1].append(part)
+        size += part.size
+    return tasks
+
+
+class Gathering:
+    """Without a `cache`, the rows are left with `keeper`."""
+
+    def __init__(
+        self,
+        contents: Contents,
+        reading: Reading,
+        crew: Crew,
+        keeper: Keeper,
+        cache: Cache | None,
+        progress: Progress,
+    ) -> None:
+        self._contents, self._reading, self._crew, self._cache = contents, reading, crew, cache
+        self._progress, self._rows = progress, 0
+        folder = cache.folder if cache else None
+        keeper = Shelf(folder) if folder else keeper
+        self._brief = _Brief(reading.options, type(reading.columns), keeper, folder)
+
+    def in_order(self) -> Generator[CodedPart, None, None]:
+        plans = self._plans()
+        results = self._results([step for plan in plans for step in plan if isinstance(step, Part)])
+        for plan in plans:
+            for part in self._joined(plan, results):
+                self._rows += part.rows
+                yield part
+
+    def _name(self, part: Part, start: int) -> str:
+        return part_name(part.content, start, self._reading.options)
+
+    def _plans(self) -> list[list[Part | CodedPart]]:
+        """For each file or frame, the parts that are read already, and then those that are not."""
+        contents, listing = self._contents, self._contents.listing
+        if self._cache:
+            self._cache.begin()
+        if listing is None:
+            content = contents.fingerprint and f"{contents.fingerprint} {contents.lengths}"
+            return [self._plan(frame_parts(contents.source, content, self._reading))]
+        url = absolute(contents.source)
+        if listing.is_delta:  # Its log may grow as it is read, so it is not kept.
+            return [[DeltaPart(content="", url=url)]]
+        remark_on_files(listing.paths, listing.ignored, self._reading.remarks)
+        wholes = [[FilePart.whole(file)] for file in contents.files]
+        return each(self._cache.folder if self._cache else url, self._plan, wholes)
+
+    def _plan(self, parts: Sequence[Part]) -> list[Part | CodedPart]:
+        def find(start: int) -> CodedPart | None:
+            name = self._name(parts[0], start)
+            if self._cache and parts[0].content and (found := self._cache.find(name)):
+                self._cache.use(name, found)
+                return found
+            return None
+
+        plan: list[Part | CodedPart] = []
+        waiting: dict[int, Part] = {}
+        start: int | None = 0
+        while start is not None:
+            if (step := find(start)) is None and not waiting:
+                # Only now is a file opened, to see where it can be cut.
+                split = parts[0].split(self._reading.options) if len(parts) == 1 else parts
+                waiting = {part.span.start: part for part in split}
+            plan.append(step or waiting.get(start) or replace(parts[0], span=Span(start)))
+            start = plan[-1].span.stop
+        return plan
+
+    def _results(self, parts: list[Part]) -> Iterator[CodedPart | None]:
+        if len(parts) == 1:
+            yield self._read_here(parts[0])
+            return
+        tasks, crew, done = _in_tasks(parts), self._crew, 0
+        if not isinstance(parts[0], FilePart) and not _is_lazy(parts[0]):
+            crew = crew.at_home()
+        if crew is not crew.at_home():
+            try:
+                for results in crew.map("read", _read_all, self._brief, [*map(_item, tasks)]):
+                    if None in results:
+                        break
+                    done += 1
+                    yield from results
+            except Exception as error:
+                # A Dask dataframe may need files, or a cluster, that only this process can reach.
+                if isinstance(error, DcfError) or not _is_lazy(parts[0]):
+                    raise
+            crew = crew.at_home("The workers do not see the input as it is here")
+        for results in crew.map("read", _read_all, self._brief, [*map(_item, tasks[done:])]):
+            yield from results
+
+    def _read_here(self, part: Part) -> CodedPart | None:
+        (part,) = item.compute() if isinstance(item := _item([part]), Delayed) else item
+        return _read(self._brief, part, lambda rows: self._progress(self._rows + rows))
+
+    def _joined(
+        self, plan: list[Part | CodedPart], results: Iterator[CodedPart | None]
+    ) -> list[CodedPart]:
+        """The parts of one file or frame, up to any fault."""
+        joined: list[CodedPart] = []
+        ended = False
+        for step in plan:
+            coded = step if isinstance(step, CodedPart) else next(results)
+            if ended:
+                continue
+            if isinstance(step, Part):
+                if coded and coded.fault and isinstance(step, FilePart) and step.span != WHOLE:
+                    # The cut may have been within quotes. If not, this finds the row's number.
+                    rest = Span(step.span.start, None, sum(part.rows for part in joined))
+                    coded = self._read_here(replace(step, span=rest))
+                if coded is None:
+                    # The file is changing, and parts of two versions of it must not be mixed.
+                    joined, coded = [], self._read_here(replace(step, content="", span=WHOLE))
+                if self._cache and coded:
+                    self._cache.use(self._name(step, coded.span.start), coded)
+            assert coded is not None
+            joined.append(coded)
+            if coded.fault:
+                break
+            ended = coded.span.stop is None
+        return joined
