@@ -141,13 +141,14 @@ class Cache:
             with suppress(OSError):
                 os.rmdir(self.folder)
 
-    def keep(self, index: dict[str, Any] | None, parts: bool) -> None:
-        """The trial is stored. Leave `index` and the `parts` in use for the next run, and no more."""
+    def keep(self, index: dict[str, Any] | None) -> None:
+        """Leave `index` and the parts in use for the next run, and no more; without it, nothing."""
         if index:
             save(self.folder, _INDEX, index)
-        self._remove_all_but((self._used if parts else set()) | ({_INDEX} if index else set()))
+        self._remove_all_but({_INDEX, *self._used} if index else set())
         for folder in self._earlier if not is_local(self.folder) else ():
-            Cache(folder)._remove_all_but({_INDEX})  # These were copies, and not links.
+            if _INDEX in self._listings.get(folder, ()):  # Its parts were copied, and not linked.
+                Cache(folder)._remove_all_but({_INDEX})
 
     def undo(self) -> None:
         """The input is refused, so nothing of it is to stay."""

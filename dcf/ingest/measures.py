@@ -13,7 +13,7 @@ from dcf.trial import UNASSIGNED, Axes
 
 
 class Measure:
-    """One variable of the trial. It hears of every band's rows, concludes, and then fills blocks."""
+    """One variable of the trial. It hears of every band's rows, concludes, and fills blocks."""
 
     def check(self, cells: Arrays) -> Any:
         """Refuse one band's rows, or give what `add` needs of them. This runs on a worker.

@@ -8,7 +8,7 @@ from functools import cached_property
 import xarray as xr
 
 from dcf.pipeline.durable import DurableRunner, Report, fill_store
-from dcf.pipeline.executors import Executor, InOrder
+from dcf.pipeline.executors import Executor
 from dcf.pipeline.folder import Folder
 from dcf.pipeline.identity import was_kept
 from dcf.pipeline.inputs import CopiedInput, StoreInput
@@ -81,8 +81,9 @@ class Stages:
     def ingest(self, report: Report) -> None:
         source, url = self.folder.source, self.folder.output("ingest")
         assert isinstance(source, CopiedInput)
-        executor = InOrder() if source.needs_this_process else self.executor
+        executor = source.executor(lambda: self.executor)
         fill_store(source.blockwise(), url, self._key("ingest"), executor, report)
+        source.stored()
 
     def tune(self, report: Report) -> None:
         analysis = self._analysis("tune")

@@ -173,6 +173,13 @@ class Cluster:
     def starts_workers(self, work: float) -> bool:
         return self.connect() is None and not self._in_process(work)
 
+    def has_workers_for(self, source: Input, work: float) -> bool:
+        """Whether a table is read by a cluster. A Dask frame's data may be held by another one."""
+        running, active = self.connect(), active_client()
+        if source.uses_dask and active and not (running and running.client is active):
+            return False
+        return running is not None or self.starts_workers(work)
+
     def executor(self, work: float) -> Executor:
         if self.starts_workers(work):
             self._executor = ClientExecutor(self._start(work))

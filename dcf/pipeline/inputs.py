@@ -5,10 +5,10 @@ import json
 import os
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask
 import xarray as xr
@@ -16,25 +16,34 @@ import xarray as xr
 from dcf import schema
 from dcf.errors import InputError
 from dcf.ingest.account import describe_account
-from dcf.ingest.formats.faults import reading
-from dcf.ingest.formats.fingerprint import table_fingerprint
+from dcf.ingest.cache import Cache, latest_index
+from dcf.ingest.changes import changes_since, index_of
+from dcf.ingest.formats.fingerprint import Contents, contents_of, identified
 from dcf.ingest.formats.frames import is_frame
-from dcf.ingest.formats.listing import list_files
-from dcf.ingest.table import scan_table
+from dcf.ingest.table import Finish, scan_table
 from dcf.options.base import flag
 from dcf.options.roles import RoleOptions
 from dcf.options.simulation import SimulationOptions
 from dcf.options.table import PROPENSITY_OPTIONS, TableOptions
+from dcf.pipeline.crew import OnCluster, Threads
+from dcf.pipeline.executors import Executor, InOrder
 from dcf.pipeline.progress import Progress
 from dcf.schema.trial import variables_of
 from dcf.stages.adopt import Adopted, holds_all
 from dcf.stages.simulate import simulate, simulated_axes
 from dcf.stages.sizing import store_rows
-from dcf.stages.tasks import Blockwise, Runner, Task, spans
+from dcf.stages.tasks import Blockwise, Runner, Task, shared, spans
 from dcf.store import datasets
 from dcf.store.files import absolute, redact
 from dcf.trial import Axes
 
+if TYPE_CHECKING:
+    from dcf.pipeline.cluster import Cluster
+
+_SECONDS_A_BYTE = 2e-8
+_SECONDS_A_ROW = 3e-7
+_SMALL_SECONDS = 0.04
+"""To read one file or frame of less than this again costs less than to keep it."""
 _ADDED_TO_A_STORE = {*RoleOptions.model_fields, *PROPENSITY_OPTIONS, "control"}
 """A store that lacks what these name is copied, as any dataset is."""
 
@@ -46,8 +55,6 @@ def digest(*parts: Any) -> str:
 class Input(ABC):
     name: str
     account: dict[str, Any] | None = None
-    needs_this_process = False
-    """Whether workers cannot make its blocks."""
     readable: str | None = None
     """A store that workers must be able to read."""
     location: str | None = None
@@ -63,6 +70,15 @@ class Input(ABC):
     @abstractmethod
     def _fingerprint(self) -> str: ...
 
+    def recall(self, folders: Sequence[str]) -> None:  # noqa: B027
+        """Say where earlier runs may have left what they read, latest first, before all else."""
+
+    def work_in(self, folder: str, cluster: "Cluster", lasting: bool = True) -> None:  # noqa: B027
+        """Let `check` use the workers, and a folder that is locked.
+
+        Unless it is `lasting`, the folder only serves a run that resumes.
+        """
+
     @abstractmethod
     def check(self, stack: ExitStack, progress: Progress) -> Axes:
         """Validate all of the input. What `blockwise` needs stays open until `stack` closes."""
@@ -76,48 +92,98 @@ def trial_digest(source: Input, table: TableOptions) -> str:
 class CopiedInput(Input):
     """An input that is not yet a trial store."""
 
+    needs_this_process = False
+    """Whether workers cannot make its blocks."""
+
     @abstractmethod
     def blockwise(self) -> Blockwise: ...
 
+    def executor(self, of_the_run: Callable[[], Executor]) -> Executor:
+        """Who makes its blocks."""
+        return InOrder() if self.needs_this_process else of_the_run()
+
+    def stored(self) -> None:
+        """Hear that its trial is whole."""
+
 
 class TableInput(CopiedInput):
-    needs_this_process = True
-
     def __init__(self, source: Any, options: TableOptions) -> None:
         self.source, self.options = source, options
         self.location = None if is_frame(source) else absolute(source)
         self.name = redact(self.location or "a dataframe")
         self.uses_dask = dask.is_dask_collection(source)
-        self._identified_at: list[str] | None = None
+        self._contents: Contents | None = None
+        self._earlier: Sequence[str] = ()
+        self._last: dict[str, Any] = {}
+        self._cache: Cache | None = None
+        self._cluster: Cluster | None = None
+        self._lasting = self._is_stored = False
 
-    def _file_versions(self) -> list[str]:
-        """Changes whenever a file is added, removed or written to."""
-        if self.location is None:
-            return []
-        files = list_files(self.source)
-        with reading(self.name):
-            return [files.fs.ukey(path) for path in files.paths]
+    def recall(self, folders: Sequence[str]) -> None:
+        if self.location:
+            self._earlier, self._last = folders, latest_index(folders)
+
+    def work_in(self, folder: str, cluster: "Cluster", lasting: bool = True) -> None:
+        self._cache = Cache(folder, [earlier for earlier in self._earlier if earlier != folder])
+        self._cluster, self._lasting = cluster, lasting
 
     def _fingerprint(self) -> str:
-        self._identified_at = self._file_versions()
-        return table_fingerprint(self.source)
+        self._contents = identified(contents_of(self.source), self._last.get("seals", {}))
+        return self._contents.fingerprint
+
+    def _has_changed(self, contents: Contents) -> bool:
+        """Whether a file has been added, removed or written to."""
+        before, now = contents.files, contents_of(self.source).files
+        return [(f.path, f.stamp) for f in before] != [(f.path, f.stamp) for f in now]
+
+    def _undo(self, kind: type[BaseException] | None, *_: object) -> None:
+        if self._cache and kind and issubclass(kind, InputError) and not self._is_stored:
+            self._cache.undo()
 
     def check(self, stack: ExitStack, progress: Progress) -> Axes:
         def show(rows: int) -> None:
             progress.update("ingest", "read", rows, None)
 
-        self.table = stack.enter_context(scan_table(self.source, self.options, show))
-        if self._identified_at and self._identified_at != self._file_versions():
+        stack.push(self._undo)
+        contents = self._contents or contents_of(self.source)
+        work = _SECONDS_A_BYTE * sum(file.size for file in contents.files)
+        work += _SECONDS_A_ROW * sum(contents.lengths)
+        alone = contents.listing.is_one_file if contents.listing else len(contents.lengths) < 2
+        cache = None if alone and work < _SMALL_SECONDS else self._cache
+        self._crew = Threads(progress)
+        if cache and self._cluster and self._cluster.has_workers_for(self, work):
+            self._crew = OnCluster(progress, self._cluster, work, cache.folder)
+        self.table = stack.enter_context(
+            scan_table(contents, self.options, show, self._crew, cache)
+        )
+        self.account = self.table.account
+        if self._contents and self._has_changed(contents):
             # Nobody knows which state was read, so no other run may take it for its own.
             self.fingerprint = uuid.uuid4().hex
             progress.say(
                 f"Warning: {self.name} changed while it was being read. This run uses what it "
                 "read, and the next one will count the input as changed."
             )
-        self.account = self.table.account
+        if self._last and self._contents:
+            trial = trial_digest(self, self.options)
+            if changes := changes_since(self._last, contents, trial):
+                self.account["changes"] = changes
         for line in describe_account(self.account):
             progress.note(line)
         return self.table.axes
+
+    def executor(self, of_the_run: Callable[[], Executor]) -> Executor:
+        return self._crew.executor
+
+    def stored(self) -> None:
+        """Of a folder, keep what was read. One file changes as a whole, if it changes."""
+        self._is_stored, contents = True, self._contents
+        if self._cache is None or contents is None:
+            return
+        listing = contents.listing
+        several = self._lasting and listing and not (listing.is_delta or listing.is_one_file)
+        index = index_of(contents, trial_digest(self, self.options), self.table.account)
+        self._cache.keep(index if several else None)
 
     @property
     def rows(self) -> int:
@@ -125,8 +191,9 @@ class TableInput(CopiedInput):
 
     def blockwise(self) -> Blockwise:
         axes, rows = self.table.axes, self.rows
-        blocks = spans(len(axes.units), rows)
-        tasks = [Task(lambda s: self.table.read(*s).arrays(), span) for span in blocks]
+        finish = self._crew.executor.keep(shared(self.table.finish))
+        cuts = (shared(self.table.cut(*span)) for span in spans(len(axes.units), rows))
+        tasks = [Task(Finish.block, finish, cut) for cut in cuts]
         return Blockwise("trial", schema.trial_frame(axes), variables_of(axes), rows, tasks)
 
 

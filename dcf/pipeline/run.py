@@ -11,7 +11,7 @@ from dcf.neighbours.warm import compile_kernels
 from dcf.options.settings import Settings
 from dcf.pipeline.attempt import Attempt, Stages
 from dcf.pipeline.cluster import Cluster
-from dcf.pipeline.dated import latest_folder, todays_folder
+from dcf.pipeline.dated import latest_folder, read_folder, read_folders, todays_folder
 from dcf.pipeline.folder import Folder, recorded_in
 from dcf.pipeline.identity import continued, differences
 from dcf.pipeline.inputs import CopiedInput, Input, classify
@@ -80,6 +80,7 @@ def run(trial: Any, out: Location, settings: Settings) -> Results:
         hold = stack.enter_context(ExitStack())
         cluster = Cluster(settings.execution, stack, progress)
         cluster.check_for(source)
+        source.recall(read_folders(absolute(out)))
         url = _destination(absolute(out), source, settings)
         still_held = hold.enter_context(locked(url))
         switch.complete(url)
@@ -89,6 +90,7 @@ def run(trial: Any, out: Location, settings: Settings) -> Results:
             folder.confirm()
             progress.note(f"Nothing to do: {url} holds this analysis, complete.")
             return Results(url)
+        source.work_in(read_folder(url), cluster)
         folder, design = _checked(folder, stack, progress)
         folder.refuse_conflicts()
         plan = _plan(design, source, folder.settings, cluster)

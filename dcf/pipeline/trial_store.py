@@ -8,11 +8,12 @@ from typing import Any
 import xarray as xr
 
 from dcf.errors import InputError
+from dcf.ingest.cache import Cache, latest_index
 from dcf.options.execution import ClusterOptions
 from dcf.options.table import TableOptions
 from dcf.pipeline.cluster import Cluster
 from dcf.pipeline.durable import fill_store, trial_key
-from dcf.pipeline.executors import Executor, InOrder
+from dcf.pipeline.executors import Executor
 from dcf.pipeline.inputs import CopiedInput, classify, trial_digest
 from dcf.pipeline.progress import Progress, showing
 from dcf.store import datasets
@@ -44,12 +45,12 @@ def _has_room_beside(url: str) -> bool:
     return not os.path.isdir(parent) or os.access(parent, os.W_OK)
 
 
-def _lock_home(url: str) -> str:
+def _home(url: str, purpose: str) -> str:
     """Beside the store if possible, where it outlasts a replacement and troubles no reader."""
     if not _has_room_beside(url):
-        return f"{url}/{WORK_FOLDER}"
+        return f"{url}/{WORK_FOLDER}" + ("" if purpose == "lock" else f"/{purpose}")
     parent, name = (absolute(os.path.realpath(url)) if is_local(url) else url).rsplit("/", 1)
-    return f"{parent}/.{name}.lock"
+    return f"{parent}/.{name}.{purpose}"
 
 
 def _refuse_occupied(url: str, source: CopiedInput, key: str, overwrite: bool) -> None:
@@ -92,10 +93,11 @@ def _write(
     if trial_key(target) not in (None, key):
         remove(target)
     remove_partial_files(target)
-    executor.check(_lock_home(url), source.readable)
+    executor.check(_home(url, "lock"), source.readable)
     fill_store(source.blockwise(), target, key, executor, report)
     if target != url:
         move(target, url)
+    source.stored()
     progress.finish("ingest", "done")
 
 
@@ -117,17 +119,22 @@ def write_trial(
         progress = stack.enter_context(showing(options.quiet))
         cluster = Cluster(options, stack, progress)
         cluster.check_for(source)
+        if trial_key(url):
+            source.recall([_home(url, "read")])
         key = trial_digest(source, table)
         if not _is_switching(url) and trial_key(url) == key and datasets.is_whole(url):
             progress.note(f"Nothing to do: {url} holds this trial.")
             return datasets.open_store(url, "trial")
-        still_held = hold.enter_context(locked(url, _lock_home(url)))
+        still_held = hold.enter_context(locked(url, _home(url, "lock")))
         if _is_switching(url):
             move(url + _INCOMING, url)
+        if not trial_key(url) and latest_index([_home(url, "read")]):
+            Cache(_home(url, "read")).keep(None)  # Whoever deleted the store meant to start afresh.
+        source.work_in(_home(url, "read"), cluster, lasting=_has_room_beside(url))
         units, times = source.check(stack, progress).shape
         key = trial_digest(source, table)  # The input may have changed as it was read.
         _refuse_occupied(url, source, key, options.overwrite)
         work = units * times * _SECONDS_PER_CELL
-        executor = InOrder() if source.needs_this_process else cluster.executor(work)
+        executor = source.executor(lambda: cluster.executor(work))
         _write(source, url, key, executor, progress, still_held)
         return datasets.open_store(url, "trial")

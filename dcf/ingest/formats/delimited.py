@@ -70,7 +70,7 @@ def read_delimited(file: TableFile, reading: Reading) -> Iterator[Piece]:
 
 
 def byte_cuts(head: bytes, size: int, step: int, options: TableOptions) -> range:
-    """Offsets near which a file can be cut, below its header; none if a byte 10 may not end a line."""
+    """Offsets below the header near which to cut; none if a line's end may be no plain byte."""
     step = max(step, HEAD_BYTES)
     plain = detect_encoding(head, options) in (None, "utf-8", "utf-8-sig", "cp1252")
     return range(step, size - step // 4 if plain else 0, step)

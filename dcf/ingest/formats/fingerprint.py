@@ -46,7 +46,7 @@ class FileState:
             # A program can put back the time of the last write, but not that of the last change.
             stamp = f"{found.st_size} {found.st_mtime_ns} {found.st_ctime_ns}"
             settled = time.time() - max(found.st_mtime, found.st_ctime) > SETTLING_SECONDS
-            seal = f"{stamp} {found.st_ino}" if settled else ""
+            seal = f"{stamp} {found.st_ino} {self.path}" if settled else ""
             return replace(self, size=found.st_size, stamp=stamp, seal=seal, digest="")
         info = filesystem(self.source)[0].info(self.path)
         tag = next((f"{info[key]} {info['size']}" for key in _CONTENT_TAGS if info.get(key)), "")

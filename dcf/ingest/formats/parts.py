@@ -134,6 +134,7 @@ def frame_parts(frame: Any, content: str, reading: Reading) -> list[Part]:
         slices = [frame.iloc[at : at + PART_ROWS] for at in range(0, len(frame) or 1, PART_ROWS)]
     else:
         slices = frame.to_delayed()
+    content = content and f"{content} {PART_ROWS}"
     header, cuts = [*map(str, frame.columns)], range(1, len(slices))
     return [
         FramePart(content=content, span=span, frame=rows, header=header)

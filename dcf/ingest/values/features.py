@@ -36,7 +36,7 @@ def _any_match(array: pa.ChunkedArray, pattern: str) -> bool:
 
 
 def _as_days(array: pa.ChunkedArray, missing: tuple[str, ...]) -> tuple[str, np.ndarray] | None:
-    """Their form and the days since 1970, if these are dates, or text that spells them year first."""
+    """Their form and days since 1970, if these are dates, or text that spells them year first."""
     if pa.types.is_string(array.type):
         telling = array[:_GLANCE] if _any_match(array[:_GLANCE], r"\d") else array
         if not _any_match(telling, r"^\d{4}-\d\d-\d\d"):
