@@ -248,11 +248,7 @@ class StoreInput(Input):
         self.name, self.trial = redact(url), datasets.open_store(url, "trial")
 
     def _fingerprint(self) -> str:
-        chunks = datasets.store_fingerprint(self.url)
-        # Roles, levels and codes are attributes, which the chunks' checksums do not cover.
-        frame = schema.trial_frame(schema.axes_of(self.trial))
-        described = [frame.attrs.get("columns"), *(frame[name].attrs for name in frame.coords)]
-        return digest(chunks, [*filter(None, described)]) if any(described) else chunks
+        return datasets.store_fingerprint(self.url)
 
     def check(self, stack: ExitStack, progress: Progress) -> Axes:
         if not datasets.is_whole(self.url):
