@@ -86,6 +86,8 @@ class Cluster:
         self._asked_for_own = options.workers is not None or options.slurm is not None
         self._slurm = None if options.slurm is None else SlurmJobs(options.slurm, options.workers)
         self._executor: ClientExecutor | None = None
+        self.has_started = False
+        """Whether workers of its own are running, as they are once they have read a table."""
 
     def _timeout(self, default: float) -> float:
         return self.options.timeout or default
@@ -182,7 +184,7 @@ class Cluster:
 
     def executor(self, work: float) -> Executor:
         if self.starts_workers(work):
-            self._executor = ClientExecutor(self._start(work))
+            self._executor, self.has_started = ClientExecutor(self._start(work)), True
         if (
             "distributed" not in sys.modules
             and threading.current_thread() is threading.main_thread()

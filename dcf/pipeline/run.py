@@ -99,7 +99,7 @@ def run(trial: Any, out: Location, settings: Settings) -> Results:
             progress.say(advice)
 
         stack.enter_context(on_compiling(partial(progress.note, _COMPILING)))
-        if cluster.starts_workers(core_seconds(design)):
+        if cluster.has_started or cluster.starts_workers(core_seconds(design)):
             compile_kernels()  # Once and aloud, and not by each worker in silence.
         executor = cluster.executor(core_seconds(design))
         progress.note(f"Running {executor.description}.")
