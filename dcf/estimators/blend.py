@@ -5,7 +5,7 @@ import numpy as np
 from dcf.estimators import register
 from dcf.estimators._apart import Apart
 from dcf.estimators._base import Reason
-from dcf.inference.blend import from_both
+from dcf.inference.blend import from_both, from_factors
 from dcf.inference.calibration import predict
 from dcf.inference.cells import Answer, Source, with_bare_intervals
 from dcf.neighbours.finder import Work
@@ -31,7 +31,13 @@ class Blend(Apart):
     def explain(self, work: Work, time: int, arm: int, source: Source) -> Reason:
         if source == Source.FACTOR:
             return Reason("From the low-rank model of all the units, without neighbours.")
-        return Reason("The low-rank model, blended with the mean of {neighbours}.")
+        context, alpha = work.targets.block.context, self.setting.options.alpha
+        layer = Layer(arm, 0 if context is None else int(context[0, time]))
+        model = predict(self.model(layer), work.known(layer), None, from_factors, alpha).estimate
+        step = self.estimate_layer(work, layer).estimate - model
+        parts = {"model": model[0, time], "neighbours": step[0, time]}
+        text = "The low-rank model, blended with the mean of {neighbours}."
+        return Reason(text, parts if np.isfinite(step[0, time]) else {})
 
     def gap(self) -> np.ndarray:
         return self.stored_gap("model_blend_gap")

@@ -9,8 +9,8 @@ import numpy as np
 from dcf.model.latent import LATENT_FIELDS, NOISE_FLOOR, Latent, Posterior
 from dcf.neighbours.finder import Neighbours
 
-# How much of the difference between nn and blend is taken from the cell, the rest being its unit's mean
-# square. The cell's alone would leave errors too even for two arms' intervals to be combined.
+# How much of the difference between nn and blend is taken from the cell, the rest being its unit's
+# mean square. The cell's alone would leave errors too even for two arms' intervals to be combined.
 OWN_SHARE = 0.1
 # A held-out error within this many standard errors of what the model expects is put down to chance.
 CHANCE = 3.0
