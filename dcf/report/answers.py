@@ -86,8 +86,6 @@ def cell_effects(view: View, sample: Sample, row: int) -> Chart:
         marks += series(x, effect, view.colour(arm), view.name(arm), ends)
     title = view.titled(f"{_unit_name(view, sample, row)}: its effect", "effect")
     caption = f"The effect on this unit at each time, in its {view.facts.level} interval."
-    if view.facts.estimator.shares_error:
-        caption += " Error that the arms' means share cancels in it."
     return Chart(title, times, Axis(view.measure_name), marks, caption=caption)
 
 

@@ -69,7 +69,9 @@ def moderators(view: View) -> Chart:
             )
     ratio = view.population.attrs.get("scale") == "ratio"
     x = f"change in the {'log ratio' if ratio else 'effect'}"
-    caption = f"Each with the other moderators held fixed. Lines are {facts.level} intervals."
+    caption = f"Lines are {facts.level} intervals."
+    if len(terms) > 2:
+        caption += " Each row holds the others fixed."
     if len(numeric) < len(terms) - 1:
         caption += " A level is compared with its moderator's first."
     return _forest(view, view.titled("What changes the effect"), x, rows, caption)

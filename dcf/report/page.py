@@ -82,6 +82,7 @@ def _headline(facts: Facts) -> list[tuple[str, str, str]]:
     figure, ends = effect.spell(effect.value, signed=True), findings.interval_text(facts, effect)
     if not facts.is_reliable(arm):
         return [(f"{name} (unreliable)", figure, ends)]
+    ends += "" if effect.excludes_zero else ", which includes 0"
     base, tiles = facts.baseline(arm), [(name, figure, ends)]
     if base.has_interval:
         tiles.append(("Control's mean", base.spell(base.value), base.ends()))

@@ -54,7 +54,7 @@ def _left_out(facts: Facts) -> Iterator[str]:
         yield f"{counted(rows, 'row')} ({printable(reason)})"
     available = int(population.assigned.values.sum())
     if idle := population.sizes["unit"] * population.sizes["time"] - available:
-        yield f"{counted(idle, 'unit-time')} that had no arm or no row"
+        yield f"{counted(idle, 'unit-time')} with no arm or not available"
     if facts.design == "rollout" and (dropped := int(population.treated_cells_dropped.sum())):
         yield f"{counted(dropped, 'treated unit-time')} with nothing to compare to"
 
@@ -62,11 +62,8 @@ def _left_out(facts: Facts) -> Iterator[str]:
 def analysed(facts: Facts) -> list[str]:
     left_out = [*_left_out(facts)]
     said = [f"Left out: {joined(left_out)}." if left_out else "Nothing was left out."]
-    missing = facts.population.assigned.values.sum() - facts.population.basis_cells[:, 0].sum()
-    if missing > 0:
-        said.append(
-            f"{counted(int(missing), 'outcome')} {'is' if missing == 1 else 'are'} missing."
-        )
+    if missing := facts.missing_outcomes:
+        said.append(f"{counted(missing, 'outcome')} {'is' if missing == 1 else 'are'} missing.")
     design = f"{_design(facts)} " if facts.others else ""
     changes = map(printable, describe_changes(facts.account))
     return [_trial(facts), design + _method(facts), " ".join(said), *changes]

@@ -73,6 +73,12 @@ class Facts:
         return "time" if "," in name else name
 
     @property
+    def missing_outcomes(self) -> int:
+        """Of the cells that were given an arm."""
+        observed = self.population.basis_cells.values[:, 0].sum()
+        return max(0, int(self.population.assigned.values.sum() - observed))
+
+    @property
     def uses_eta(self) -> bool:
         """Whether eta picks the neighbours. It is tuned in any case, since sigma needs it."""
         return self.estimator.searches and self.options.nearest is None

@@ -110,7 +110,9 @@ def _finding(facts: Facts, arm: int) -> str:
     else:
         said = f"No clear difference in the mean {facts.outcome} between {name} and {control}: "
         said += f"the estimate is {value} ({ends})."
-    return f"{said} {_in_proportion(facts, arm)}".strip()
+    changing = facts.design != "rollout" and facts.quantity("trend", arm).excludes_zero
+    averaged = "This averages an effect that changes over time." if changing else ""
+    return " ".join(filter(None, [said, _in_proportion(facts, arm), averaged]))
 
 
 def findings(facts: Facts) -> list[str]:

@@ -51,7 +51,8 @@ _DESIGN_CHECKS = {
 
 def _design(facts: Facts) -> Iterator[Check]:
     for name, (passed, failed, advice) in _DESIGN_CHECKS.items():
-        if name in facts.checks and facts.others:
+        applies = facts.others and (name != "response" or facts.missing_outcomes)
+        if name in facts.checks and applies:
             yield Check(facts.checks[name], passed if facts.checks[name] else failed, advice)
 
 
