@@ -32,6 +32,3 @@ def _reuse_freed_memory() -> None:
 def prepare_process() -> None:
     _spare_the_collector()
     _reuse_freed_memory()
-
-
-spare_the_collector = prepare_process

@@ -10,7 +10,7 @@ import click
 from dcf.cli import pipeline, results, studies
 from dcf.cli.flags import Commands
 from dcf.errors import DcfError
-from dcf.startup import spare_the_collector
+from dcf.startup import prepare_process
 from dcf.version import __version__
 
 
@@ -34,7 +34,7 @@ def _fail(message: str, code: int) -> NoReturn:
 def main() -> None:
     # By default SIGTERM would skip every `finally`, and leave workers and a lease behind.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    spare_the_collector()
+    prepare_process()
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="replace")

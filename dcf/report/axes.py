@@ -50,7 +50,8 @@ def draw(chart: Chart, ax: Axes | None) -> Axes:
         if axis.names is not None:
             drawn.set_ticks(list(axis.names), [_plain(name) for name in axis.names.values()])
     if sum(map(len, (chart.x.names or {}).values())) > _CROWDED:
-        ax.set_xticks(ax.get_xticks(), ax.get_xticklabels(), rotation=30, ha="right")
+        for label in ax.get_xticklabels():
+            label.set(rotation=30, ha="right")
     ax.set(**dict(zip(("xlim", "ylim"), chart.limits(), strict=True)))
     if any(mark.label for mark in chart.drawn):
         ax.legend()

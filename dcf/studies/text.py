@@ -41,7 +41,7 @@ def _arms(found: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
 
 
 def _warnings(found: xr.Dataset) -> list[str]:
-    warnings = found.attrs["warnings"]
+    warnings = found.attrs.get("warnings")
     return ["", "Warnings", *warning_lines(warnings)] if warnings else []
 
 
@@ -55,7 +55,7 @@ def _regret(found: xr.Dataset) -> list[str]:
         *table(["arm", "best", f"best, with separate {_level(found)} intervals"], rows),
         "",
         f"Regret per cell of the policy that ran: {_interval(found, 'regret')}",
-        f"  scored on {counted(int(found.cells), 'outcome')} that the picks never saw",
+        f"  scored on {counted(int(found.cells), 'observed outcome')}",
         f"Biased, picked and scored on the same estimates: {number(float(found.plug_in))}",
         *_warnings(found),
     ]
@@ -73,7 +73,7 @@ def _excursion(found: xr.Dataset) -> list[str]:
     rows = [
         [
             label,
-            _interval(arm, "effect") + ("" if arm.get("reliable", True) else " (unreliable)"),
+            _interval(arm, "effect") + ("" if arm.reliable else " (unreliable)"),
             f"{int(arm.effect_cells):,}",
         ]
         for label, arm in _arms(found)
@@ -109,10 +109,10 @@ def _validation(found: xr.Dataset) -> list[str]:
         row("  by unit: least, lower quartile, median", "predictive_coverage_by_unit", _quartiles),
         row("correlation of the means per time", "correlation", number),
     ]
-    neighbours = counted(found.attrs["min_neighbors"], "neighbour")
+    least = found.attrs["min_neighbors"]
+    which = f" with at least {least:,} neighbours" if least > 1 else ""
     return [
-        f"{counted(found.sizes['time'], 'test time')}: outcomes against estimates with at least "
-        f"{neighbours}",
+        f"{counted(found.sizes['time'], 'test time')}: outcomes against estimates{which}",
         *table(["arm", *labels], rows),
         "Estimates average the same time's outcomes, so that correlation is high even in noise.",
     ]
@@ -138,6 +138,7 @@ def _spectrum(found: xr.Dataset) -> list[str]:
     return [
         f"Singular values (share of the sum of squares in the first k), fill {found.attrs['fill']}",
         *table(header, rows),
+        *_warnings(found),
     ]
 
 

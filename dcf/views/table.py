@@ -38,7 +38,7 @@ def _is_reference(facts: Facts, name: str, place: tuple[int, ...]) -> bool:
 
 def _row(facts: Facts, name: str, term: str, place: tuple[int, ...]) -> list[Any]:
     arm, found = place[0], facts.quantity(name, *place)
-    units, cells = facts.population.sizes["unit"], facts.value("effect_cells", arm)
+    units, cells = float(facts.population.sizes["unit"]), facts.value("effect_cells", arm)
     of_treated = facts.design == "rollout" and name != "effect"
     if of_treated:
         units, cells = facts.value("treated_units", arm), facts.value("treated_cells", arm)

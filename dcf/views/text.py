@@ -91,7 +91,7 @@ class Quantity(NamedTuple):
 
     def times(self, factor: float) -> "Quantity":
         """For a positive factor."""
-        return Quantity(*(factor * part for part in self[:4]), self.p)
+        return Quantity._make([*(factor * part for part in self[:4]), self.p])
 
     def __neg__(self) -> "Quantity":
         return Quantity(-self.value, -self.upper, -self.lower, self.se, self.p)
