@@ -122,13 +122,22 @@ def _best(error: np.ndarray, reach: np.ndarray) -> tuple[int, ...]:
     return divmod(int(place), error.shape[1])
 
 
-def thresholds(bench: Bench, formula: Formula, distance: np.ndarray) -> Arrays:
+def _no_nearer(blind: np.ndarray, final: np.ndarray) -> np.ndarray:
+    """`blind` distances, at which no time has a similar one sooner than at the `final` ones.
+
+    The best threshold is often the least that gives an odd time a similar one. If that pair is a
+    little further apart in the end, the time falls back in every unit, which tuning must foresee.
+    """
+    return np.maximum(blind, np.fmin.reduce(final, axis=-1, keepdims=True))
+
+
+def thresholds(bench: Bench, formula: Formula, blind: np.ndarray, final: np.ndarray) -> Arrays:
     """`eta` and `eta_time` over arms, with the curve of `eta` at `eta_time` if it was tuned here.
 
-    `distance` is (arms, strata, times, times), and has not seen the choosing cells.
+    The distances are (arms, strata, times, times), and `blind` has not seen the choosing cells.
     """
-    finder, grids = bench.setting.finder, _grids(bench, formula, distance)
-    rule, calls, arms = finder.rule, [], []
+    finder, grids = bench.setting.finder, _grids(bench, formula, blind)
+    rule, distance, calls, arms = finder.rule, _no_nearer(blind, final), [], []
     for layer in rule.layers:
         settings = (
             finder,

@@ -79,7 +79,7 @@ class OverTimes(Apart):
     def fit(cls, bench: Bench) -> Fitted:
         setting, rule = bench.setting, bench.setting.finder.rule
         distance = _time_distances.distances(bench)
-        chosen = _time_tuning.thresholds(bench, cls, distance["choosing"])
+        chosen = _time_tuning.thresholds(bench, cls, distance["choosing"], distance["final"])
         finder, calls = replace(setting.finder, eta=chosen["eta"]), []
         for layer in rule.layers:
             near = [

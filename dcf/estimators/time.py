@@ -3,7 +3,7 @@
 import numpy as np
 
 from dcf.estimators import register
-from dcf.estimators._base import Reason
+from dcf.estimators._base import Bench, Fitted, Reason
 from dcf.estimators._time_tuning import Average
 from dcf.estimators._times import OverTimes, layer_at
 from dcf.inference.cells import Source
@@ -20,6 +20,13 @@ class SimilarTimes(OverTimes):
     options = frozenset({"eta_time"})
     searches = False
     source = Source.SIMILAR_TIMES
+
+    @classmethod
+    def fit(cls, bench: Bench) -> Fitted:
+        said = "--eta changes no estimate of --method time, whose threshold is --eta-time."
+        return (
+            super().fit(bench)._replace(notes=[] if bench.setting.options.eta is None else [said])
+        )
 
     @staticmethod
     def average(own: np.ndarray, near: None, window: Window) -> Average:

@@ -8,6 +8,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import dcf
+from dcf.inference import heldout
 from dcf.inference.cells import Source
 from dcf.neighbours import times
 from dcf.neighbours.distance import Histories
@@ -146,6 +147,19 @@ def test_tuned_thresholds_are_those_in_use_whatever_the_blocks_and_the_order():
     again = dcf.tune(trial.isel(unit=slice(None, None, -1)), method="doubly-robust", block_units=9)
     for name in ("eta", "eta_time"):
         np.testing.assert_array_equal(again[name], tuning[name])
+
+
+def test_tuning_foresees_that_a_held_out_cell_can_set_its_time_apart(monkeypatch):
+    rng = np.random.default_rng(0)
+    y = 20 * rng.normal(size=(100, 1)) + rng.normal(size=(100, 30)).cumsum(axis=1)
+    y[:, 7] += 25 * (np.arange(100) == 0)
+
+    def hide_the_wild_cell(outcome, rng, hide=heldout.hide):
+        return hide(outcome, rng) | (outcome == y[0, 7])
+
+    monkeypatch.setattr(heldout, "hide", hide_the_wild_cell)
+    cells = dcf.estimate(loop.as_dataset(y, np.zeros(y.shape)), method="time")
+    assert (cells.source == Source.SIMILAR_TIMES).all()
 
 
 def test_time_distances_add_over_blocks_and_lose_nothing_to_an_offset():
