@@ -7,6 +7,7 @@ functions and constants of other files, and it trusts whatever it finds on the d
 import hashlib
 import os
 import pickle
+import re
 import sys
 import uuid
 from collections.abc import Callable, Iterator
@@ -23,6 +24,7 @@ from numba.core.runtime import rtsys
 F = TypeVar("F", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parent
+_IMPORT = re.compile(r"^ *(?:from dcf([\w.]*) import (\([^)]*\)|.*)|import dcf\b([\w.]*))", re.M)
 _listeners: list[Callable[[], None]] = []
 
 
@@ -42,9 +44,26 @@ def _digest(content: bytes) -> bytes:
 
 
 @cache
-def _source_digest() -> bytes:
-    """Of every file of the package, and of the tools that compile it."""
-    sources = [_digest(path.read_bytes()) for path in sorted(_PACKAGE.rglob("*.py"))]
+def _read(path: Path) -> tuple[bytes, list[Path]]:
+    """A file's digest, and the files of the package that it imports from."""
+    try:
+        source = path.read_bytes()
+    except OSError:  # A function typed at a prompt.
+        return b"", []
+    places = []
+    for module, names, whole in _IMPORT.findall(source.decode()):
+        place = _PACKAGE.joinpath(*(module or whole).split("."))
+        places += [place, *(place / name for name in re.findall(r"\w+", names))]
+    files = (file for place in places for file in (place.with_suffix(".py"), place / "__init__.py"))
+    return _digest(source), [file for file in files if file.is_file()]
+
+
+def _source_digest(file: Path) -> bytes:
+    """Of a file, of all in the package that it imports at any remove, and of the compiler."""
+    files = [file]
+    for path in files:
+        files.extend(found for found in dict.fromkeys(_read(path)[1]) if found not in files)
+    sources = [_read(path)[0] for path in files]
     return _digest(repr((sources, numba.__version__, llvmlite.__version__, sys.version)).encode())
 
 
@@ -55,9 +74,8 @@ class _Entries:
     and its content, so one that is stale, cut short or altered is merely compiled again.
     """
 
-    def __init__(self, folder: str, name: str, own_stamp: object) -> None:
-        self._folder, self._name = Path(folder), name
-        self._source = _source_digest() + repr(own_stamp).encode()
+    def __init__(self, folder: str, name: str, source: bytes) -> None:
+        self._folder, self._name, self._source = Path(folder), name, source
 
     def _path(self, key: str) -> Path:
         return self._folder / f"{self._name}.{_digest(key.encode()).hex()[:16]}.nbc"
@@ -82,8 +100,9 @@ class _Entries:
 class _Cache(caching.FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        name, stamp = f"{function.__module__}.{function.__name__}", self._impl.locator
-        self._cache_file = _Entries(self.cache_path, name, stamp.get_source_stamp())
+        name = f"{function.__module__}.{function.__name__}"
+        source = _source_digest(Path(function.__code__.co_filename))
+        self._cache_file = _Entries(self.cache_path, name, source)
 
     def _index_key(self, signature: Any, codegen: Any) -> str:
         return repr((signature, codegen.magic_tuple(), sys.implementation.cache_tag))

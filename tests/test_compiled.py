@@ -1,6 +1,7 @@
 """The cache of machine code never gives old or damaged code, and never stops a run."""
 
 import importlib.util
+import re
 import sys
 
 import pytest
@@ -25,8 +26,9 @@ def start(tmp_path, monkeypatch):
     monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path / "cache"))
 
     def run(step):
+        (tmp_path / "package" / "compiled.py").write_text("from dcf import (\n    other,\n)")
         (tmp_path / "package" / "other.py").write_text(f"STEP = {step}")
-        compiled._source_digest.cache_clear()
+        compiled._read.cache_clear()
         spec = importlib.util.spec_from_file_location("toy_kernel", tmp_path / "toy_kernel.py")
         module, said = importlib.util.module_from_spec(spec), []
         monkeypatch.setitem(sys.modules, "toy_kernel", module)
@@ -36,13 +38,19 @@ def start(tmp_path, monkeypatch):
             return module.shifted(1), said
 
     yield run
-    compiled._source_digest.cache_clear()
+    compiled._read.cache_clear()
 
 
-def test_an_edit_in_another_file_is_compiled_and_announced(start):
+def test_an_edit_in_a_file_imported_at_one_remove_is_compiled_and_announced(start, tmp_path):
     assert start(1) == (2, ["compiling"])
+    (tmp_path / "package" / "unrelated.py").write_text("STEP = 0")
     assert start(1) == (2, [])
     assert start(2) == (3, ["compiling"])
+
+
+def test_the_package_has_no_relative_import_for_the_cache_to_overlook():
+    sources = (path.read_text() for path in compiled._PACKAGE.rglob("*.py"))
+    assert not [line for text in sources for line in re.findall(r"(?m)^ *from \..*import.*", text)]
 
 
 @pytest.mark.parametrize(
