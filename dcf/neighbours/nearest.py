@@ -112,15 +112,33 @@ class Shortlist:
 
     def add(self, donors: Histories, bits: np.ndarray) -> None:
         """Take in the next donors, given (targets, words) bits for those within `bound`."""
-        # Heaps grow with the donors, since K may be far more than there are.
-        if more := min(self._most, self._passed + len(donors) + 1) - self._heaps.shape[1]:
+        if more := self._heap_size(len(donors)) - self._heaps.shape[1]:
             grown = np.pad(self._heaps, ((0, 0), (0, more)), constant_values=np.inf)
             self._heaps = np.sort(grown, axis=1)[:, ::-1].copy()
         new = np.empty(np.bitwise_count(bits).sum(), _PAIR)
         overlap, span = self._metric.min_overlap, self._metric.span
         _measure(self._targets.parts, donors.parts, bits, overlap, span, self._heaps, new)
+        self._keep(new, len(donors))
+
+    def add_all(self, distances: np.ndarray) -> None:
+        """Take in the next donors from their (targets, donors) distances, NaN for no pair."""
+        donors = distances.shape[1]
+        both = np.hstack([self._heaps, np.where(np.isnan(distances), np.inf, distances)])
+        size = self._heap_size(donors)
+        least = np.partition(both, size - 1, axis=1)[:, :size]
+        self._heaps = np.sort(least, axis=1)[:, ::-1].copy()  # Falling values are a heap.
+        near = distances <= self.bound[:, None]
+        new = np.empty(np.count_nonzero(near), _PAIR)
+        (new["target"], new["donor"]), new["distance"] = np.nonzero(near), distances[near]
+        self._keep(new, donors)
+
+    def _heap_size(self, donors: int) -> int:
+        """Heaps grow with the donors, since K may be far more than there are."""
+        return min(self._most, self._passed + donors + 1)
+
+    def _keep(self, new: np.ndarray, donors: int) -> None:
         new["donor"] += self._passed
-        self._passed += len(donors)
+        self._passed += donors
         if self._pairs is not None:
             bound = self.bound
             kept = [p[p["distance"] <= bound[p["target"]]] for p in (self._pairs, new)]

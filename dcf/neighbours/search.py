@@ -113,6 +113,10 @@ class Search:
         """
         shortlist = Shortlist(self.targets, self.metric, max(ks))
         for block in self.donors():
+            if is_small(len(self.ids), *block.histories.outcome.shape):
+                distances = pairwise_distances(self.targets, block.histories, self.metric)
+                shortlist.add_all(np.where(self.ids[:, None] == block.ids, np.nan, distances))
+                continue
             for rows in shortlist.pieces(len(block.ids)):
                 donors = block.histories.take(rows)
                 bits = self._within(donors, shortlist.bound[None])

@@ -14,6 +14,15 @@ MOSTLY = 0.5
 """The unsupported share above which an effect is more extrapolation than evidence."""
 
 
+def _binned(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """How many values lie from each edge up to the next. Few bins are in use, so this is quick."""
+    least, most = values.min(), values.max()
+    at_least = np.where(edges <= least, values.size, 0)
+    for place in np.flatnonzero((least < edges) & (edges <= most)):
+        at_least[place] = np.count_nonzero(values >= int(edges[place]))
+    return -np.diff(at_least, append=0)
+
+
 def account_sums(block: Block, cells: Mapping[str, np.ndarray], control: int) -> Arrays:
     """Counts of what the cells rest on, keyed "account/<arm>/<the stored variable>"."""
     available, recorded = block.treatment >= 0, ~np.isnan(block.outcome)
@@ -28,14 +37,13 @@ def account_sums(block: Block, cells: Mapping[str, np.ndarray], control: int) ->
         filled = kept & ~seen
         by_time_mean = np.count_nonzero(filled & (source == Source.TIME_MEAN))
         observed, estimated, left_out = map(np.count_nonzero, (seen, filled, available & ~kept))
-        doublings = np.frexp(cells["neighbors"][arm])[1]
         counts = {
             "assigned": (block.treatment == arm).sum(axis=0),
-            "source_cells": np.bincount(source.ravel(), minlength=len(Source)),
+            "source_cells": _binned(source, np.arange(len(Source))),
             "basis_cells": np.array([observed, estimated - by_time_mean, by_time_mean, left_out]),
             "one_arm_cells": kept[~seen.any(axis=1)].sum(),
             "effect_cells": (kept & base).sum(),
-            "neighbor_cells": np.bincount(doublings.ravel(), minlength=len(NEIGHBOR_BINS)),
+            "neighbor_cells": _binned(cells["neighbors"][arm], NEIGHBOR_BINS),
         }
         sums |= prefixed(f"account/{arm}", counts)
     return sums
