@@ -12,11 +12,6 @@ import dcf
 from dcf.cli import main
 from tests.views.tables import long_table, rollout_table
 
-PUBLIC = {
-    "hh2019": ("hh2019.csv", "bfs", "year", "indirect", "nat_rate_ord"),
-    "prop99": ("california_prop99.csv", "State", "Year", "treated", "PacksPerCapita"),
-}
-
 
 @pytest.fixture(scope="session")
 def planted():
@@ -74,15 +69,10 @@ def released(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def public(public_data, tmp_path_factory):
-    @functools.cache
-    def results(name):
-        file, *columns = PUBLIC[name]
-        named = dict(zip(("unit", "time", "treatment", "outcome"), columns, strict=True))
-        options = {"quiet": True, "method": "nn", **named}
-        return dcf.run(public_data / file, tmp_path_factory.mktemp(name), **options)
-
-    return results
+def prop99(public_data, tmp_path_factory):
+    columns = {"unit": "State", "time": "Year", "treatment": "treated", "outcome": "PacksPerCapita"}
+    file, folder = public_data / "california_prop99.csv", tmp_path_factory.mktemp("prop99")
+    return dcf.run(file, folder, method="nn", quiet=True, **columns)
 
 
 @pytest.fixture

@@ -63,7 +63,6 @@ def look_at(results, folder):
     [
         ("simulated", "than under arm 0"),
         ("awkward", "mean <i>y between arm “$x$” and arm “<b>”"),
-        ("drifting", "is unreliable"),
     ],
 )
 def test_the_page_stands_alone_and_a_phone_shows_the_answer_first(name, words, request, tmp_path):

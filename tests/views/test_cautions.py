@@ -2,7 +2,6 @@ import copy
 import re
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import dcf
@@ -15,30 +14,24 @@ def about(results, words):
     return warning
 
 
-def test_an_arm_without_a_pair_is_explained_once(public):
-    warning = about(public("prop99"), "No pair of units")
+def test_an_arm_without_a_pair_is_explained_once(prop99):
+    warning = about(prop99, "No pair of units")
     assert "shares a time in arm 1, given to one unit at a time" in warning
 
 
-def test_the_share_of_units_that_see_one_arm(public, public_data):
-    table = pd.read_csv(public_data / "hh2019.csv")
-    seen = table.dropna(subset="nat_rate_ord")
-    shares = [(~table.bfs.isin(seen.bfs[seen.indirect == arm])).mean() for arm in (0, 1)]
-    expected = f"{shares[0]:.1%} in arm 0 and {shares[1]:.1%} in arm 1"
-    assert expected in about(public("hh2019"), "never seen in the arm")
-
-
 def test_a_weakness_is_said_once_for_all_arms(tmp_path):
-    outcome, treatment = loop.random_trial(0, units=30, times=12, missing=0)
+    outcome, treatment = loop.random_trial(0, units=30, times=24, missing=0)
     treatment[:, :1], treatment[:, 1:4] = 1, 0
+    treatment[:3, 4:], outcome[:3, :1] = 0, np.nan
     results = dcf.run(loop.as_dataset(outcome, treatment), tmp_path, eta=1, quiet=True)
-    assert "30 (8.3%) in arm 0 and 90 (25.0%) in arm 1" in about(results, "leave out")
+    assert "30 (4.2%) in arm 0 and 90 (12.5%) in arm 1" in about(results, "leave out")
+    assert "10.0% in arm 1" in about(results, "never seen in the arm")
 
 
 def test_many_arms_make_short_warnings(tmp_path):
-    outcome, treatment = loop.random_trial(0, units=30, times=30, arms=7)
+    outcome, treatment = loop.random_trial(0, units=30, times=20, arms=6)
     results = dcf.run(loop.as_dataset(outcome, treatment), tmp_path, eta=1, quiet=True)
-    assert "in arm 3 and more in 3 other arms" in about(results, "Few cells could be held out")
+    assert "in arm 3 and more in 2 other arms" in about(results, "Few cells could be held out")
 
 
 @pytest.fixture(scope="module")

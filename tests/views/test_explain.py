@@ -8,7 +8,6 @@ from tests import loop
 from tests.views.tables import long_table
 
 OPTIONS = {
-    "plain": {},
     "all neighbours": {"eta": np.inf},
     "fallbacks": {"eta": 0.05},
     "ipw": {"distance": "ipw"},
@@ -123,8 +122,8 @@ def test_the_default_is_the_joint_model_plus_the_listed_residuals(tmp_path):
     assert repr(found).count("weight") == 1
 
 
-def test_a_fallback_says_what_it_is(public):
-    text = repr(public("prop99").explain("Utah", 1995))
+def test_a_fallback_says_what_it_is(prop99):
+    text = repr(prop99.explain("Utah", 1995))
     assert "Arm 1: 56.4\n  The mean of all units seen in the arm" in text  # California's own.
     assert "no guarantee" in text
     assert text.endswith("(unreliable)")

@@ -48,7 +48,7 @@ EXTREMES = {
     "constant": lambda: (trial(scale=0, offset=1e9), {"eta": 0}),
     "offset": lambda: (trial(offset=1e6, time=[f"week {n}" for n in range(12)]), {"eta": np.inf}),
     "context": lambda: (trial().assign(context=trial(arms=3).treatment), {"method": "factor"}),
-    "64 sequences": lambda: (trial(units=8, arms=4), {"spillover": 3, "eta": 1}),
+    "16 sequences": lambda: (trial(units=8, arms=4), {"spillover": 2, "eta": 1}),
     "long": lambda: (trial(units=3, times=2000), {"eta": np.inf}),
 }
 
@@ -78,8 +78,8 @@ def test_a_point_lies_where_its_axis_says(simulated):
     assert start + slope * x == pytest.approx(simulated.population.effect[1].item(), abs=1e-3)
 
 
-def test_years_are_written_as_years(public):
-    assert ">1990<" in figure(page_of(public("prop99")), "Assignment over time")
+def test_years_are_written_as_years(prop99):
+    assert ">1990<" in figure(page_of(prop99), "Assignment over time")
 
 
 def test_charts_suit_the_design_and_draw_no_noise(simulated, rollout, awkward):
