@@ -61,7 +61,7 @@ def _threshold(arm: _Arm) -> Iterator[Caution]:
             text = f"eta gives under {REQUIRED_REACH:.0%} of validation cells a neighbour: {{}}."
             yield text + widest, share(float(arm["reach"]))
     expected_overlap = ((arm["assigned"] / arm.units) ** 2).sum()
-    if options.spillover > 1 and expected_overlap < _RARE_SEQUENCE_CELLS:
+    if options.spillover > 1 and needs_neighbours and expected_overlap < _RARE_SEQUENCE_CELLS:
         text = (
             "Some sequences are too rare. Two units can expect to share few times in them: {}. "
             "Use a shorter --spillover, or --neighbors-from a common sequence."
@@ -114,7 +114,7 @@ def _held_out(arm: _Arm) -> Iterator[Caution]:
             yield text, f"{ratio:.0%}"
     if win := scores.winner(arm.facts, arm.index):
         text = f"{win.rival} beats {arm.options.method} on held-out cells, with an error lower by "
-        yield text + "{}. That bears on single cells, not on the overall effect.", share(win.gain)
+        yield text + "{}. That does not show its overall effect to be better.", share(win.gain)
 
 
 def _little_learnt(arm: _Arm) -> Iterator[Caution]:

@@ -38,7 +38,7 @@ _DESIGN_CHECKS = {
     ),
     "agreement": (
         "The effect agrees with the one that the probabilities give.",
-        "The effect differs from the one that the probabilities give.",
+        "This method's effect differs from the one that the probabilities give.",
         f"Use --method {estimators.DEFAULT}, whose effect rests on the probabilities.",
     ),
     "response": (
