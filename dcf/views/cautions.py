@@ -18,6 +18,7 @@ _FEW_HELD_OUT = 100
 _RARE_SEQUENCE_CELLS = 2
 """Times that two units can expect to share, below which their distance is mostly undefined."""
 _NAMED_ARMS = 4
+_SHORTER = "A shorter --spillover helps, but biases the effects if an arm does act for this long."
 
 Caution = tuple[str, str]
 """A text, in which {} stands for the arms that it is true of, and this arm's figure, if any."""
@@ -61,12 +62,10 @@ def _threshold(arm: _Arm) -> Iterator[Caution]:
             text = f"eta gives under {REQUIRED_REACH:.0%} of validation cells a neighbour: {{}}."
             yield text + widest, share(float(arm["reach"]))
     expected_overlap = ((arm["assigned"] / arm.units) ** 2).sum()
-    if options.spillover > 1 and needs_neighbours and expected_overlap < _RARE_SEQUENCE_CELLS:
-        text = (
-            "Some sequences are too rare. Two units can expect to share few times in them: {}. "
-            "Use a shorter --spillover, or --neighbors-from a common sequence."
-        )
-        yield text, f"{expected_overlap:.2g}"
+    if options.spillover > 1 and expected_overlap < _RARE_SEQUENCE_CELLS:
+        text = "Some sequences are too rare. Two units can expect to share few times in them: {}. "
+        text += "Try --neighbors-from a common sequence. " if needs_neighbours else ""
+        yield text + _SHORTER, f"{expected_overlap:.2g}"
 
 
 def _coverage(arm: _Arm) -> Iterator[Caution]:
@@ -127,7 +126,7 @@ def _little_learnt(arm: _Arm) -> Iterator[Caution]:
 
 def _unseen(arm: _Arm) -> Iterator[Caution]:
     if arm.options.spillover > 1:
-        yield "Some sequences are too rare, and never occur: {}. Use a shorter --spillover.", ""
+        yield "Some sequences are too rare, and never occur: {}. " + _SHORTER, ""
     else:
         yield "No outcome was ever seen in {}, so nothing can be estimated there.", ""
 
