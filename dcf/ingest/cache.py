@@ -23,7 +23,7 @@ from dcf.options.table import TableOptions
 from dcf.store.files import children, each, filesystem, is_local, read_file, remove, write_file
 from dcf.version import __version__
 
-_LAYOUT = 1
+_LAYOUT = 2
 """Raise it when a part's coding changes."""
 _INDEX = "index"
 _OURS = re.compile(r"(index|[0-9a-f]{32}\.(part|rows|work))(\.\w+\.partial)?")

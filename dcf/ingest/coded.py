@@ -46,7 +46,7 @@ class Book:
 class Chunk:
     rows: int
     arrays: Stored
-    """Numbers under "ROLE MARK". Codes under "ROLE", unless each row has an entry of its own."""
+    """Numbers under "ROLE MARK". Codes under "ROLE", unless they are 0, 1, 2 and so on."""
     books: dict[str, Book]
 
 
@@ -130,7 +130,7 @@ class _Encoder:
                     self._overflowed.add(name)
                     continue
             codes = books[name].encode(columns)
-            if len(books[name].entries) < len(batch):
+            if len(books[name].entries) < len(batch) or (codes[1:] < codes[:-1]).any():
                 arrays[name] = codes
         for role, reader in (self.readers.numbers | self.readers.features).items():
             arrays |= {f"{role} {mark}": x for mark, x in reader.read(batch[role], row).items()}
@@ -151,7 +151,9 @@ class _Encoder:
         return as_integers(column) if holds(role) == "id" else column
 
 
-def _digest(arrays: Arrays) -> str:
+def _digest(book: Arrays) -> str:
+    """Of its entries alone: if they have all been seen before, their first rows do not matter."""
+    arrays = {name: array for name, array in book.items() if name != "rows"}
     digest = hashlib.sha256(repr([(n, a.dtype.str, len(a)) for n, a in arrays.items()]).encode())
     for array in arrays.values():
         digest.update(array.data)

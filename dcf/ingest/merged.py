@@ -42,7 +42,7 @@ class _Books:
     def __init__(self, columns: int, keeper: Keeper) -> None:
         self.codebook, self._keeper = Codebook(columns), keeper
         self.keys: dict[str, Stored] = {}
-        """By digest: daily files often list the same units in the same order."""
+        """By digest: daily files often list the same units."""
         self._waiting: dict[str, tuple[Book, int]] = {}
         self._entries = 0
 

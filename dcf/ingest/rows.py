@@ -3,6 +3,7 @@
 from collections import Counter
 
 import numpy as np
+import pyarrow as pa
 
 from dcf.errors import InputError
 from dcf.ingest.columns import holds
@@ -10,6 +11,7 @@ from dcf.ingest.merged import Merged, Placed
 from dcf.ingest.scratch import Arrays
 from dcf.ingest.values.ids import cluster_coding, joined_ids, unit_coding
 from dcf.ingest.values.labels import Coding, availability, level_coding
+from dcf.ingest.values.text import to_numpy
 from dcf.ingest.values.times import time_coding
 from dcf.trial import UNASSIGNED
 
@@ -18,7 +20,12 @@ _EMPTY, _BLANK_AVAILABILITY = "empty", "blank availability"
 
 def read_units(merged: Merged) -> Coding:
     """Apart from `Rows`, which goes to every worker, for their labels may be many."""
-    ids, members = merged.values("unit"), merged.codebook("unit").members()
+    book = merged.codebook("unit")
+    numbers, members = book.entries.values, book.members()
+    plain = not (members or numbers.null_count or merged.declared["unit"].labels)
+    if plain and numbers.type == pa.int64():
+        return Coding.of(to_numpy(numbers), np.ones(len(numbers), bool))
+    ids = merged.values("unit")
     return unit_coding(joined_ids(ids, members) if members else ids[0], merged.reading.remarks)
 
 

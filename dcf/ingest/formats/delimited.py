@@ -83,7 +83,9 @@ def _find_layout(text: str, complete: bool, reading: Reading) -> _Layout:
         lines.pop()
     declared = re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0], re.IGNORECASE)
     given = reading.options.separator or (declared and declared[1])
-    layouts = [_layout(lines, separator, reading) for separator in given or _SEPARATORS]
+    top = "".join(lines)
+    separators = given or [mark for mark in _SEPARATORS if mark == "," or mark in top]
+    layouts = [_layout(lines, separator, reading) for separator in separators]
 
     def merit(layout: _Layout) -> tuple[int, int]:
         score = reading.columns.score(layout.header)

@@ -11,12 +11,11 @@ import pyarrow.compute as pc
 
 from dcf.ingest.account import Remarks
 from dcf.ingest.values.labels import Coding, blank_levels
-from dcf.ingest.values.text import (
-    Values,
-    to_numpy,
-)
+from dcf.ingest.values.raw import holds_byte
+from dcf.ingest.values.text import Values, to_numpy
 from dcf.labels import listing
 from dcf.options.table import TableOptions
+from dcf.trial import UNASSIGNED
 
 _TYPED_IDS = {
     r"0|-?[1-9]\d*": pa.int64(),
@@ -26,21 +25,27 @@ _TYPED_IDS = {
 
 def unit_coding(values: Values, remarks: Remarks, what: str = "unit") -> Coding:
     """Ids are labels: only a blank is no unit, and 007 is not 7."""
-    present = ~values.matches("")
-    values = values.select(present).named()
+    present = to_numpy(pc.binary_length(values.text)) > 0
+    values = (values if present.all() else values.select(present)).named()
     for pattern, kind in _TYPED_IDS.items():
-        if values.matches(pattern).all():
+        if all(
+            some.matches(pattern).all() for some in (replace(values, text=values.text[:1]), values)
+        ):
             with suppress(pa.ArrowInvalid):  # Too long for int64, or no real date: they stay text.
                 return Coding.of(to_numpy(values.text.cast(kind)), present)
-    ranks = to_numpy(pc.rank(values.text, tiebreaker="dense"))
-    labels = pc.unique(values.text).sort()
-    _warn_of_damaged_ids(values, len(labels), remarks, what)
-    return Coding(to_numpy(labels), Coding.of(ranks, present).positions)
+    order = to_numpy(pc.sort_indices(values.text))
+    ordered = values.text.take(order)
+    leads = np.append(True, to_numpy(pc.not_equal(ordered[1:], ordered[:-1])))
+    positions = np.full(len(present), UNASSIGNED, np.int32)
+    positions[np.flatnonzero(present)[order]] = np.cumsum(leads) - 1
+    _warn_of_damaged_ids(values, int(leads.sum()), remarks, what)
+    return Coding(to_numpy(ordered.filter(leads)), positions)
 
 
 def _warn_of_damaged_ids(values: Values, count: int, remarks: Remarks, what: str) -> None:
     holds = f"Column {values.column!r} holds"
-    if (rounded := values.matches(r"\d[.,]\d+[eE]\+\d+")).any():
+    text = pa.chunked_array([values.text])
+    if holds_byte(text, "+") and (rounded := values.matches(r"\d[.,]\d+[eE]\+\d+")).any():
         remarks.warn(
             f"{holds} {values.show(rounded)}, which looks like a long id that lost digits; "
             f"different {what}s may have become one."
@@ -48,8 +53,10 @@ def _warn_of_damaged_ids(values: Values, count: int, remarks: Remarks, what: str
     digits = values.matches(r"-?\d+")
     if 0.5 <= digits.mean() < 1:
         remarks.warn(f"{holds} {values.show(~digits)}, which was read as the name of a {what}.")
-    alike = pc.replace_substring_regex(pc.utf8_lower(values.text), r"^(\d+)\.0+$", r"\1")
-    if len(pc.unique(alike)) < count:
+    alike = pc.utf8_lower(values.text)
+    if holds_byte(text, "."):
+        alike = pc.replace_substring_regex(alike, r"^(\d+)\.0+$", r"\1")
+    if not alike.equals(values.text) and len(pc.unique(alike)) < count:
         spellings = pd.DataFrame({"id": to_numpy(values.text), "alike": to_numpy(alike)})
         spellings = spellings.drop_duplicates()
         twin = spellings.alike[spellings.alike.duplicated()].iloc[0]

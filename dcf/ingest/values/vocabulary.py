@@ -8,70 +8,117 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dcf.ingest.scratch import Arrays
+from dcf.ingest.values.raw import hashes
 from dcf.ingest.values.text import as_text, to_numpy
 
 _SLOTS_A_VALUE = 8
-"""Integers that lie this close together are looked up in a table, which beats hashing fivefold."""
+"""Integers that lie this close together are looked up in a table."""
+MANY_VALUES = 2**14
+"""From here on Arrow's table of hashes outgrows the processor's cache, and sorting is quicker."""
+_GLANCE = 2**10
 
 
 class Vocabulary:
-    """Numbers values in the order in which they first appear."""
+    """Numbers distinct values. Many of them get an order that does not depend on the rows'."""
 
     def __init__(self) -> None:
         self.values = pa.array([], pa.string())
         self.first_rows = np.empty(0, np.int64)
+        self._keys, self._key_codes = np.empty(0, np.uint64), np.empty(0, np.intp)
 
     def __len__(self) -> int:
         return len(self.first_rows)
 
-    def encode(self, array: pa.ChunkedArray, rows: np.ndarray | None = None) -> np.ndarray:
-        """The code of each value. They lie in `rows`, by default from 0 on."""
+    def encode(self, array: pa.ChunkedArray) -> np.ndarray:
+        """The code of each value of a column, whose rows are counted from 0."""
+        known, codes = len(self), self._codes(array)
+        first = np.empty(len(self.values), np.int64)
+        # If there are few values, they mostly all show in the first rows.
+        head = codes[:_GLANCE] if len(np.unique(codes[:_GLANCE])) == len(first) else codes
+        first[head[::-1]] = np.arange(len(head))[::-1]  # The last assignment to a place stays.
+        self.first_rows = np.append(self.first_rows, first[known:])
+        return codes.astype(np.min_scalar_type(len(self)))
+
+    def merge(self, array: pa.ChunkedArray, rows: np.ndarray) -> np.ndarray:
+        """The codes of values that lie in `rows`. New ones are numbered in the order of those."""
+        known, codes = len(self), self._codes(array)
+        if count := len(self.values) - known:
+            fresh = np.flatnonzero(codes >= known)
+            first, new = np.full(count, np.iinfo(np.int64).max), codes[fresh] - known
+            np.minimum.at(first, new, rows[fresh])
+            order, renumbered = np.argsort(first), np.empty(count, codes.dtype)
+            renumbered[order] = np.arange(known, known + count)
+            codes[fresh] = renumbered[new]
+            self.values = pa.concat_arrays([self.values[:known], self.values[known:].take(order)])
+            self.first_rows = np.append(self.first_rows, first[order])
+        return codes.astype(np.min_scalar_type(len(self)))
+
+    def _codes(self, array: pa.ChunkedArray) -> np.ndarray:
+        """Add the new values to `values`, by the first way that suits them."""
         if pa.types.is_signed_integer(array.type):
             array = array.cast(pa.int64())
         if not len(self):
             self.values = pa.array([], array.type)
         elif array.type != self.values.type:
             array = self._to_common_text(array)
-        codes, firsts = self._look_up(array) or self._hash(array)
-        if len(firsts):
-            new = firsts if rows is None else rows[firsts]
-            self.first_rows = np.concatenate([self.first_rows, new])
-        return codes.astype(np.min_scalar_type(len(self)))
+        if len(array) > 1 and array[1:].equals(array[:-1]):
+            return np.full(len(array), self._by_arrow(array[:1])[0])
+        if not (array.null_count or self.values.null_count):
+            for way in (self._by_table, self._by_sorting):
+                if (codes := way(array)) is not None:
+                    return codes
+        return self._by_arrow(array)
 
-    def _hash(self, array: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]:
-        """The codes, and the positions at which new values first appear."""
-        known = len(self)
+    def _by_arrow(self, array: pa.ChunkedArray) -> np.ndarray:
         # With the known values in front, one pass of hashing keeps their codes and adds the rest.
         joined = pa.chunked_array([self.values, *array.chunks])
         encoded = pc.dictionary_encode(joined, null_encoding="encode")
         self.values = encoded.chunks[-1].dictionary
-        codes = np.concatenate([to_numpy(chunk.indices) for chunk in encoded.chunks])[known:]
-        new = np.arange(known, len(self.values), dtype=codes.dtype)
-        if len(new) in (0, len(codes)):
-            return codes, np.arange(len(new))
-        # A column of few values mostly shows them all in its first rows.
-        head = codes[: 1 + np.argmax(codes == new[-1])]
-        return codes, np.searchsorted(np.maximum.accumulate(head), new)
+        return np.concatenate([to_numpy(chunk.indices) for chunk in encoded.chunks])[len(self) :]
 
-    def _look_up(self, array: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray] | None:
-        """As `_hash`, for integers that lie close together."""
-        if array.type != pa.int64() or array.null_count or self.values.null_count:
+    def _by_table(self, array: pa.ChunkedArray) -> np.ndarray | None:
+        if array.type != pa.int64():
             return None
         known, values = to_numpy(self.values), to_numpy(array)
         low, high = int(known.min(initial=values.min())), int(known.max(initial=values.max()))
         if high - low > _SLOTS_A_VALUE * (len(known) + len(values)):
             return None
-        table, slots = np.full(high - low + 1, -1, np.int32), values - low
-        table[known - low] = np.arange(len(known))
-        codes = table.take(slots)
-        firsts = np.flatnonzero(codes < 0)
-        if len(firsts):
-            fresh = slots[firsts]
-            table[fresh[::-1]] = firsts[::-1]  # Of repeated slots, the last assignment stays.
-            firsts = firsts[table.take(fresh) == firsts]
-            table[slots[firsts]] = np.arange(len(known), len(known) + len(firsts))
-            self.values, codes = pa.array(np.append(known, values[firsts])), table.take(slots)
-        return codes, firsts
+        slots, is_new = values - low, np.zeros(high - low + 1, bool)
+        is_new[slots], is_new[known - low] = True, False
+        every, table = (
+            np.append(known, np.flatnonzero(is_new) + low),
+            np.empty(len(is_new), np.int32),
+        )
+        table[every - low] = np.arange(len(every), dtype=np.int32)
+        self.values = pa.array(every)
+        return table.take(slots)
+
+    def _by_sorting(self, array: pa.ChunkedArray) -> np.ndarray | None:
+        """Values are matched by keys, and then compared, in case two share a key."""
+        known = len(self)
+        many = len(array) >= MANY_VALUES and 4 * len(pc.unique(array[:_GLANCE])) > _GLANCE
+        if not (many or known >= MANY_VALUES) or (keys := _keys(array)) is None:
+            return None
+        codes = np.full(len(keys), -1, np.int32)
+        if len(self._keys) < known:
+            if (own := _keys(pa.chunked_array([self.values]))) is None:
+                return None
+            self._key_codes = np.argsort(own)
+            self._keys = own[self._key_codes]
+        if known:
+            at = np.searchsorted(self._keys, keys).clip(max=known - 1)
+            np.copyto(codes, self._key_codes[at], where=self._keys[at] == keys)
+        fresh = np.flatnonzero(codes < 0)
+        fresh = fresh[np.argsort(keys[fresh])]
+        ordered, leads = keys[fresh], np.ones(len(fresh), bool)
+        leads[1:] = ordered[1:] != ordered[:-1]
+        codes[fresh] = known - 1 + np.cumsum(leads)
+        whole = array.combine_chunks()
+        values = pa.concat_arrays([self.values, whole.take(fresh[leads])])
+        if len(values) < known + len(whole) and not values.take(codes).equals(whole):
+            return None
+        self.values = values
+        return codes
 
     def _to_common_text(self, array: pa.ChunkedArray) -> pa.ChunkedArray:
         """Files disagree on the column's type, so from here on it is text."""
@@ -82,10 +129,16 @@ class Vocabulary:
             for index, word in enumerate(words):
                 seen[word] = seen.get(word, -1) + 1
                 words[index] += " " * seen[word]
-            self.values = pa.array(words, pa.string())
+            self.values, self._keys = pa.array(words, pa.string()), self._keys[:0]
         if array.type == pa.string():
             return array
         return pa.chunked_array([as_text(chunk) for chunk in array.chunks], pa.string())
+
+
+def _keys(array: pa.ChunkedArray) -> np.ndarray | None:
+    if array.type == pa.int64():
+        return to_numpy(array).view(np.uint64)
+    return hashes(array) if array.type == pa.string() else None
 
 
 class Codebook:
@@ -109,8 +162,8 @@ class Codebook:
     def _combine(self, codes: Sequence[np.ndarray], rows: np.ndarray | None = None) -> np.ndarray:
         combined = codes[0]
         for pairs, more in zip(self._pairs, codes[1:], strict=True):
-            keys = combined.astype(np.int64) << 32 | more
-            combined = pairs.encode(pa.chunked_array([keys]), rows)
+            keys = pa.chunked_array([combined.astype(np.int64) << 32 | more])
+            combined = pairs.encode(keys) if rows is None else pairs.merge(keys, rows)
         return combined
 
     def members(self) -> list[np.ndarray]:
@@ -122,14 +175,14 @@ class Codebook:
         return members
 
     def packed(self) -> Arrays:
-        """For `absorb`: each column's value in each entry, and the entry's first row."""
+        """For `absorb`: each column's value in each entry, and its first row if not its position."""
         entries = [vocabulary.values for vocabulary in self.columns]
         if self._pairs:
             entries = [values.take(m) for values, m in zip(entries, self.members(), strict=True)]
         arrays = {str(index): _packed(values) for index, values in enumerate(entries)}
         rows = self.entries.first_rows
-        if rows[-1] >= len(rows):  # Or else they are the first rows, one each.
-            arrays["rows"] = rows.astype(np.min_scalar_type(rows[-1]))
+        if (rows != np.arange(len(rows))).any():
+            arrays["rows"] = rows.astype(np.min_scalar_type(rows.max()))
         return arrays
 
     def absorb(self, books: Sequence[Arrays], starts: Sequence[int]) -> list[np.ndarray]:
@@ -147,7 +200,7 @@ class Codebook:
             done, runs = 0, []
             for _, alike in groupby(arrays, lambda array: array.type):
                 run = pa.chunked_array([*alike])
-                runs.append(vocabulary.encode(run, all_rows[done:]))
+                runs.append(vocabulary.merge(run, all_rows[done:]))
                 done += len(run)
             codes.append(np.concatenate(runs))
         return np.split(self._combine(codes, all_rows), edges[1:-1])
