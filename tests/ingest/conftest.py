@@ -19,8 +19,11 @@ def tiny_buffers(monkeypatch):
         "formats.delimited.BLOCK_BYTES": 64,
         "formats.delimited.HEAD_BYTES": 512,
         "formats.batches.BATCH_ROWS": 4,
+        "formats.parts.PART_BYTES": 512,
         "formats.frames.PIECE_ROWS": 5,
         "grid.BAND_CELLS": 12,
+        "grid.TASK_ROWS": 9,
+        "merged.WAITING_ENTRIES": 7,
         "repeats.BAND_CELLS": 3,
         "scratch.MEMORY_BYTES": 100,
     }.items():

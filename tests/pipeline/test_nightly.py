@@ -4,7 +4,7 @@ import pytest
 
 import dcf
 from dcf.pipeline import dated
-from tests.pipeline.harness import ROOT, assert_same_results, snapshot
+from tests.pipeline.harness import ROOT, assert_same_results, record, snapshot
 
 
 @pytest.fixture
@@ -43,9 +43,14 @@ def test_a_folder_for_each_day_with_new_logs(deliver, nightly, cli, tmp_path, re
     assert days(tmp_path) == [1]
 
     deliver(8, 9)
-    assert nightly(3).code == 0
+    assert "Since the last run: 1 new file ('8.csv'); 96 more rows" in nightly(3).err
     deliver(10, 11)
     assert nightly(3).code == 0
+    changes = record("results/2030-01-03")["input"]["account"]["changes"]
+    assert changes["files"] == {"new": 1, "changed": 0, "removed": 0, "unchanged": 2}
+    # The first day's rows were not read again, and take no more room.
+    old, new = (snapshot(f"results/2030-01-0{day}/.dcf/read", "*.rows") for day in (1, 3))
+    assert len(new) == 3 and old and old.items() < new.items()
     assert "2030-01-03 holds this analysis" in nightly(4).err
     assert days(tmp_path) == [1, 3]
     assert before.items() <= snapshot("results").items()
