@@ -1,113 +1,116 @@
-"""Time the table reader, and measure its memory, on a long table in shuffled and sorted order.
+"""Time `dcf ingest` on daily CSV files: against the release, on a night's run, and for memory.
 
-    python benchmarks/ingest.py --rows 50000000
+    python -m benchmarks.ingest
 
-Each measurement runs in a process of its own. The yardstick is a plain pyarrow read of the same
-file, which holds the whole table in memory and neither checks nor reshapes it.
+All are whole commands but the reading, which runs from listing the files to knowing every label.
 """
 
 import argparse
-import math
-import multiprocessing
-import resource
-import sys
+import compileall
+import shutil
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
-import pyarrow.parquet
 
-from dcf.ingest.table import scan_table
+from benchmarks.measure import Version, Watched, chosen_rows, python, release, show, working_tree
+from dcf.ingest.formats.fingerprint import SETTLING_SECONDS
+
+_READING = """
+import sys, time
+from dcf.ingest.cache import Cache, latest_index
+from dcf.ingest.formats.fingerprint import contents_of, identified
+from dcf.ingest.scratch import Scratch
+from dcf.ingest.table import read_parts
 from dcf.options.table import TableOptions
+from dcf.pipeline.crew import Threads
+from dcf.pipeline.progress import Progress
+from dcf.startup import prepare_process
 
-TIMES = 50
-CHUNK_ROWS = 1_000_000
-READ_CELLS = 250_000
-
-
-def chunks(rows: int, shuffled: bool, text_ids: bool) -> Iterator[pa.Table]:
-    """Every cell once. A stride that is coprime to `rows` scatters them without holding them."""
-    random = np.random.default_rng(0)
-    stride = int(rows * 0.618) if shuffled else 1
-    while math.gcd(stride, rows) != 1:
-        stride += 1
-    for start in range(0, rows, CHUNK_ROWS):
-        cell = np.arange(start, min(rows, start + CHUNK_ROWS)) * stride % rows
-        unit, when = np.divmod(random.permutation(cell) if shuffled else cell, TIMES)
-        yield pa.table(
-            {
-                "unit": np.char.add("user-", unit.astype(str)) if text_ids else unit,
-                "time": when,
-                "treatment": random.integers(0, 2, len(cell)),
-                "outcome": random.normal(size=len(cell)).round(6),
-            }
-        )
+prepare_process()
+(logs, own, *earlier), start = sys.argv[1:], time.perf_counter()
+contents = identified(contents_of(logs), latest_index(earlier).get("seals", {}))
+read_parts(contents, TableOptions.parse({}), Threads(Progress()), Scratch(), Cache(own, earlier))
+print(time.perf_counter() - start)
+"""
 
 
-def write(path: Path, rows: int, shuffled: bool, text_ids: bool) -> None:
-    tables = chunks(rows, shuffled, text_ids)
-    first = next(tables)
-    writer = pyarrow.csv.CSVWriter if path.suffix == ".csv" else pyarrow.parquet.ParquetWriter
-    with writer(path, first.schema) as file:
-        file.write_table(first)
-        for table in tables:
-            file.write_table(table)
+def write_days(folder: Path, days: Iterable[int], units: int, hard: bool) -> None:
+    """If `hard`, ids are text, and each day has another 98% of the units in another order."""
+    folder.mkdir(exist_ok=True)
+    ids = np.arange(round(units / 0.98) if hard else units)
+    names = pa.array(np.char.add("user-", ids.astype(str)) if hard else ids)
+    for day in days:
+        random, date = np.random.default_rng(day), str(np.datetime64("2024-01-01") + day)
+        columns = {
+            "unit": names.take(random.permutation(ids)[:units]) if hard else names,
+            "time": pa.repeat(date, units),
+            "treatment": random.integers(0, 2, units),
+            "outcome": random.normal(size=units).round(6),
+        }
+        plain = pyarrow.csv.WriteOptions(quoting_style="none")
+        pyarrow.csv.write_csv(pa.table(columns), folder / f"{date}.csv", plain)
 
 
-def ingest(path: Path) -> int:
-    with scan_table(path, TableOptions.parse({})) as table:
-        step = READ_CELLS // TIMES
-        blocks = (table.read(start, start + step) for start in range(0, table.axes.shape[0], step))
-        return sum(int(np.count_nonzero(block.treatment >= 0)) for block in blocks)
+def ingested(version: Version, logs: Path, afresh: bool = True) -> Watched:
+    store = version.folder / "trial.zarr"
+    for path in (store, version.folder / ".trial.zarr.read") if afresh else ():
+        shutil.rmtree(path, ignore_errors=True)
+    return version.dcf("ingest", logs, "--out", store, "--overwrite", "--quiet")
 
 
-def plain_read(path: Path) -> int:
-    read = pyarrow.csv.read_csv if path.suffix == ".csv" else pyarrow.parquet.read_table
-    return len(read(path))
+def ratio(new: float, old: float, unit: str = "s") -> str:
+    return f"{new / old:.2f} ({new:.2f} {unit} against {old:.2f} {unit})"
 
 
-def timed(read: Callable[[Path], int], path: Path, rows: int) -> tuple[float, float]:
-    """Seconds, and the peak resident memory of this process in GB."""
-    start = time.perf_counter()
-    if (found := read(path)) != rows:
-        raise RuntimeError(f"{read.__name__} found {found:,} of {rows:,} rows")
-    seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return seconds, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+def speed(now: Version, before: Version, logs: Path, size: float, hard: bool) -> None:
+    write_days(logs, range(32), units := int(500_000 * size), hard)
+    old, new = ingested(before, logs), ingested(now, logs)
+    show(f"32 days of {units:,} rows, to the release", ratio(new.seconds, old.seconds))
+
+
+def nightly(now: Version, logs: Path, size: float, hard: bool) -> None:
+    units = int(160_000 * size)
+    write_days(logs, range(10), units, hard)
+    tenth = ingested(now, logs)
+    write_days(logs, range(10, 99), units, hard)
+    time.sleep(SETTLING_SECONDS)  # As a night would; a file that is younger is hashed again.
+    full = ingested(now, logs)
+    write_days(logs, [99], units, hard)
+    reading = []
+    for earlier in ([now.folder / ".trial.zarr.read"], []):
+        with tempfile.TemporaryDirectory(dir=now.folder) as own:
+            reading.append(python(_READING, logs, own, *earlier, PYTHONPATH=str(now.tree)))
+    night = ingested(now, logs, afresh=False)
+    show(f"1 new day in 100 of {units:,} rows: reading, to all", ratio(reading[0], reading[1]))
+    show("The same: the whole command", ratio(night.seconds, full.seconds))
+    peaks = full.client_bytes / 1e9, tenth.client_bytes / 1e9
+    show("Peak memory for 99 days, to that for 10", ratio(*peaks, "GB"))
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--rows", type=int, default=50_000_000)
-    rows = parser.parse_args().rows
-    print(f"{rows:,} rows, {TIMES} times\n")
-    print("| Table | Seconds | Million rows/s | Peak GB | Times a plain read |")
-    print("|---|---|---|---|---|")
-    cases = [
-        ("Parquet, sorted", "parquet", False, False),
-        ("Parquet, shuffled", "parquet", True, False),
-        ("CSV, sorted", "csv", False, False),
-        ("CSV, shuffled, text ids", "csv", True, True),
-    ]
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as fresh,
-    ):
-        for name, suffix, shuffled, text_ids in cases:
-            path = Path(folder, f"table.{suffix}")
-            fresh.apply(write, (path, rows, shuffled, text_ids))
-            plain, _ = fresh.apply(timed, (plain_read, path, rows))
-            seconds, peak = fresh.apply(timed, (ingest, path, rows))
-            path.unlink()
-            print(
-                f"| {name} | {seconds:.1f} | {rows / seconds / 1e6:.1f} | {peak:.2f} "
-                f"| {seconds / plain:.1f} |",
-                flush=True,
-            )
+    kinds = {"integers": "Integer ids, in order", "text": "Text ids, shuffled, 2% absent each day"}
+    arguments = chosen_rows(argparse.ArgumentParser(description=__doc__.splitlines()[0]), kinds)
+    with tempfile.TemporaryDirectory() as scratch:
+        now, before, logs = (
+            working_tree(Path(scratch)),
+            release(Path(scratch)),
+            Path(scratch, "logs"),
+        )
+        write_days(logs, range(2), 100, False)
+        for version in (now, before):
+            compileall.compile_dir(version.tree / "dcf", quiet=1)  # As installing does.
+            ingested(version, logs)
+        for kind in arguments.rows:
+            print(f"\n| {kinds[kind]} | Ratio |\n|---|---|")
+            shutil.rmtree(logs)
+            speed(now, before, logs, arguments.size, kind == "text")
+            shutil.rmtree(logs)
+            nightly(now, logs, arguments.size, kind == "text")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""A table's parts: read by workers, kept when a run is killed, and not read again the next night."""
+"""A table's parts: read by workers, kept when a run is killed, and not read again next night."""
 
 import os
 import shutil

@@ -175,7 +175,7 @@ class Codebook:
         return members
 
     def packed(self) -> Arrays:
-        """For `absorb`: each column's value in each entry, and its first row if not its position."""
+        """For `absorb`: each entry's value in each column, and their first rows unless 0, 1, …"""
         entries = [vocabulary.values for vocabulary in self.columns]
         if self._pairs:
             entries = [values.take(m) for values, m in zip(entries, self.members(), strict=True)]
