@@ -1,7 +1,7 @@
 """Each target's K nearest donors, ties included, from one pass over the donors.
 
 A target keeps its K least distances so far, and the largest of them bounds the screen of the next
-donors. About K·log₂(donors / K) pairs pass that screen and have their distances taken in float64.
+donors. Only the pairs that pass a screen have their distances taken in float64.
 """
 
 from collections.abc import Iterator, Sequence
@@ -102,6 +102,11 @@ class Shortlist:
         # With no list to keep, a tie does not matter, and there may be very many of them.
         return np.nextafter(self._heaps[:, 0], -1) if self._pairs is None else self._heaps[:, 0]
 
+    @staticmethod
+    def can_take(bits: np.ndarray) -> bool:
+        """Whether these pairs are few enough to be added at once, and not in `pieces`."""
+        return bool(np.bitwise_count(bits).sum() <= _LARGEST_PIECE)
+
     def pieces(self, donors: int) -> Iterator[slice]:
         """Split a block so that the donors at most double before the bound is tightened."""
         start, largest = 0, _LARGEST_PIECE // len(self._heaps)
@@ -111,7 +116,7 @@ class Shortlist:
             start += size
 
     def add(self, donors: Histories, bits: np.ndarray) -> None:
-        """Take in the next donors, given (targets, words) bits for those within `bound`."""
+        """Take in the next donors, given (targets, words) bits that hold all of their nearest."""
         if more := self._heap_size(len(donors)) - self._heaps.shape[1]:
             grown = np.pad(self._heaps, ((0, 0), (0, more)), constant_values=np.inf)
             self._heaps = np.sort(grown, axis=1)[:, ::-1].copy()
@@ -141,7 +146,7 @@ class Shortlist:
         self._passed += donors
         if self._pairs is not None:
             bound = self.bound
-            kept = [p[p["distance"] <= bound[p["target"]]] for p in (self._pairs, new)]
+            kept = [p.compress(p["distance"] <= bound[p["target"]]) for p in (self._pairs, new)]
             self._pairs = np.concatenate(kept) if sum(map(len, kept)) <= _MOST_PAIRS else None
 
     def finish(self, ks: Sequence[int]) -> Nearest:
@@ -149,4 +154,4 @@ class Shortlist:
         etas = rising.T[np.minimum(ks, rising.shape[1]) - 1]
         if self._pairs is None:
             return Nearest(etas, None)
-        return Nearest(etas, self._pairs[np.argsort(self._pairs["donor"])])
+        return Nearest(etas, self._pairs.take(np.argsort(self._pairs["donor"])))

@@ -13,9 +13,12 @@ from dcf.neighbours.fast.counts import add_counts, empty_counts
 from dcf.neighbours.fast.frame import Frame, Narrowed, is_small
 from dcf.neighbours.fast.lanes import WIDTH
 from dcf.neighbours.fast.mirror import Mirror, transposed
-from dcf.neighbours.fast.screen import pairs_within
+from dcf.neighbours.fast.screen import maybe_nearest, pairs_within
 from dcf.neighbours.fast.sums import DonorRows, empty_moments
 from dcf.neighbours.nearest import Nearest, Shortlist
+
+_ROUGH_PAIRS = 2**22
+"""Rough distances held at once: 32 MB, and enough to repay laying out the donors."""
 
 Spread = Literal["none", "rough", "precise"]
 """A standard deviation from float32 sums is good to about 3·10⁻⁴ of the outcomes' spread."""
@@ -112,16 +115,31 @@ class Search:
         As thresholds, these give the K nearest and all that tie with the last of them.
         """
         shortlist = Shortlist(self.targets, self.metric, max(ks))
-        for block in self.donors():
+        for number, block in enumerate(self.donors()):
             if is_small(len(self.ids), *block.histories.outcome.shape):
                 distances = pairwise_distances(self.targets, block.histories, self.metric)
                 shortlist.add_all(np.where(self.ids[:, None] == block.ids, np.nan, distances))
+                continue
+            if number:
+                bits = self._within(block.histories, shortlist.bound[None])
+            else:  # There is no bound yet. One of the nearest may be the target itself.
+                bits = self._maybe_nearest(block.histories, max(ks) + 1)[None]
+            if shortlist.can_take(bits):
+                shortlist.add(block.histories, self._without_self(bits, block.ids)[0])
                 continue
             for rows in shortlist.pieces(len(block.ids)):
                 donors = block.histories.take(rows)
                 bits = self._within(donors, shortlist.bound[None])
                 shortlist.add(donors, self._without_self(bits, block.ids[rows])[0])
         return shortlist.finish(ks)
+
+    def _maybe_nearest(self, donors: Histories, count: int) -> np.ndarray:
+        frame, step = Frame.around(self.targets.outcome), max(1, _ROUGH_PAIRS // len(donors))
+        parts = (self.targets.take(slice(i, i + step)) for i in range(0, len(self.ids), step))
+        theirs = Narrowed(donors, frame)
+        return np.vstack(
+            [maybe_nearest(Narrowed(part, frame), theirs, count, self.metric) for part in parts]
+        )
 
     def counts(self, etas: Thresholds) -> np.ndarray:
         """(etas, targets, columns) int32: `means(etas).neighbors`, without the cost of the sums."""

@@ -41,6 +41,8 @@ def test_the_k_nearest_include_ties(seed, kind, units, times, fill, rows, ks, we
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(nearest, "_MOST_PAIRS", most_pairs)
+        patch.setattr(nearest, "_LARGEST_PIECE", 40 * most_pairs)
+        patch.setattr("dcf.neighbours.search._ROUGH_PAIRS", 2**14)
         found = search.nearest(ks)
 
     np.testing.assert_array_equal(found.etas, etas)

@@ -145,6 +145,7 @@ def _arithmetic(instruction: str) -> Any:
 add = _arithmetic("add")
 subtract = _arithmetic("sub")
 multiply = _arithmetic("mul")
+divide = _arithmetic("div")
 
 
 @operation
@@ -180,6 +181,17 @@ def below(_: Any, left: Any, right: Any) -> Any:
         return builder.bitcast(builder.fcmp_ordered("<", *arguments), ir.IntType(WIDTH))
 
     return types.uint64(left, left), generate
+
+
+@operation
+def nan_unless_below(_: Any, left: Any, right: Any, value: Any) -> Any:
+    """`value` in the lanes where left < right, and NaN in the others."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        nan = ir.Constant(arguments[2].type, [float("nan")] * WIDTH)
+        return builder.select(builder.fcmp_ordered("<", *arguments[:2]), arguments[2], nan)
+
+    return value(left, left, value), generate
 
 
 @operation

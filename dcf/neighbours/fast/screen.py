@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcf.neighbours.distance import Metric, whole_words
+from dcf.neighbours.distance import Metric, pack_bits, whole_words
 from dcf.neighbours.fast import floats, integers
 from dcf.neighbours.fast.frame import RUN, Narrowed
+from dcf.neighbours.fast.lanes import WIDTH
 from dcf.neighbours.fast.verdicts import Question, settle
 
 _ROUNDING = 2.0**-24
@@ -53,8 +54,8 @@ def _fastest(targets: Narrowed, donors: Narrowed, roots: np.ndarray, metric: Met
     return Grid(floats.screen, spacing=1.0)
 
 
-def _band(targets: Narrowed, donors: Narrowed, roots: np.ndarray, grid: Grid) -> list[np.ndarray]:
-    """Two (etas, targets): a rough ρ below the first is within `roots`², one above the second not.
+def _errors(targets: Narrowed, donors: Narrowed, grid: Grid) -> tuple[float, np.ndarray]:
+    """A rough √ρ is off by at most relative·√ρ + absolute, the second of which is (targets,).
 
     Narrowing moves each difference d by a few roundings of |y_i| + |y_j| ≤ 2·|y_i| + |d|, and so
     moves √ρ by a few roundings of the target's norm and of √ρ itself. Summing adds a rounding for
@@ -62,10 +63,14 @@ def _band(targets: Narrowed, donors: Narrowed, roots: np.ndarray, grid: Grid) ->
     """
     relative = (RUN + targets.times / RUN + 16) * _ROUNDING
     weight = np.sqrt(targets.heaviest * donors.heaviest)
-    absolute = 8 * _ROUNDING * weight * targets.norms + _UNDERFLOW + grid.slack
-    low = np.fmax(roots * (1 - relative) - absolute, 0) ** 2
-    high = (roots * (1 + relative) + absolute) ** 2
-    return [low / grid.spacing**2, high / grid.spacing**2]
+    return relative, 8 * _ROUNDING * weight * targets.norms + _UNDERFLOW + grid.slack
+
+
+def _band(targets: Narrowed, donors: Narrowed, roots: np.ndarray, grid: Grid) -> list[np.ndarray]:
+    """Like `roots`: a rough ρ below the first is within `roots`², and one above the second not."""
+    relative, absolute = _errors(targets, donors, grid)
+    low, high = np.fmax(roots * (1 - relative) - absolute, 0), roots * (1 + relative) + absolute
+    return [(low / grid.spacing) ** 2, (high / grid.spacing) ** 2]
 
 
 def pairs_within(
@@ -86,7 +91,31 @@ def pairs_within(
     exact = targets.whole and donors.whole and not metric.span and not grid.slack
     exact_unit = float(grid.spacing * scale) ** 2 if exact else np.nan
     bits = np.empty((len(etas), panels, units, 2), np.uint64)
-    question = Question(limits, metric.min_overlap, metric.span, exact_unit, bits)
+    no_rough = np.empty((0, 0), np.float32)
+    question = Question(limits, metric.min_overlap, metric.span, exact_unit, bits, no_rough)
     grid.screen(question, targets, donors)
     settle(question, targets.histories.parts, donors.histories.parts, within)
     return within
+
+
+def maybe_nearest(targets: Narrowed, donors: Narrowed, count: int, metric: Metric) -> np.ndarray:
+    """(targets, words) bits for each target's `count` nearest and their ties, and for a few more.
+
+    So many pairs are no further than the `count`-th least rough distance allows, so no pair that
+    is surely beyond that is among the nearest. This takes 8 bytes for each pair.
+    """
+    shape = len(targets.values), whole_words(len(donors.values)) * WIDTH
+    rough = np.empty(shape, np.float32)
+    grid = _fastest(targets, donors, np.array(_FLOAT32_MOST), metric)
+    no_limits, no_bits = np.empty((0, 0, 3)), np.empty((0, 0, 0, 2), np.uint64)
+    question = Question(no_limits, metric.min_overlap, metric.span, np.nan, no_bits, rough)
+    grid.screen(question, targets, donors)
+    place = min(count, shape[1]) - 1
+    last = np.partition(rough, place, axis=1)[:, place].astype(np.float64)
+    relative, absolute = _errors(targets, donors, grid)
+    with np.errstate(over="ignore", invalid="ignore"):
+        roots = (np.sqrt(last) * grid.spacing + absolute) / (1 - relative)
+        high = _band(targets, donors, roots, grid)[1]
+        # Too few pairs are defined, or a sum within the bound may have overflowed.
+        high[~(high * max(targets.times, metric.span) < _FLOAT32_MOST)] = np.inf
+    return pack_bits(rough <= high.astype(np.float32)[:, None])

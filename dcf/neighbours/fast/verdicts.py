@@ -9,7 +9,17 @@ from dcf.neighbours.distance import pair_distance
 from dcf.neighbours.fast.bits import lowest_bit, without_lowest_bit
 from dcf.neighbours.fast.counts import add_common
 from dcf.neighbours.fast.frame import EXACT_INTEGERS, TARGET_TILE, aligned_zeros
-from dcf.neighbours.fast.lanes import WIDTH, as_written, below, load, multiply, splat, store
+from dcf.neighbours.fast.lanes import (
+    WIDTH,
+    as_written,
+    below,
+    divide,
+    load,
+    multiply,
+    nan_unless_below,
+    splat,
+    store,
+)
 
 SHARED = TARGET_TILE * WIDTH
 """A screen's scratch holds a tile's sums against a panel, and from here their shared times."""
@@ -26,6 +36,8 @@ class Question(NamedTuple):
     """What turns a rough sum into the exact one, if the outcomes are integers; else NaN."""
     bits: np.ndarray
     """(etas, panels, targets, 2) uint64: the pairs that are near, and those still in doubt."""
+    rough: np.ndarray
+    """(targets, panels · 64) float32 for the rough distances, NaN if undefined; or empty."""
 
 
 def empty_scratch() -> np.ndarray:
@@ -45,8 +57,13 @@ def count_shared(own: np.ndarray, theirs: np.ndarray, scratch: np.ndarray) -> No
 def decide(question: Question, scratch: np.ndarray, first: int, last: int, panel: int) -> None:
     """Fill in the bits of targets `first` to `last` against a panel."""
     as_written()
-    all_limits, min_overlap, span, exact_unit, all_bits = question
+    all_limits, min_overlap, span, exact_unit, all_bits, rough = question
     too_few = splat(np.float32(min_overlap - 0.5))
+    for row in range(last - first if len(rough) else 0):
+        total, shared = load(scratch, row * WIDTH), load(scratch, SHARED + row * WIDTH)
+        distance = divide(total, splat(np.float32(span)) if span else shared)
+        place = (first + row) * rough.shape[1] + panel * WIDTH
+        store(rough, place, nan_unless_below(too_few, shared, distance))
     for k in range(len(all_limits)):
         limits, bits = all_limits[k], all_bits[k, panel]
         for i in range(np.uint64(first), np.uint64(last)):
@@ -73,7 +90,7 @@ def decide(question: Question, scratch: np.ndarray, first: int, last: int, panel
 @loop
 def settle(question: Question, targets: tuple, donors: tuple, out: np.ndarray) -> None:
     """Write (etas, targets, panels) bits, with the doubts resolved by the float64 distance."""
-    limits, min_overlap, span, _, bits = question
+    limits, min_overlap, span, _, bits, _ = question
     for k in range(len(bits)):
         for panel in range(bits.shape[1]):
             for i in range(bits.shape[2]):
