@@ -55,8 +55,8 @@ class OverTimes(Apart):
     source: ClassVar[Source]
     paper_average = True
     # The others would be scored at an η that was tuned for this method, and not for them.
-    rivals = ("factor",)
-    stores = {  # noqa: RUF012
+    rivals = ("factor",)  # type: ignore[misc]
+    stores = {  # type: ignore[misc]  # noqa: RUF012
         **Apart.stores,
         "eta": Stored(("arm",), "Largest distance of a neighbour."),
         "eta_time": Stored(("arm",), "Largest distance of a similar time; NaN if no pair has one."),
