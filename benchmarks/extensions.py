@@ -1,6 +1,6 @@
-"""Measure each kind of interval under each extension, and print the table of docs/extensions.md.
+"""Measure each kind of interval under each extension, for docs/extensions.md.
 
-python -m benchmarks.extensions [--seeds 20]
+python -m benchmarks.extensions [--method nn|auto] [--seeds 20]
 """
 
 import argparse
@@ -12,6 +12,7 @@ import xarray as xr
 
 import dcf
 from benchmarks.tables import markdown
+from dcf.options.method import MethodOptions
 
 BASE = {"units": 256, "times": 96, "ate": 0.1}
 CORRELATED = {"policy": "per-unit", "autoregression": 0.9}
@@ -69,36 +70,39 @@ def coverage(found, truth):
     return float(inside.where(found.lower.notnull()).mean())
 
 
-def score(simulation, method, seed):
+def score(simulation, options, method, seed):
     """One trial's errors and coverages. The effect is of the last arm against the first."""
     trial = simulated(seed, **simulation)
-    truth = true_means(trial, "spillover" in method)
+    truth = true_means(trial, "spillover" in options)
     trial = dcf.read_trial(trial.drop_dims("sequence", errors="ignore")).persist()
-    tuning = dcf.tune(trial, **method, seed=seed)
+    tuning = dcf.tune(trial, **options, method=method, seed=seed)
     cells = dcf.estimate(trial, tuning).compute()
-    effect = truth[-1] - truth[0]
     found = {
-        "cell error": float(abs(cells.estimate - truth).mean()),
+        "error": float(abs(cells.estimate - truth).mean()),
         "calibrated": coverage(cells, truth),
-        "cell effect": coverage(dcf.cell_effects(cells).isel(arm=-1), effect),
+        "cell effect": coverage(dcf.cell_effects(cells).isel(arm=-1), truth[-1] - truth[0]),
     }
-    for interval in ("asymptotic", "adjusted"):
+    for interval in ("asymptotic", "adjusted") if method == "nn" else ():
         found[interval] = coverage(dcf.estimate(trial, tuning, interval=interval).compute(), truth)
     expected = (BASE | simulation)["ate"] + simulation.get("carryover", 0)
-    for interval in ("k-cell", "two-way"):
+    for interval in ("k-cell", "two-way") if method == "nn" else ("units",):
         last = dcf.population(trial, cells, population_interval=interval).isel(arm=-1)
         found[interval] = float(last.effect_lower <= expected <= last.effect_upper)
-    return found | {"effect bias": float(last.effect - effect.mean())}
+    return found
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--method", choices=("nn", "auto"), default="nn")
     parser.add_argument("--seeds", type=int, default=20)
-    seeds, rows = range(parser.parse_args().seeds), []
-    for name, setting in SETTINGS.items():
-        means = pd.DataFrame(score(*setting, seed) for seed in seeds).mean()
-        errors = {key: f"{means.pop(key):.3f}" for key in ("cell error", "effect bias")}
-        rows.append({"setting": name, **errors, **{k: f"{v:.0%}" for k, v in means.items()}})
+    arguments, rows = parser.parse_args(), []
+    for name, (simulation, options) in SETTINGS.items():
+        if arguments.method != "nn" and MethodOptions.parse(options).are_papers:
+            continue
+        scores = (score(simulation, options, arguments.method, s) for s in range(arguments.seeds))
+        means = pd.DataFrame(scores).mean()
+        error = f"{means.pop('error'):.3f}"
+        rows.append({"setting": name, "error": error, **{k: f"{v:.0%}" for k, v in means.items()}})
     print(markdown(rows))
 
 

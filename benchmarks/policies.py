@@ -1,4 +1,7 @@
-"""Regret and policy values against a known truth: python -m benchmarks.policies [--seeds 8]"""
+"""Regret and policy values against a known truth.
+
+python -m benchmarks.policies [--method auto] [--seeds 20]
+"""
 
 import argparse
 import tempfile
@@ -13,21 +16,19 @@ from benchmarks.tables import markdown
 SIZE = {"units": 256, "times": 64}
 SETTINGS = {
     "no effect, pooled": ({"same_surface": True}, True),
-    "no effect, per-unit": ({"same_surface": True, "policy": "per-unit"}, True),
     "no effect, per-unit, no propensities": ({"same_surface": True, "policy": "per-unit"}, False),
     "effects, pooled": ({}, True),
-    "effects, per-unit": ({"policy": "per-unit"}, True),
     "effects, per-unit, no propensities": ({"policy": "per-unit"}, False),
 }
 
 
-def one_trial(simulation, propensities, seed):
+def one_trial(simulation, propensities, method, seed):
     trial = dcf.simulate(**SIZE, **simulation, seed=seed).compute()
     truth = trial.truth.values
     given = np.take_along_axis(truth, trial.treatment.values[None].astype(int), 0)[0]
     with tempfile.TemporaryDirectory() as folder:
         seen = trial.drop_vars(["truth"] + ["propensity"] * (not propensities))
-        results = dcf.run(seen, folder, quiet=True)
+        results = dcf.run(seen, folder, method=method, quiet=True)
         best = dcf.best_arm(results).compute()
         regret = dcf.regret(results)
         # A policy that knows the first arm's surface, and never saw an outcome.
@@ -52,10 +53,12 @@ def one_trial(simulation, propensities, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=8)
-    seeds, rows = parser.parse_args().seeds, []
+    parser.add_argument("--method", default="auto")
+    parser.add_argument("--seeds", type=int, default=20)
+    arguments = parser.parse_args()
+    method, seeds, rows = arguments.method, arguments.seeds, []
     for name, setting in SETTINGS.items():
-        means = pd.DataFrame(one_trial(*setting, seed) for seed in range(seeds)).mean()
+        means = pd.DataFrame(one_trial(*setting, method, seed) for seed in range(seeds)).mean()
         texts = {
             key: f"{mean * seeds:.0f} of {seeds}" if key.startswith("trials") else f"{mean:z.4f}"
             for key, mean in means.items()

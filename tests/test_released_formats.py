@@ -16,7 +16,7 @@ from dcf.cli import commands
 from dcf.pipeline.status import status
 from dcf.version import FORMAT_VERSION
 from tests import loop
-from tests.fixtures.format_1_runs import PAPER_OPTIONS
+from tests.fixtures.format_1_runs import PAPER_OPTIONS, SIMULATION
 from tests.pipeline.harness import record, snapshot
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -179,6 +179,7 @@ def test_a_trial_store_serves_a_new_run_which_the_release_would_refuse(runs):
 def test_an_option_of_the_papers_gives_the_released_estimates(runs):
     runs("estimates.npz")
     trial = dcf.read_trial("trial.zarr").compute()
+    xr.testing.assert_allclose(dcf.simulate(**SIMULATION), trial)
     with np.load("estimates.npz") as released:
         for options in PAPER_OPTIONS:
             cells = dcf.estimate(trial, **options).compute()
