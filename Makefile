@@ -1,7 +1,7 @@
 # `make demo` and `make test` need only Python 3.11 or later; they set up .venv on first use.
 PYTHON ?= python3
 BIN := .venv/bin
-AT_FLOORS := build/floors/bin/pip install --quiet --constraint build/floors/floors.txt
+AT_FLOORS := build/floors/bin/pip install --quiet --no-compile --constraint build/floors/floors.txt
 
 .PHONY: demo install test test-floors lint benchmark reference
 

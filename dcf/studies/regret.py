@@ -43,6 +43,11 @@ def best_arm(results: Results | Location, *, minimize: bool = False) -> xr.Datas
     `minimize`. Fallback estimates do not compete, and it is -1 where fewer than two arms do.
     `separated` says that the interval of its effect against every other arm excludes 0; under
     methods that fit arms apart, that its interval lies wholly beyond every other arm's.
+
+    Examples
+    --------
+    >>> dcf.best_arm("results").best.dims
+    ('unit', 'time')
     """
     results = opened(results)
     analysis = analysis_for_policies(results)
@@ -95,6 +100,11 @@ def regret(results: Results | Location, *, minimize: bool = False) -> xr.Dataset
         the regret against the truly best arms, and it can be negative. `plug_in` is the mean of
         max θ̂ − θ̂[given], which noise inflates. Over (arm), `best_share` and `separated_share` are
         `best_arm`'s shares of the available cells. Read `attrs["warnings"]` too.
+
+    Examples
+    --------
+    >>> dcf.regret("results").best_share.dims
+    ('arm',)
     """
     results, sign = opened(results), -1 if minimize else 1
     analysis = analysis_for_policies(results)

@@ -140,6 +140,11 @@ def validate(results: Results | Location, *, min_neighbors: int = 1) -> xr.Datas
         estimate; only the second should reach 1 − alpha. Those two and `cells` also come
         `_by_unit`, over (arm, unit). Over (arm, test time): `observed_mean` and `estimated_mean`,
         whose `correlation` is over (arm).
+
+    Examples
+    --------
+    >>> dcf.validate("results").rmse.dims
+    ('arm',)
     """
     results = opened(results)
     analysis = analysis_of(results)

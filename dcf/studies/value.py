@@ -70,6 +70,13 @@ def policy_value(results: Results | Location, policy: Any, *, held_out: bool = F
     xarray.Dataset
         The policy's `value`, the `observed` mean and their difference `gain`, each with `_lower`
         and `_upper`, over `cells` cells that have an outcome. Read `attrs["warnings"]` too.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> always_treat = xr.DataArray([0.0, 1.0], {"arm": [0, 1]})
+    >>> bool(dcf.policy_value("results", always_treat).gain.notnull())
+    True
     """
     results = opened(results)
     analysis = analysis_for_policies(results)

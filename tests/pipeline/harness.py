@@ -19,6 +19,13 @@ PATIENCE = 300
 """Seconds after which something counts as hung, however slow the machine."""
 BLOCKS = ("--block-units", "8")
 LOOPBACK = ("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0")
+THRIFTY = {
+    "PYTHONDONTWRITEBYTECODE": "",
+    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "1s",
+    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "5s",
+}
+"""Dozens of processes start and idle here, so none compiles the source again or watches itself."""
 
 
 def until(condition):
@@ -52,7 +59,7 @@ class Processes:
         process = psutil.Popen(
             [sys.executable, *map(str, arguments)],
             cwd=cwd or self.folder,
-            env={**os.environ, "PYTHONPATH": str(ROOT)},
+            env={**os.environ, **THRIFTY, "PYTHONPATH": str(ROOT)},
             text=True,
             **streams,
         )

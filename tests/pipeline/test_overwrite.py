@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+from unittest.mock import Mock
 
 import fsspec
 import pytest
@@ -81,7 +82,7 @@ def test_options_that_leave_no_cell_cost_no_results(rows, finished, reference):
 
 
 def test_on_an_object_store_and_under_a_name_like_a_pattern(
-    interrupt, cli, table, reference, changed, tmp_path
+    interrupt, cli, table, reference, changed, tmp_path, monkeypatch
 ):
     memory, bucket = fsspec.filesystem("memory"), f"memory://{tmp_path.name}"
     memory.put(str(reference), f"{bucket}/run1", recursive=True)
@@ -92,7 +93,12 @@ def test_on_an_object_store_and_under_a_name_like_a_pattern(
     interrupt("report", 0)
     assert cli(*command).code == 1
     assert_same_results(out, reference)
-    assert cli(*command).code == 0
+    with monkeypatch.context() as patch:  # The switch is cut short, with the old stores withdrawn.
+        patch.setattr(type(memory), "cp_file", Mock(side_effect=ConnectionError))
+        assert cli(*command).code == 1
+    assert not memory.exists(f"{out}/population.zarr/zarr.json")
+    assert_same_results(out, changed)
+    assert "Nothing to do" in cli(*command).err and not memory.find(f"{out}/.dcf/next")
     assert_same_results(out, changed)
     assert memory.cat(memory.find(f"{bucket}/run1")) == others
 

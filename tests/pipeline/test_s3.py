@@ -3,7 +3,6 @@
 import json
 import os
 import uuid
-from unittest.mock import Mock
 
 import pytest
 import s3fs
@@ -78,14 +77,6 @@ def test_a_killed_run_resumes_on_s3(s3, bucket, processes, cli, table, reference
     written = b"".join(s3.cat([f"{out}/run.json", f"{out}/report.html"]).values()).decode()
     assert SECRET not in written + logs + resumed.out + resumed.err
     assert not s3.find(f"{out}/.dcf")
-
-    change = *command, "--control", 1, "--overwrite"
-    with monkeypatch.context() as patch:  # The switch is cut short, with the old population gone.
-        patch.setattr(files.filesystem(out)[0], "cp_file", Mock(side_effect=ConnectionError))
-        assert cli(*change).code == 1
-    assert not s3.exists(f"{out}/population.zarr/zarr.json")
-    assert dcf.open_results(out).population.attrs["control"] == "1"
-    assert "Nothing to do" in cli(*change).err and not s3.find(f"{out}/.dcf")
 
     s3.rm(f"{out}/cells.zarr/estimate/c/0/1/0")
     with pytest.raises(dcf.DcfError, match=r"results/cells.zarr/estimate/c/0/1/0 is missing"):

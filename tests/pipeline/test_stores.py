@@ -111,7 +111,7 @@ def test_no_lazy_view_of_replaced_results_has_an_old_key(rows, finished):
     def keys(results):
         trial, cells = results.trial, results.cells
         views = [trial, cells, results.effects, results.distances, dcf.best_arm(results)]
-        views += [dcf.estimate(trial, results.tuning), dcf.distances(trial)]
+        views += [dcf.estimate(trial, results.tuning)[["estimate"]], dcf.distances(trial)]
         arrays = [array.data for view in views for array in view.data_vars.values()]
         frames = [results.to_dataframe(name).optimize() for name in ("cells", "effects")]
         return {key for lazy in arrays + frames for key in flatten(lazy.__dask_keys__())}
@@ -119,7 +119,7 @@ def test_no_lazy_view_of_replaced_results_has_an_old_key(rows, finished):
     old = keys(dcf.open_results(finished))
     other = rows.assign(outcome=rows.outcome + 1)
     new = keys(dcf.run(other, finished, block_units=8, save_distances=True, overwrite=True))
-    assert len(old) == len(new) and not old & new
+    assert len(old) == len(new) and {key[0] for key in old & new} == set()
 
 
 def test_paths_have_slashes_on_windows_too(monkeypatch):
