@@ -14,7 +14,7 @@ import xarray as xr
 from dcf import schema
 from dcf.errors import InputError, nearest
 from dcf.inference.cells import Source, effect_interval
-from dcf.store.datasets import StoredRows
+from dcf.store.datasets import StoredRows, opened_key
 from dcf.views.facts import Facts
 from dcf.views.frames import Frame
 from dcf.views.table import effects_table
@@ -130,12 +130,12 @@ class TidyTable:
     def _cell_pieces(self, labels: Mapping[str, pd.Index], arm: int) -> Iterator[Piece]:
         units, family = self._kept["unit"], self._cells.attrs.get("family")
         names = self._facts.interval_names if self.name == "effects" else schema.CELLS
-        reliable = self._facts.is_reliable(arm, "effect")
+        reliable, key = self._facts.is_reliable(arm, "effect"), opened_key(self._cells)
         blocks = units // self._cells.estimate.chunksizes["unit"][0]
         cuts = [0, *(np.flatnonzero(np.diff(blocks)) + 1).tolist(), len(units)]
         for first, last in itertools.pairwise(cuts):
             start, stop = int(units[first]), int(units[last - 1]) + 1
-            stored = StoredRows(self._url, tuple(names), start, stop, (arm,))
+            stored = StoredRows(self._url, tuple(names), start, stop, (arm,), key)
             part, rows = {**labels, "unit": labels["unit"][first:last]}, units[first:last] - start
             yield partial(
                 _cell_piece, part, stored, self._control, family, reliable, rows, self._kept["time"]
