@@ -8,12 +8,13 @@ import hashlib
 import json
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from dcf.ingest.account import Remarks
+from dcf.ingest.books import Merger, Step
 from dcf.ingest.coded import Book, Chunk, CodedPart
 from dcf.ingest.formats.batches import Places
 from dcf.ingest.formats.declarations import Declarations
@@ -25,8 +26,9 @@ from dcf.version import __version__
 
 _LAYOUT = 2
 """Raise it when a part's coding changes."""
-_INDEX = "index"
-_OURS = re.compile(r"(index|[0-9a-f]{32}\.(part|rows|work))(\.\w+\.partial)?")
+_INDEX, _MERGER = "index", "units"
+T = TypeVar("T", CodedPart, Merger)
+_OURS = re.compile(r"(index|units|[0-9a-f]{32}\.(part|rows|work))(\.\w+\.partial)?")
 
 
 def part_name(content: str, start: int, options: TableOptions) -> str:
@@ -44,10 +46,10 @@ def _plain(value: Any) -> Any:
 
 
 def _seal(name: str, body: bytes) -> bytes:
-    return hashlib.sha256(name.encode() + body).hexdigest().encode()
+    return hashlib.sha256(f"{_LAYOUT} {name}".encode() + body).hexdigest().encode()
 
 
-def save(folder: str, name: str, content: CodedPart | dict[str, Any]) -> None:
+def save(folder: str, name: str, content: CodedPart | Merger | dict[str, Any]) -> None:
     body = json.dumps(content, default=_plain).encode()
     write_file(f"{folder}/{name}", _seal(name, body) + b"\n" + body)
 
@@ -74,11 +76,18 @@ def _part(record: dict[str, Any], folder: str) -> CodedPart:
     return CodedPart(**record)
 
 
-def _groups(part: CodedPart) -> Iterator[Shelved]:
-    for chunk in part.chunks:
-        for stored in (chunk.arrays, *(book.packed for book in chunk.books.values())):
-            assert isinstance(stored, Shelved)
-            yield stored
+def _merger(record: dict[str, Any], folder: str) -> Merger:
+    steps = [Step(file, start, Shelved(folder, **key)) for file, start, key in record["steps"]]
+    return Merger(steps, Shelved(folder, **record["codebook"]))
+
+
+def _groups(kept: CodedPart | Merger) -> Iterator[Shelved]:
+    if isinstance(kept, Merger):
+        groups = [kept.codebook, *(step.key for step in kept.steps)]
+    else:
+        books = (book.packed for chunk in kept.chunks for book in chunk.books.values())
+        groups = [*(chunk.arrays for chunk in kept.chunks), *books]
+    return (group for group in groups if isinstance(group, Shelved))
 
 
 def _link(source: str, target: str) -> None:
@@ -105,6 +114,7 @@ class Cache:
         """Whether damage has come to light, so that each part is to be checked before its use."""
         self._found = set(children(folder))
         self._used: set[str] = set()
+        self._merger: Merger | None = None
         self._listings: dict[str, set[str]] = {}
 
     def begin(self) -> None:
@@ -113,11 +123,18 @@ class Cache:
         self._used.clear()
 
     def find(self, name: str) -> CodedPart | None:
+        return self._find(name, _part)
+
+    def find_merger(self) -> Merger | None:
+        return self._find(_MERGER, _merger)
+
+    def _find(self, name: str, build: Callable[[dict[str, Any], str], T]) -> T | None:
         for folder, names in self._listings.items():
             if name not in names or (record := _load(folder, name)) is None:
                 continue
-            part = _part(record, self.folder)
-            if not names >= (files := {group.file for group in _groups(part)}):
+            part = build(record, self.folder)
+            files = {group.file for group in _groups(part)}
+            if not files <= names:
                 continue
             with suppress(DamagedRows, FileNotFoundError):
                 for file in [*files, name] if folder != self.folder else ():
@@ -129,8 +146,12 @@ class Cache:
                 return part
         return None
 
-    def use(self, name: str, part: CodedPart) -> None:
-        self._used |= {name, *(group.file for group in _groups(part))}
+    def use(self, name: str, kept: CodedPart | Merger) -> None:
+        self._used |= {name, *(group.file for group in _groups(kept))}
+
+    def use_merger(self, merger: Merger) -> None:
+        self._merger = merger
+        self.use(_MERGER, merger)
 
     def _remove_all_but(self, kept: set[str]) -> None:
         gone = [
@@ -143,6 +164,8 @@ class Cache:
 
     def keep(self, index: dict[str, Any] | None) -> None:
         """Leave `index` and the parts in use for the next run, and no more; without it, nothing."""
+        if index and self._merger:
+            save(self.folder, _MERGER, self._merger)
         if index:
             save(self.folder, _INDEX, index)
         self._remove_all_but({_INDEX, *self._used} if index else set())

@@ -67,7 +67,7 @@ def _count(common: tuple[Rows, list[Measure], Keeper], band: Band) -> _Count:
         cells = {name: array[kept] for name, array in cells.items()}
     filled = np.zeros((len(band.units), times), bool)
     filled.reshape(-1)[cells["cell"]] = True
-    count.kept_units, count.kept_times = filled.any(axis=1), filled.any(axis=0)
+    count.kept_units[:], count.kept_times[:] = filled.any(axis=1), filled.any(axis=0)
     assigned = cells["treatment"] != UNASSIGNED
     count.observed = int(np.count_nonzero(assigned & ~np.isnan(cells["outcome"])))
     count.found = [measure.check(cells) for measure in measures]

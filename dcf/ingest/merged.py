@@ -6,13 +6,16 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from dcf.errors import InputError
-from dcf.ingest.coded import Book, CodedPart, Readers
+from dcf.ingest.books import Books, LastingBooks
+from dcf.ingest.cache import Cache
+from dcf.ingest.coded import CodedPart, Readers
 from dcf.ingest.columns import holds, option_of
 from dcf.ingest.formats.batches import Places
 from dcf.ingest.formats.declarations import Declarations
 from dcf.ingest.formats.encodings import warn_of_mending
 from dcf.ingest.formats.piece import Reading
 from dcf.ingest.scratch import Keeper, Stored
+from dcf.ingest.shelf import Shelf
 from dcf.ingest.values.labels import MAX_SPELLINGS, availability
 from dcf.ingest.values.sightings import Fault, raise_first
 from dcf.ingest.values.text import Declaration, Values, as_text
@@ -20,9 +23,6 @@ from dcf.ingest.values.vocabulary import Codebook, Vocabulary
 
 MAX_UNITS = 20_000_000
 MAX_TIME_LABELS = 5_000_000
-WAITING_ENTRIES = 2**19
-"""Taking books in has a cost for each entry known already, so several are taken at once."""
-_SMALL_BOOK = 256
 
 
 @dataclass(frozen=True)
@@ -36,46 +36,19 @@ class Placed:
     """By role, the table's "codes" for the entries of the chunk's book."""
 
 
-class _Books:
-    """The table's Codebook for one role, and the key to it of each chunk's."""
-
-    def __init__(self, columns: int, keeper: Keeper) -> None:
-        self.codebook, self._keeper = Codebook(columns), keeper
-        self.keys: dict[str, Stored] = {}
-        """By digest: daily files often list the same units."""
-        self._waiting: dict[str, tuple[Book, int]] = {}
-        self._entries = 0
-
-    def add(self, book: Book, start: int) -> None:
-        if book.digest not in self.keys and book.digest not in self._waiting:
-            self._waiting[book.digest] = book, start
-            self._entries += book.entries
-        if self._entries >= max(WAITING_ENTRIES, 2 * len(self.codebook.entries)):
-            self.flush()
-
-    def flush(self) -> None:
-        if not self._waiting:
-            return
-        books, starts = zip(*self._waiting.values(), strict=True)
-        found = self.codebook.absorb([book.packed() for book in books], starts)
-        large = {}
-        for digest, codes in zip(self._waiting, found, strict=True):
-            if len(codes) > _SMALL_BOOK:
-                large[digest] = {"codes": codes}
-            else:
-                self.keys[digest] = {"codes": codes.copy()}.copy
-        self.keys.update(zip(large, self._keeper.put([*large.values()]), strict=True))
-        self._waiting, self._entries = {}, 0
-
-
 class Merged:
-    """A source read to its end. Of its faults, the one in the earliest row is raised."""
+    """A source read to its end. Of its faults, the one in the earliest row is raised.
 
-    def __init__(self, parts: Iterable[CodedPart], reading: Reading, keeper: Keeper) -> None:
-        self.reading, self._keeper = reading, keeper
+    With a `cache`, the merging of its units goes on from the last run's, and is kept for the next.
+    """
+
+    def __init__(
+        self, parts: Iterable[CodedPart], reading: Reading, keeper: Keeper, cache: Cache | None
+    ) -> None:
+        self.reading, self._keeper, self._cache = reading, keeper, cache
         self.rows, self.places = 0, Places()
         self.readers = Readers({}, reading.options)
-        self._books: dict[str, _Books] = {}
+        self._books: dict[str, Books] = {}
         self._declarations: dict[str, Declarations] = {}
         chunks, start_of_source = [], 0
         for part in parts:
@@ -97,6 +70,8 @@ class Merged:
         }
         if reading.mended:
             warn_of_mending(*reading.mended, reading.remarks)
+        if cache and isinstance(units := self._books["unit"], LastingBooks):
+            cache.use_merger(units.merger())
         usable = {r: b.keys for r, b in self._books.items() if not self._overflows(r)}
         self.chunks = [
             Placed(at, c.rows, c.arrays, {r: keys[c.books[r].digest] for r, keys in usable.items()})
@@ -114,7 +89,7 @@ class Merged:
             columns.same_as_time = part.same_as_time
         if part.names and not self._books:
             self.readers = Readers(part.names, reading.options)
-            self._books = {n: _Books(len(r), self._keeper) for n, r in self.readers.books.items()}
+            self._books = {n: self._new_books(n, len(r)) for n, r in self.readers.books.items()}
             self._declarations = {role: Declarations() for role in part.names}
         reading.remarks.absorb(part.remarks)
         reading.semicolons |= part.semicolons
@@ -130,6 +105,11 @@ class Merged:
         for role, day in part.first_days.items():
             feature = self.readers.features[role]
             feature.first_day = min(feature.first_day, day)
+
+    def _new_books(self, role: str, columns: int) -> Books:
+        if role == "unit" and self._cache:
+            return LastingBooks(columns, Shelf(self._cache.folder), self._cache.find_merger())
+        return Books(columns, self._keeper)
 
     def _refuse(self, fault: str) -> None:
         """Raise any fault of the rows so far, or else `fault`, which comes after them."""

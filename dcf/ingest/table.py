@@ -77,7 +77,7 @@ class ScannedTable:
 
     def read(self, start: int, stop: int) -> Block:
         arrays = self.finish.block(self.cut(start, stop))
-        return Block(**{name: np.require(a, requirements="CW") for name, a in arrays.items()})
+        return Block(**{name: np.require(a, requirements=["C", "W"]) for name, a in arrays.items()})
 
 
 def read_parts(
@@ -94,7 +94,7 @@ def read_parts(
     reading = Reading(options, remarks, columns(options, remarks))
     parts = Gathering(contents, reading, crew, keeper, cache, progress or (lambda _: None))
     with closing(parts.in_order()) as in_order:
-        return Merged(in_order, reading, keeper)
+        return Merged(in_order, reading, keeper, cache if len(contents.files) > 1 else None)
 
 
 def scan_table(

@@ -23,7 +23,7 @@ def tiny_buffers(monkeypatch):
         "formats.frames.PIECE_ROWS": 5,
         "grid.BAND_CELLS": 12,
         "grid.TASK_ROWS": 9,
-        "merged.WAITING_ENTRIES": 7,
+        "books.WAITING_ENTRIES": 7,
         "repeats.BAND_CELLS": 3,
         "scratch.MEMORY_BYTES": 100,
     }.items():

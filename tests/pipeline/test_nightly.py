@@ -49,7 +49,7 @@ def test_a_folder_for_each_day_with_new_logs(deliver, nightly, cli, tmp_path, re
     changes = record("results/2030-01-03")["input"]["account"]["changes"]
     assert changes["files"] == {"new": 1, "changed": 0, "removed": 0, "unchanged": 2}
     # The first day's rows were not read again, and take no more room.
-    old, new = (snapshot(f"results/2030-01-0{day}/.dcf/read", "*.rows") for day in (1, 3))
+    old, new = (snapshot(f"results/2030-01-0{day}/.dcf/read", "*.part") for day in (1, 3))
     assert len(new) == 3 and old and old.items() < new.items()
     assert "2030-01-03 holds this analysis" in nightly(4).err
     assert days(tmp_path) == [1, 3]

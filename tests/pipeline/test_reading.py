@@ -4,6 +4,7 @@ import os
 import shutil
 
 import dask.dataframe as dd
+import numpy as np
 import psutil
 import pytest
 import xarray as xr
@@ -66,6 +67,9 @@ def ingest(cli, logs, store, parsed):
 
 
 def test_only_new_and_changed_files_are_read(ingest, logs, tmp_path):
+    def size_of(cache):
+        return sum(path.stat().st_size for path in (tmp_path / cache).iterdir())
+
     assert len(ingest()) == 12 and "Since" not in ingest.outcome.err
     (logs / "12.csv").write_text(f"{HEADER}48,12,2,0.5\n")
     (logs / "3.csv").write_text(f"{HEADER}0,3,1,0.5\n")
@@ -76,8 +80,8 @@ def test_only_new_and_changed_files_are_read(ingest, logs, tmp_path):
         "Since the last run: 1 new file ('12.csv'), 1 changed file ('3.csv'), 1 removed file "
         "('4.csv'); 94 fewer rows, 1 more unit, the arms were '0', '1'.\n"
     ) in ingest.outcome.err
-    kept = [path.suffix for path in (tmp_path / ".trial.zarr.read").iterdir()]
-    assert sorted(kept) == ["", *[".part"] * 12, *[".rows"] * 12]
+    assert len(snapshot(tmp_path / ".trial.zarr.read", "*.part")) == 12
+    assert size_of(".trial.zarr.read") < 1.1 * size_of(".fresh.zarr.read")
     assert len(ingest("--missing", "0.5")) == 12
 
 
@@ -105,6 +109,22 @@ def test_a_new_file_changes_what_the_old_ones_mean(row, shown, ingest, logs, sto
     assert ingest() == ["b.csv"] and dcf.read_trial(store).outcome[0, 0] == 1.234
 
 
+@pytest.mark.parametrize("unit", ["unit", "site,unit"])
+def test_units_come_and_go_over_many_nights(unit, ingest, logs, tmp_path):
+    random = np.random.default_rng(0)
+    shutil.rmtree(logs), logs.mkdir()
+    for night, day in enumerate([0, 1, 2, 3, 3, 1, 4, 5, 0, 6]):
+        # Ids turn from integers into text, and one draws a warning that names its first row.
+        ids = [*random.choice(8 + 2 * night, 6, replace=False), *["1.2E+18"] * (night in (3, 6, 7))]
+        rows = "".join(f"{len(str(i))},{i},{day},0,{random.random()}\n" for i in ids)
+        (logs / f"{day}.csv").write_text(f"site,{HEADER}{rows}")
+        if night == 7:
+            (logs / "4.csv").unlink()
+        if night == 9:  # The smallest files hold no rows, but what was learnt of the units.
+            flip(min(tmp_path.glob(".trial.zarr.read/*.rows"), key=os.path.getsize), None)
+        assert ingest("--unit", unit) == [f"{day}.csv"]
+
+
 def test_old_files_are_not_even_hashed_until_they_are_written(ingest, logs, store, monkeypatch):
     monkeypatch.setattr(fingerprint, "SETTLING_SECONDS", -1)
     ingest()
@@ -118,7 +138,7 @@ def test_old_files_are_not_even_hashed_until_they_are_written(ingest, logs, stor
 
 
 def flip(path, other):
-    path.write_bytes(bytes(byte ^ (i % 40 == 39) for i, byte in enumerate(path.read_bytes())))
+    path.write_bytes(bytes(byte ^ (i % 8 == 0) for i, byte in enumerate(path.read_bytes())))
 
 
 DAMAGE = {
@@ -134,8 +154,8 @@ def test_a_damaged_cache_is_read_again(damage, ingest, logs, tmp_path):
     ingest()
     cache = tmp_path / ".trial.zarr.read"
     for day, pattern in enumerate(["*.rows", "*.part"], 12):
-        *spoilt, other = sorted(cache.glob(pattern))[:3]
-        for path in [*spoilt, cache / "index"]:
+        other, *spoilt = sorted(cache.glob(pattern), key=os.path.getsize)
+        for path in [*spoilt[-2:], cache / "index"]:
             DAMAGE[damage](path, other)
         (logs / f"{day}.csv").write_text(f"{HEADER}0,{day},1,0.5\n")
         assert len(ingest()) == 3
@@ -166,7 +186,7 @@ def test_a_killed_ingest_resumes(processes, ingest, logs, store):
     process.kill(), process.wait()
     kept = len(snapshot(store.parent / ".trial.zarr.read", "*.part"))
     assert len(ingest()) == 12 - kept and 5 <= kept < 12
-    assert len(snapshot(store.parent / ".trial.zarr.read")) == 25
+    assert not snapshot(store.parent, "*.partial")
 
 
 @pytest.fixture(scope="module")

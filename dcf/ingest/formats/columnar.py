@@ -108,7 +108,8 @@ def row_group_cuts(file: TableFile, rows: int) -> list[int]:
 
     with file.open() as stream:
         metadata = pq.read_metadata(stream)
-    cuts, held = [], 0
+    cuts: list[int] = []
+    held = 0
     for group in range(metadata.num_row_groups):
         if held >= rows:
             cuts, held = [*cuts, group], 0

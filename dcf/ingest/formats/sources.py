@@ -70,11 +70,9 @@ class TableFile:
 
 def table_file(source: str, path: str, name: str, span: Span = WHOLE) -> TableFile:
     """One of the files of `source`."""
-    if is_local(source):
-        return TableFile(name, partial(open, path, "rb"), hive_partitions(name), path, span)
-    return TableFile(
-        name, partial(filesystem(source)[0].open, path), hive_partitions(name), None, span
-    )
+    local = is_local(source)
+    opener: Any = partial(open, path, "rb") if local else partial(filesystem(source)[0].open, path)
+    return TableFile(name, opener, hive_partitions(name), path if local else None, span)
 
 
 def is_packed(head: bytes) -> bool:

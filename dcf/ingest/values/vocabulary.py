@@ -206,6 +206,12 @@ class Codebook:
         return np.split(self._combine(codes, all_rows), edges[1:-1])
 
 
+def entries_before(book: Arrays, row: int) -> Arrays:
+    """Of a packed Codebook in the order of first rows, the entries that are seen above `row`."""
+    count = int(np.count_nonzero(book["rows"] < row)) if "rows" in book else row
+    return {n: a[:count] if n == "rows" else _packed(_unpacked(a)[:count]) for n, a in book.items()}
+
+
 def _packed(values: pa.Array) -> np.ndarray:
     """Integers in a signed type that holds them, and anything else as the bytes of Arrow's form."""
     if values.type == pa.int64() and not values.null_count:
