@@ -104,9 +104,10 @@ class Setting(NamedTuple):
 SETTINGS = {
     "coin": Setting(BASE | SMALL),
     "coin, 30 units": Setting(BASE | SMALL | {"units": 30}),
-    "coin, 20,000 units × 8": Setting(BASE | {"units": 20_000, "times": 8}, runs=400),
+    "coin, 20,000 units × 8": Setting(BASE | {"units": 20_000, "times": 8}, runs=300),
     "coin, 50 units × 200": Setting(BASE | {"units": 50, "times": 200}),
     "Thompson sampling": Setting(TRIALS["thompson"] | SMALL),
+    "pooled policy, little noise": Setting(BASE | SMALL | {"policy": "pooled", "noise": 0.1}),
     "reactive, correlated noise": Setting(HARD_TRIALS["reactive"] | SMALL),
     "assignment on a covariate": Setting(BASE | SMALL, on_a_covariate),
     "0/1 outcomes, 2% ones": Setting(TRIALS["binary"] | SMALL | {"intercept": -4.2}),

@@ -160,8 +160,8 @@ def rollout(analysis: Analysis, runner: Runner) -> xr.Dataset:
         return by_arm(np.hstack([placebo.by_lag(name)[:, ::-1], effect.by_lag(name)]))
 
     cells, elapsed = by_elapsed("cells"), np.arange(-placebo.layout.lags, effect.layout.lags)
-    reached = np.append(elapsed[cells.any(axis=0)], 0)
-    kept = (reached.min() <= elapsed) & (elapsed <= reached.max())
+    occupied = np.append(elapsed[cells.any(axis=0)], 0)
+    kept = (occupied.min() <= elapsed) & (elapsed <= occupied.max())
     sound = ~np.isnan(effect.whole("se")) & ~(placebo.whole("p") < _CLEAR_FAILURE)
     arrays = {
         "effect_on_treated_se": by_arm(effect.whole("se")),

@@ -122,8 +122,8 @@ class Fit:
             rows.append(self._terms(residuals).sum(axis=0))
             totals.append(self.total(residuals[self.at]))
         lower = np.array(rows)
-        reached = np.zeros((units, layout.treated_arms), bool)
-        reached[cells.unit, cells.arm - 1] = True
+        treated = np.zeros((units, layout.treated_arms), bool)
+        treated[cells.unit, cells.arm - 1] = True
         return {
             "normal": np.vstack([np.hstack([normal, lower[:-1, :times].T]), lower]),
             "target": np.vstack([layout.with_wholes(target), *totals]),
@@ -132,7 +132,7 @@ class Fit:
             "squares": np.array([(cells.base * x**2).sum() for x in self.covariates]),
             "observed": self.total(self.panel.outcome[self.at]),
             "cells": layout.with_wholes(np.bincount(self.column, minlength=layout.width)),
-            "units": reached.sum(axis=0),
+            "units": treated.sum(axis=0),
         }
 
     def scores(self, factors: np.ndarray, solution: "Solution") -> Arrays:

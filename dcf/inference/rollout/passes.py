@@ -82,7 +82,7 @@ def _scores(
     solutions: dict[str, Solution],
     clusters: int,
 ) -> Arrays:
-    found = {}
+    found: Arrays = {}
     for fit, layout in layouts.items():
         scores = Fit(panel, layout).scores(factors[fit], solutions[fit])
         cluster = panel.cluster

@@ -174,7 +174,7 @@ def resample(panel: Panel, layout: Layout, learnt: Arrays | None, few: bool) -> 
         controls = Controls(sample.values[kept], sample.present[kept])
         enough = controls.live.sum() > len(spread)
         found = controls.refine(whole, _REPLICATE_TOLERANCE).state if enough else state
-        found = np.where(controls.live[:, None], found, state)
+        found = np.where(np.expand_dims(controls.live, 1), found, state)
         factors = found[:, 1:] @ spread
         errors, terms = fit.errors(factors, solution.theta)
         effects.append(

@@ -53,7 +53,7 @@ class Basis:
         delay: int = 1,
     ) -> "Basis":
         """From the whole trial's `design.census`, and a random sample of its units."""
-        arms, cells = len(counts["reached"]), int(counts["available"])
+        arms, cells = len(counts["of_seen_units"]), int(counts["available"])
         fitted = None
         if arms > 1 and recognise(counts, randomised=True) == "probabilities":
             fitted = weighting.fit(

@@ -22,11 +22,11 @@ def census(block: Block, arms: int, control: int) -> Arrays:
     """Counts that add up over blocks."""
     given, available = block.treatment, block.treatment >= 0
     seen = np.where(np.isnan(block.outcome), np.int8(-1), given)
-    by_time, reached = np.zeros((arms, given.shape[1]), np.int64), np.zeros(arms, np.int64)
+    by_time, of_seen_units = np.zeros((arms, given.shape[1]), np.int64), np.zeros(arms, np.int64)
     cells = available.sum(axis=1)
     for arm in range(arms):
         in_arm = seen == arm
-        by_time[arm], reached[arm] = in_arm.sum(axis=0), cells[in_arm.any(axis=1)].sum()
+        by_time[arm], of_seen_units[arm] = in_arm.sum(axis=0), cells[in_arm.any(axis=1)].sum()
 
     # In this order each unit's available cells are adjacent.
     treated = given[available] != control
@@ -37,7 +37,7 @@ def census(block: Block, arms: int, control: int) -> Arrays:
     return {
         "seen_by_time": by_time,
         "available": cells.sum(),
-        "reached": reached,
+        "of_seen_units": of_seen_units,
         "departures": np.array(np.count_nonzero(follows & ~before & after)),
         "returns": np.array(np.count_nonzero(follows & before & ~after)),
         "stays": np.array(np.count_nonzero(follows & before & after)),

@@ -46,7 +46,7 @@ class Shares:
         seen = counts["seen_by_time"]
         overall = np.maximum(seen.sum(axis=1, keepdims=True), 1) / max(seen.sum(), 1)
         by_time = (seen + _PRIOR_UNITS * overall) / (seen.sum(axis=0) + _PRIOR_UNITS)
-        stand_in = counts["available"] / np.maximum(counts["reached"], 1)
+        stand_in = counts["available"] / np.maximum(counts["of_seen_units"], 1)
         return Shares(np.maximum(by_time, _LEAST_SHARE * overall), stand_in)
 
     def scores(self, block: Block, estimate: np.ndarray) -> Scores:
@@ -62,11 +62,11 @@ class Shares:
         (arms, times), rows = self.by_time.shape, np.arange(len(block))[:, None]
         inverse = np.where(given >= 0, 1 / self.by_time[given, np.arange(times)], 0.0)
         cells = np.array([sampling.sum(axis=1, where=~np.isnan(f)) for f in estimate])
-        reached, seen = (by_arm(given, x, arms)[0] for x in (inverse * sampling, sampling))
-        weight = inverse * _over(cells, reached)[given, rows]
+        mass, seen = (by_arm(given, x, arms)[0] for x in (inverse * sampling, sampling))
+        weight = inverse * _over(cells, mass)[given, rows]
 
         def odds(arm: int, control: int) -> np.ndarray:
-            return inverse * _over(seen[arm], reached[control])[:, None]
+            return inverse * _over(seen[arm], mass[control])[:, None]
 
         own = Scores(estimate, available, available, given, residual, weight, odds)
         weight = weight * self.stand_in[given]
