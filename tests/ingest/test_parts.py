@@ -170,6 +170,11 @@ def test_ids_that_only_look_like_integers_stay_apart(ids):
     assert_trial(read(frame(unit=ids)), units=sorted(ids))
 
 
+@pytest.mark.parametrize("twin", ["ANN", "ann.", "\uff41nn"])
+def test_ids_that_are_nearly_one_draw_a_warning(twin):
+    assert_says(read(frame(unit=["ann", twin]))["warnings"], f"'ann', {twin!r}", "different units")
+
+
 WORDS = st.text("ab\0é", max_size=20) | st.sampled_from(["a" * 200, "a" * 8, "a" * 8 + "\0"])
 VALUES = [WORDS, st.integers(-20, 20), st.integers(-(2**63), 2**63 - 1), st.none() | WORDS]
 

@@ -157,5 +157,8 @@ def _row_hashes(frame: pd.DataFrame) -> bytes:
     try:
         hashes = pd.util.hash_pandas_object(frame, index=False)
     except (TypeError, NotImplementedError):  # A column holds lists or dicts.
-        hashes = pd.util.hash_pandas_object(frame.astype(str), index=False)
+        # pandas 2 cannot make text of Arrow's lists but by way of Python's.
+        kinds = frame.dtypes.items()
+        nested = {n: object for n, k in kinds if isinstance(k, pd.ArrowDtype) and k.kind == "O"}
+        hashes = pd.util.hash_pandas_object(frame.astype(nested).astype(str), index=False)
     return hashes.to_numpy().tobytes()

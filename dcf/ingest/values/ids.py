@@ -54,8 +54,10 @@ def _warn_of_damaged_ids(values: Values, count: int, remarks: Remarks, what: str
     if 0.5 <= digits.mean() < 1:
         remarks.warn(f"{holds} {values.show(~digits)}, which was read as the name of a {what}.")
     alike = pc.utf8_lower(values.text)
+    if pc.string_is_ascii(alike).false_count:
+        alike = pc.utf8_normalize(alike, "NFKC")
     if holds_byte(text, "."):
-        alike = pc.replace_substring_regex(alike, r"^(\d+)\.0+$", r"\1")
+        alike = pc.replace_substring_regex(alike, r"^(\d+)\.0+$|\.$", r"\1")
     if not alike.equals(values.text) and len(pc.unique(alike)) < count:
         spellings = pd.DataFrame({"id": to_numpy(values.text), "alike": to_numpy(alike)})
         spellings = spellings.drop_duplicates()
