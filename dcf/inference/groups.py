@@ -37,9 +37,9 @@ class Estimate(NamedTuple):
         """With a standard error that is larger by `factor`."""
         return self._replace(se=self.se * factor)
 
-    def moved(self, shift: ArrayLike, variance: ArrayLike) -> "Estimate":
-        """With an independent term added, whose value is `shift`."""
-        return Estimate.of(self.value + shift, self.se**2 + variance, self.freedom)
+    def with_added(self, variance: ArrayLike) -> "Estimate":
+        """With an independent error of that `variance`."""
+        return Estimate.of(self.value, self.se**2 + variance, self.freedom)
 
     def half_width(self, alpha: float) -> np.ndarray:
         # A million units have few distinct counts, and the quantile is slow.

@@ -163,10 +163,16 @@ class Caveats:
                 if self._basis.kind == "rollout"
                 else "no cell with an outcome has one that is clear of 0 and 1."
             )
-        if analysis.roles.moderators or analysis.options.scale == "ratio":
+        moderated = analysis.roles.moderators or analysis.options.scale == "ratio"
+        if moderated and self._basis.kind == "switching":
             yield (
                 "Without probabilities, the moderated effects rest on the method's estimates and "
                 "on the same assumption as the effect."
+            )
+        if analysis.roles.moderators and self._basis.kind == "rollout":
+            yield (
+                "Without probabilities, the moderated effects are those on the treated, and rest "
+                "on the same assumption."
             )
         if self._basis.kind == "rollout" and analysis.options.scale == "ratio":
             yield "In a rollout, moderators act on the difference, in spite of --scale ratio."

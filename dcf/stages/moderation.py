@@ -88,9 +88,8 @@ class Moderating:
             if not number:
                 return combine(taken, "moderation")
             blocks, step = self._analysis.blocks(rows), shared(replace(first, theta=theta))
-            estimates = (
-                [None] * len(blocks) if first.basis.weighting else parts(cells, ["estimate"], rows)
-            )
+            needed = first.basis.kind == "switching"
+            estimates = parts(cells, ["estimate"], rows) if needed else [None] * len(blocks)
             tasks = [
                 Task(Loader.load, *block).then(_sums, part, step)
                 for block, part in zip(blocks, estimates, strict=True)

@@ -1,5 +1,7 @@
 """The population stage: averages and effects, overall, by unit, by time and by moderators."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
@@ -90,6 +92,14 @@ def population(analysis: Analysis, cells: xr.Dataset, runner: Runner) -> xr.Data
             f"--scale ratio is for 0/1 outcomes and counts, and {surveyed.counts['negative']:,} of "
             "the outcomes analysed are negative. Use --scale difference."
         )
+    frame, imputed = _frame(analysis), None
+    if kind == "rollout":
+        from dcf.stages.rollout import rollout  # Its libraries take a while to load.
+
+        treated, baseline = rollout(analysis, runner)
+        frame = frame.assign(treated.data_vars).assign_attrs(treated.attrs)
+        imputed = {str(name): variable.values for name, variable in treated.items()}
+        surveyed = replace(surveyed, basis=replace(surveyed.basis, baseline=baseline))
     outcomes = sample.outcome[(sample.treatment >= 0) & ~np.isnan(sample.outcome)]
     family = cells.attrs.get("family") or families.detect(outcomes)
     discrete = family != "continuous" or options.scale == "ratio"
@@ -106,13 +116,6 @@ def population(analysis: Analysis, cells: xr.Dataset, runner: Runner) -> xr.Data
         for block, part in zip(surveyed.analysis.blocks(analysis.rows), estimates, strict=True)
     ]
     blocks = runner.results("population", tasks)
-    frame, imputed = _frame(analysis), None
-    if kind == "rollout":
-        from dcf.stages.rollout import rollout  # Its libraries take a while to load.
-
-        treated = rollout(analysis, runner)
-        frame = frame.assign(treated.data_vars).assign_attrs(treated.attrs)
-        imputed = {str(name): variable.values for name, variable in treated.items()}
     figures = Figures(blocks, request, cells["gap"].values, imputed)
 
     moderated = moderating.finish(blocks, cells, runner) if moderating else None

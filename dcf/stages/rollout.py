@@ -1,6 +1,7 @@
 """The population stage's part for a rollout: the effect on the treated, and its placebo test."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,16 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from dcf import schema
+from dcf.inference.rollout.imputation import Fit
 from dcf.inference.rollout.panel import Panel, combine
-from dcf.inference.rollout.passes import Rollout, Step, analyse
+from dcf.inference.rollout.passes import Estimates, Rollout, Step, analyse
 from dcf.labels import counted, label_text
 from dcf.neighbours.layers import Units
 from dcf.roles import Roles
 from dcf.stages.analysis import Analysis
 from dcf.stages.blocks import Loader, Part
 from dcf.stages.tasks import Arrays, Runner, Task, shared, spans
+from dcf.trial import Block
 
 _RETURNED_NUMBERS = 2**25
 """From all tasks of a pass. Sums grow with times², so on a long trial a task takes many blocks."""
@@ -148,8 +151,21 @@ def _warnings(found: Rollout, analysis: Analysis) -> Iterator[str]:
         )
 
 
-def rollout(analysis: Analysis, runner: Runner) -> xr.Dataset:
-    """The variables of `schema.rollout`, and `effect_on_treated` with its interval."""
+@dataclass(frozen=True)
+class Baseline:
+    """Gives a block's outcomes in the control arm, as the effect on the treated imputes them."""
+
+    control: int
+    roles: Roles
+    effect: Estimates
+
+    def __call__(self, block: Block) -> np.ndarray:
+        fit = Fit(Panel.of(block, self.control, self.roles), self.effect.layout)
+        return fit.fitted(self.effect.factors, self.effect.theta)
+
+
+def rollout(analysis: Analysis, runner: Runner) -> tuple[xr.Dataset, Baseline]:
+    """The variables of `schema.rollout` and `effect_on_treated`, and the fit behind them."""
     found = analyse(_Tasks(analysis, runner), analysis.options.rank, analysis.options.alpha)
     effect, placebo = found.effect, found.placebo
 
@@ -189,4 +205,5 @@ def rollout(analysis: Analysis, runner: Runner) -> xr.Dataset:
         **_dropped(found),
         "warnings": list(_warnings(found, analysis)),
     }
-    return schema.dataset("population", arrays, frame)
+    baseline = Baseline(analysis.control, analysis.roles, effect)
+    return schema.dataset("population", arrays, frame), baseline

@@ -181,7 +181,17 @@ def test_a_rollouts_levels_are_differences_in_differences(method):
     errors = effects / [test.statistic for test in tests]
     assert (0.85 * errors < found.level_effect_se).all()
     assert found.level_effect.mean() == pytest.approx(float(found.effect_on_treated))
+    assert abs(found.trend) < 3 * found.trend_se < 0.1
     assert found.level_difference_lower[1] < 1 < found.level_difference_upper[1]
+
+
+def test_a_rollouts_trend_owes_nothing_to_a_method_that_compares_unlike_units():
+    rng, unit = np.random.default_rng(2), np.arange(30)[:, None]
+    arm = np.arange(16) >= 33 - unit  # The highest units switch first.
+    table = long_table(outcome=unit + rng.normal(size=arm.shape), treatment=1 * arm)
+    papers, default = (analysed_table(table, m, moderators="time") for m in ("nn", "auto"))
+    assert papers.effect[1] > 3 and abs(papers.trend[1]) < 3 * papers.trend_se[1] < 0.3
+    xr.testing.assert_allclose(papers[["trend", "moderation"]], default[["trend", "moderation"]])
 
 
 @pytest.mark.parametrize("known", [True, False])

@@ -26,7 +26,7 @@ def trial_of(outcome, arm, arms=2):
 
 
 def rollout(trial, rows=512, **options):
-    return stage.rollout(Analysis(trial, MethodOptions.parse(options), rows, rows), Runner())
+    return stage.rollout(Analysis(trial, MethodOptions.parse(options), rows, rows), Runner())[0]
 
 
 @pytest.mark.parametrize("treated", [2, 150])

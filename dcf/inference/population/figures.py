@@ -53,7 +53,8 @@ class Figures:
             shares[:] = 0
         absorbed = combine(blocks, "design").get("leverage")
         understated = 1.0 if absorbed is None else leverage.understatement(absorbed)
-        self._widening, self._anchor = np.ones(len(gap)), np.zeros((len(gap), 2))
+        self._widening, self._trend_widening = np.ones((2, len(gap)))
+        self._shared_variance = np.zeros(len(gap))
         self._control_average = np.nan
 
         # The control comes first, as a ratio needs its average.
@@ -62,7 +63,10 @@ class Figures:
             scored = Effects(blocks, arm, request.plan, request.discrete, *doubts)
             self._widening[arm] = scored.widening
             if imputed is not None and arm != control:
-                self._anchor[arm] = switched.anchor(imputed, arm, scored.contrast())
+                error = switched.shared_error(
+                    imputed["effect_on_treated_se"][arm], scored.contrast()
+                )
+                self._shared_variance[arm], self._trend_widening[arm] = error
             found = self._control(scored) if arm == control else self._other(arm, scored)
             for name, values in found.items():
                 if arm == control:
@@ -73,9 +77,9 @@ class Figures:
 
     def add_moderation(self, coefficients: Estimate) -> None:
         """Store (arms, terms) coefficients, with what the effect's own interval allows for."""
-        shift, variance = np.zeros((2, *coefficients.value.shape))
-        shift[:, 0], variance[:, 0] = self._anchor.T
-        found = coefficients.scaled(self._widening[:, None]).moved(shift, variance)
+        variance = np.zeros(coefficients.value.shape)
+        variance[:, 0] = self._shared_variance
+        found = coefficients.scaled(self._widening[:, None]).with_added(variance)
         self.arrays |= _named("moderation", found.tested(self._request.alpha))
 
     @property
@@ -139,12 +143,13 @@ class Figures:
         """Every figure of an arm that is not the control."""
         request, alpha, fitted = self._request, self._request.alpha, self._request.basis.weighting
         arrays = self._means("average", arm, scored) | self._means("effect", arm, scored)
-        arrays |= _named("trend", scored.trend().tested(alpha))
+        arrays |= _named("trend", scored.trend().scaled(self._trend_widening[arm]).tested(alpha))
         if not request.completed:
             self.arrays["effect_cells"][arm] = scored.effect_sums["time_moments"][0].sum()
         if request.plan.levels:
             effects, differences = scored.levels()
-            arrays |= _named("level_effect", effects.moved(*self._anchor[arm]).tested(alpha))
+            effects = effects.with_added(self._shared_variance[arm])
+            arrays |= _named("level_effect", effects.tested(alpha))
             arrays |= _named("level_difference", differences.tested(alpha))
         units = len(arrays["effect_by_unit"])
         if request.basis.kind == "rollout":

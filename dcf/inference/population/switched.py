@@ -1,4 +1,4 @@
-"""A rollout's ratio and moderated effects, tied to its imputed effect on the treated."""
+"""What a rollout's other figures take from its effect on the treated."""
 
 from collections.abc import Mapping
 
@@ -20,11 +20,12 @@ def ratio(imputed: Mapping[str, np.ndarray], control: int) -> Arrays:
     return found | {"_p": imputed["effect_on_treated_p"]}
 
 
-def anchor(imputed: Mapping[str, np.ndarray], arm: int, contrast: Estimate) -> tuple[float, float]:
-    """The shift and the added variance that turn the mean `contrast` into the imputed effect.
+def shared_error(se: float, contrast: Estimate) -> tuple[float, float]:
+    """The variance that the mean `contrast` lacks of the effect's `se`², and the ratio of errors.
 
-    The contrast is the treated outcomes less the method's estimates, which it takes as exact. All
-    levels of a moderator share the error of those, so it enters their effects but no difference.
+    The contrast is the treated outcomes less the imputed ones, which it takes as exact. All levels
+    of a moderator share the error of those, so it enters their effects but no difference. It varies
+    over time, so it widens a trend as it does the effect.
     """
-    value, se = imputed["effect_on_treated"][arm], imputed["effect_on_treated_se"][arm]
-    return float(value - contrast.value), float(np.maximum(se**2 - contrast.se**2, 0))
+    lacking = float(np.maximum(se**2 - contrast.se**2, 0))
+    return lacking, float(np.sqrt(1 + lacking / contrast.se**2)) if contrast.se else 1.0

@@ -89,10 +89,19 @@ class Fit:
         slopes = theta[self.outcome.shape[1] :]
         return self.outcome - sum(b * x for b, x in zip(slopes, self.covariates, strict=True))
 
+    def _residuals(self, factors: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        centred = self.less_covariates(theta) - theta[: len(factors)]
+        return Projection(self.cells.base, factors).residuals(centred)
+
+    def fitted(self, factors: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """(units, times) the fit at the control cells and the targets, and NaN elsewhere."""
+        known = self.cells.base > 0
+        known[self.at] = True
+        return np.where(known, self.panel.outcome - self._residuals(factors, theta), np.nan)
+
     def errors(self, factors: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The targets' errors, and each unit's (units, len θ) term of the normal equations."""
-        centred = self.less_covariates(theta) - theta[: len(factors)]
-        residuals = Projection(self.cells.base, factors).residuals(centred)
+        residuals = self._residuals(factors, theta)
         return residuals[self.at], self._terms(residuals)
 
     def _terms(self, residuals: np.ndarray) -> np.ndarray:

@@ -41,6 +41,8 @@ class Estimates:
     """`estimate`, the mean `observed` outcome, the number of `cells`, and the `intervals`."""
     units: np.ndarray
     """(treated arms,) units with a target."""
+    factors: np.ndarray
+    theta: np.ndarray
 
     def whole(self, name: str) -> np.ndarray:
         """(treated arms,)"""
@@ -123,7 +125,7 @@ def analyse(source: Source, rank: int | None, alpha: float) -> Rollout:
         )
         values = {"estimate": estimate, "observed": observed, "cells": totals["cells"]}
         values |= intervals(estimate, errors, alpha)
-        estimates.append(Estimates(layout, values, totals["units"]))
+        estimates.append(Estimates(layout, values, totals["units"], factors[fit], solution.theta))
     converged, raised = bool(learnt.get("effect/converged", True)), bool(learnt.get("raised"))
     effect, placebo = estimates
     return Rollout(effect, placebo, surveyed, factors["effect"].shape[1], converged, raised)

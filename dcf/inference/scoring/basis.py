@@ -1,6 +1,6 @@
 """What a trial's effects are based on: its design, and the scores that the design supports."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -42,6 +42,8 @@ class Basis:
     shares: Shares
     weighting: weighting.Weighting | None
     """Present exactly when the design is that of known probabilities."""
+    baseline: Callable[[Block], np.ndarray] | None = None
+    """A rollout's (units, times) imputed control outcomes, which its scores need."""
 
     @staticmethod
     def of(
@@ -62,13 +64,13 @@ class Basis:
         return Basis(recognise(counts, fitted is not None), control, Shares.of(counts), fitted)
 
     def scores(self, units: Units, estimate: np.ndarray | None) -> Scores:
-        """`estimate` is the method's (arms, units, times), which probabilities make needless."""
+        """`estimate` is the method's (arms, units, times), which only switching needs."""
         if self.weighting is not None:
             return self.weighting.scores(units.block, _groups(units))
-        estimate = np.ascontiguousarray(estimate, np.float64)
-        if self.kind == "rollout":
-            return treated_scores(units.block, estimate, self.control)
-        return self.shares.scores(units.block, estimate)
+        if self.baseline is not None:
+            arms = len(self.shares.stand_in)
+            return treated_scores(units.block, self.baseline(units.block), arms, self.control)
+        return self.shares.scores(units.block, np.ascontiguousarray(estimate, np.float64))
 
     def cells(self, units: Units, estimate: np.ndarray | None, centre: float | None) -> Cells:
         """For the moderators' equations; `centre` is None on the ratio scale.

@@ -1,4 +1,4 @@
-"""Scores for a trial without probabilities, from the method's own estimates of the cells."""
+"""Scores for a trial without probabilities, from a model's estimates of the cells."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -24,11 +24,6 @@ def _residuals(block: Block, estimate: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 def _over(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     return np.divide(top, bottom, np.zeros(top.shape), where=bottom > 0)
-
-
-def per_unit(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    """(units, 1) the ratio of two arrays' sums over times; 0 where it has no value."""
-    return _over(top.sum(axis=1), bottom.sum(axis=1))[:, None]
 
 
 @dataclass(frozen=True)
@@ -89,18 +84,10 @@ def _centred(scores: Scores, sampling: np.ndarray) -> Scores:
     return replace(scores, prediction=scores.prediction + mean[:, :, None], residual=centred)
 
 
-def treated_scores(block: Block, estimate: np.ndarray, control: int) -> Scores:
-    """For a rollout: scores whose contrast is Y − f[control] at treated cells, and NaN elsewhere.
-
-    f[control] is the `estimate` plus the unit's mean residual over its control cells.
-    """
-    given, residual = _residuals(block, estimate[[control] * len(estimate)])
-    untreated = given == control
-    baseline = estimate[control] + per_unit(np.where(untreated, residual, 0.0), untreated)
-    given[~untreated.any(axis=1)] = -1
-    prediction = np.stack(
-        [np.where(given == a, block.outcome, np.nan) for a in range(len(estimate))]
-    )
+def treated_scores(block: Block, baseline: np.ndarray, arms: int, control: int) -> Scores:
+    """A rollout's scores, whose contrast is Y − `baseline` at treated cells, and NaN elsewhere."""
+    given = np.where(np.isnan(baseline), np.int8(-1), block.treatment)
+    prediction = np.stack([np.where(given == arm, block.outcome, np.nan) for arm in range(arms)])
     prediction[control], seen = baseline, given >= 0
     weight, zero = np.where(seen, 1.0, 0.0), np.zeros(given.shape)
     return Scores(prediction, seen, seen, given, zero, weight, lambda arm, control: zero)

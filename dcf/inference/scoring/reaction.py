@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import numpy as np
 
 from dcf.inference.groups import Arrays, Grouping, Totals
-from dcf.inference.scoring.modelled import per_unit
 from dcf.inference.scoring.scores import Scores
 
 _CLEAR = 1e-3
@@ -18,7 +17,8 @@ def block_sums(scores: Scores, control: int, delay: int, grouping: Grouping) -> 
     """Each unit's covariance of being in the control arm with its residual `delay` times before."""
     both = (scores.given[:, delay:] >= 0) & (scores.given[:, :-delay] >= 0)
     untreated = both & (scores.given[:, delay:] == control)
-    arm = np.where(both, untreated - per_unit(untreated, both), 0.0)
+    share = untreated.sum(axis=1) / np.maximum(both.sum(axis=1), 1)
+    arm = np.where(both, untreated - share[:, None], 0.0)
     residual = np.where(both, scores.residual[:, :-delay], 0.0)
     pairs = (arm, residual), (arm, arm), (residual, residual)
     return grouping.sums(np.column_stack([np.einsum("it,it->i", x, y) for x, y in pairs]))
