@@ -3,8 +3,10 @@
 import pytest
 
 import dcf
+from dcf.ingest import gather
 from dcf.pipeline import dated
 from tests.pipeline.harness import ROOT, assert_same_results, record, snapshot
+from tests.pipeline.test_s3 import bucket, endpoint, s3  # noqa: F401
 
 
 @pytest.fixture
@@ -80,3 +82,18 @@ def test_logs_that_arrive_during_a_run_count_next_time(stage, deliver, nightly, 
     assert dcf.open_results("results/2030-01-01").trial.sizes["time"] == 8
     assert nightly(2).code == 0
     assert_same_results("results/2030-01-02", reference)
+
+
+def test_parts_pass_from_day_to_day_on_s3(s3, bucket, rows, reference, monkeypatch):  # noqa: F811
+    parsed, code_part = [], gather.code_part
+    monkeypatch.setattr(
+        gather, "code_part", lambda p, *more: parsed.append(p.file.name) or code_part(p, *more)
+    )
+    for day, times in enumerate([range(8), range(8, 12)], 1):
+        s3.pipe(f"{bucket}/logs/{day}.csv", rows[rows.time.isin(times)].to_csv().encode())
+        monkeypatch.setattr(dated, "_today", lambda day=day: f"2030-01-0{day}")
+        dcf.run(f"{bucket}/logs", f"{bucket}/results/{{date}}", quiet=True)
+    assert parsed == ["1.csv", "2.csv"]
+    assert_same_results(f"{bucket}/results/2030-01-02", reference)
+    # There are no links here, so the earlier day gives up its copy.
+    assert len(s3.find(f"{bucket}/results/2030-01-01/.dcf")) == 1
