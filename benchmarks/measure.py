@@ -19,7 +19,9 @@ _TREE = Path(__file__).resolve().parent.parent
 
 # A BLAS pinned to an older kernel or to one thread would flatter every ratio.
 _PINS = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS")
-ENVIRONMENT = {name: value for name, value in os.environ.items() if name not in _PINS}
+# An installed package has its bytecode, which the first command here writes.
+_DROPPED = (*_PINS, "PYTHONDONTWRITEBYTECODE")
+ENVIRONMENT = {name: value for name, value in os.environ.items() if name not in _DROPPED}
 
 _PRODUCT = """
 import time, numpy as np
@@ -55,7 +57,12 @@ class Watched:
     worker_bytes: int = 0
     """The largest resident memory of any child process."""
     client_bytes: int = 0
-    client_cpu_seconds: float = 0.0
+    worker_cpu_seconds: float = 0.0
+    """Of the busiest child process."""
+
+    @property
+    def idle_seconds(self) -> float:
+        return self.seconds - self.worker_cpu_seconds
 
     @property
     def peak(self) -> str:
@@ -80,19 +87,20 @@ class Version:
                 code = process.wait(timeout=0.2)
                 break
             with suppress(psutil.Error):
-                found.client_cpu_seconds = sum(process.cpu_times()[:2])
                 found.client_bytes = max(found.client_bytes, process.memory_info().rss)
                 for child in process.children(recursive=True):
                     found.worker_bytes = max(found.worker_bytes, child.memory_info().rss)
+                    busy = sum(child.cpu_times()[:2])
+                    found.worker_cpu_seconds = max(found.worker_cpu_seconds, busy)
         if code:
             raise SystemExit(f"dcf {' '.join(command[3:])} exited with {code}")
         found.seconds = time.perf_counter() - start
         return found
 
-    def simulated(self, units: int, times: int) -> Path:
-        store = self.folder / f"trial-{units}-{times}.zarr"
+    def simulated(self, units: int, times: int, arms: int = 2) -> Path:
+        store = self.folder / f"trial-{units}-{times}-{arms}.zarr"
         if not store.exists():
-            size = "--units", units, "--times", times
+            size = "--units", units, "--times", times, "--arms", arms
             self.dcf("simulate", *size, "--ate", 0.1, "--out", store, "--quiet")
         return store
 

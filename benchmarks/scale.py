@@ -1,6 +1,6 @@
-"""Time and memory on many units and on a long trial, what does not spread, and error by donors.
+"""Time and memory on many units, what does not spread, projected times, and error by donors.
 
-python -m benchmarks.scale [serial] [ten-million] [long] [donors] [--size 0.1]
+python -m benchmarks.scale [serial] [ten-million] [costs] [donors] [--size 0.1]
 """
 
 import argparse
@@ -9,44 +9,75 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from dask.system import CPU_COUNT
 
 import dcf
 from benchmarks import measure
 from benchmarks.measure import Version, Watched, show
+from dcf import estimators
+from dcf.options.method import MethodOptions
+from dcf.pipeline.plan import Plan
+from dcf.stages.analysis import Design
+from dcf.stages.sizing import Resources
+from dcf.trial import Axes
+
+SAMPLE = 4096
+"""Units that tuning samples, and that the default takes as donors."""
+
+
+def projected(units: int, times: int, arms: int, resources: Resources, **options: object) -> Plan:
+    axes = Axes(units=np.arange(units), times=np.arange(times), arms=np.arange(arms))
+    design = Design(axes, MethodOptions.model_validate(options))
+    return Plan(design, resources, design.workload.rows(resources), False, False)
 
 
 def run(now: Version, units: int, times: int, workers: int = 2) -> Watched:
     found = now.analysed(now.simulated(units, times), "--workers", workers, "--memory-limit", "2GB")
+    plan = projected(units, times, 2, Resources(workers, 1, 2 * 10**9))
     show(
         f"{units:,} × {times:,}, {workers} worker(s)",
-        f"{found.seconds:.1f} s ({now.stages()}); worker {found.worker_bytes / 1e9:.2f} GB, "
-        f"client {found.client_bytes / 1e9:.2f} GB; "
-        f"report {(now.out / 'report.html').stat().st_size / 1e6:.2f} MB",
+        f"{found.seconds:.1f} s ({now.stages()}), projected {plan.seconds:.0f}; "
+        f"worker {found.worker_bytes / 1e9:.2f} GB, projected {plan.worker_bytes / 1e9:.2f}; "
+        f"dcf process {found.client_bytes / 1e9:.2f} GB",
     )
     return found
 
 
 def serial(now: Version, size: float) -> None:
-    """What more workers cannot shorten, as a share of one worker's time, reckoned in two ways."""
+    """What more workers cannot shorten, as a share of one worker's time.
+
+    That is a whole run on a trial no larger than the sample, which starts, tunes and reports, and
+    the further time for which the worker of the large run waits, mostly for the dcf process. It is
+    an upper bound, since a few workers can share part of the first.
+    """
     units = int(1_000_000 * size)
-    tenth = run(now, units // 10, 128, workers=1)
-    # Tuning is a fixed cost and a pass over the units; two sizes tell them apart.
-    tuning = now.stage_seconds()["tune"]
-    one = run(now, units, 128, workers=1)
-    fixed = tuning - max(0, now.stage_seconds()["tune"] - tuning) / 9
-    two = run(now, units, 128)
-    time, memory = one.seconds / tenth.seconds, one.worker_bytes / tenth.worker_bytes
-    show("Ten times the units", f"{time:.1f} times the time, {memory:.2f} times the memory")
+    least, one = run(now, SAMPLE, 128, workers=1), run(now, units, 128, workers=1)
+    waiting = max(0.0, one.idle_seconds - least.idle_seconds)
     show(
-        "Serial share, at most",
-        f"{(one.client_cpu_seconds + fixed) / one.seconds:.2f}: the dcf process's "
-        f"{one.client_cpu_seconds:.1f} s of CPU, and {fixed:.1f} s of tuning on the sample",
+        "Share that does not spread, at most",
+        f"{(least.seconds + waiting) / one.seconds:.3f}: {least.seconds:.1f} s for any trial, and "
+        f"{waiting:.1f} s more of waiting",
     )
-    show(
-        "Two workers against one",
-        f"{one.seconds / two.seconds:.2f} times as fast, a serial share of "
-        f"{2 * two.seconds / one.seconds - 1:.2f} by Amdahl's law",
-    )
+    grown = (one.client_bytes - least.client_bytes) / (units - SAMPLE)
+    show("The dcf process's memory", f"{grown:.0f} bytes a unit")
+
+
+def costs(now: Version, size: float) -> None:
+    """The time that --dry-run projects, against the run's, for each method."""
+    methods = estimators.names()
+    for units, times, arms, donors, tried in (
+        (int(40_000 * size), 128, 2, SAMPLE, methods),
+        (1000, int(1500 * size), 2, "all", methods),
+        (400, int(8000 * size), 2, "all", ("auto", "nn")),
+        (int(12_000 * size), 32, 5, "all", ("auto", "nn")),
+    ):
+        trial, figures = now.simulated(units, times, arms), []
+        for method in tried:
+            seconds = now.analysed(trial, "--method", method, "--donors", donors).seconds
+            threads = Resources(1, CPU_COUNT)
+            plan = projected(units, times, arms, threads, method=method, donors=donors)
+            figures.append(f"{method} {plan.seconds:.1f}/{seconds:.1f}")
+        show(f"{units:,} × {times:,}, {arms} arms, projected/measured s", ", ".join(figures))
 
 
 def error_against_donors(now: Version, size: float) -> None:
@@ -66,7 +97,7 @@ def error_against_donors(now: Version, size: float) -> None:
 ROWS = {
     "serial": serial,
     "ten-million": lambda now, size: run(now, int(10_000_000 * size), 32),
-    "long": lambda now, size: run(now, 2000, int(20_000 * size)),
+    "costs": costs,
     "donors": error_against_donors,
 }
 
@@ -76,6 +107,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         now = measure.working_tree(Path(scratch))
         now.warm_up()
+        now.warm_up("--method", "two-sided")
         for name in arguments.rows:
             ROWS[name](now, arguments.size)
             # The large trials and their results would fill a small disk between them.

@@ -9,6 +9,7 @@ import argparse
 import shutil
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -67,13 +68,16 @@ def small(now: Version, old: Version, size: float) -> None:
 
 
 def first(now: Version, old: Version, size: float) -> None:
-    def compiling(version: Version) -> float:
-        trial = version.simulated(512, 128)
+    def compiling(version: Version, units: int) -> float:
+        trial = version.simulated(units, 128)
         with tempfile.TemporaryDirectory() as cache:
             empty, filled = (version.analysed(trial, NUMBA_CACHE_DIR=cache) for _ in range(2))
         return empty.seconds - filled.seconds
 
-    against("What a first run adds, 512 × 128", *in_turn(compiling, now, old))
+    # A small trial is searched by the plain definition, and needs few of the kernels.
+    for units in (512, 2048):
+        timed = partial(compiling, units=units)
+        against(f"What a first run adds, {units:,} × 128", *in_turn(timed, now, old))
 
 
 def _write_days(folder: Path, days: int, units: int, draw: Callable[[int], np.ndarray]) -> None:

@@ -69,6 +69,22 @@ class Stored(NamedTuple):
     meaning: str
 
 
+class Cost(NamedTuple):
+    """A method's seconds on one core, for each arm and context, apart from its search for units.
+
+    `benchmarks.scale costs` checks them against whole runs.
+    """
+
+    cell: float = 3.3e-7
+    """For a cell of the trial: to read, estimate and store it, and add it to the population."""
+    sampled_cell: float = 1.2e-6
+    """For a cell of the sample, in fits that run side by side."""
+    joint_cell: float = 0.0
+    """For a cell of the sample with two arms, in one fit of all arms that no worker can share."""
+    time_pair: float = 0.0
+    """For a pair of times."""
+
+
 @dataclass(frozen=True)
 class Reason:
     """Why one cell has its estimate under one arm."""
@@ -97,6 +113,7 @@ class Estimator(ABC):
     """Optional arrays of the trial that its blocks must hold."""
     searches: ClassVar[bool] = True
     """Whether it looks for neighbours among the donors."""
+    cost: ClassVar[Cost] = Cost()
     pool: ClassVar[tuple[int, int] | None] = None
     """Without --donors: the number of units past which it takes a pool, and the pool's size."""
     paper_average: ClassVar[bool] = False

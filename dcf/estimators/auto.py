@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dcf.estimators import _apart, register
-from dcf.estimators._base import Arrays, Bench, Fitted, Reason, Setting, Stored
+from dcf.estimators._base import Arrays, Bench, Cost, Fitted, Reason, Setting, Stored
 from dcf.estimators.blend import Blend
 from dcf.estimators.joint import JointModel, fit_joint, notes, pooled_of, version
 from dcf.inference import corrections
@@ -54,6 +54,8 @@ class Auto(JointModel):
     }
     rivals = (*Blend.rivals, JointModel.name)
     searches = True
+    # A cell costs a third less if no neighbours correct it, and half as much again if they do.
+    cost = Cost(cell=4.5e-7, sampled_cell=2e-6, joint_cell=2.7e-6)
 
     @classmethod
     def fit(cls, bench: Bench) -> Fitted:

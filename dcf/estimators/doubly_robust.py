@@ -3,7 +3,7 @@
 import numpy as np
 
 from dcf.estimators import register
-from dcf.estimators._base import Reason
+from dcf.estimators._base import Cost, Reason
 from dcf.estimators._time_tuning import Average
 from dcf.estimators._times import OverTimes, layer_at
 from dcf.estimators.time import own_times
@@ -23,6 +23,7 @@ class DoublyRobust(OverTimes):
     name = "doubly-robust"
     summary = "`nn`, plus the unit's mean residual from it at similar times."
     options = frozenset({"eta_time", "nearest"})
+    cost = Cost(cell=5.6e-7, sampled_cell=2.8e-6, time_pair=2.2e-6)
     source = Source.DOUBLY_ROBUST
 
     @staticmethod

@@ -8,7 +8,7 @@ import numpy as np
 
 from dcf.draws import generator
 from dcf.estimators import register
-from dcf.estimators._base import Arrays, Bench, Estimator, Fitted, Reason, Setting, Stored
+from dcf.estimators._base import Arrays, Bench, Cost, Estimator, Fitted, Reason, Setting, Stored
 from dcf.inference import pooling
 from dcf.inference.cells import Answer, Source
 from dcf.inference.heldout import Sample
@@ -72,6 +72,7 @@ class JointModel(Estimator):
     }
     reads = ("features",)
     searches = False
+    cost = Cost(sampled_cell=0.0, joint_cell=2.7e-6)
     pool = (20_000, 4096)
     shares_error = True
 

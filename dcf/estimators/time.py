@@ -3,7 +3,7 @@
 import numpy as np
 
 from dcf.estimators import register
-from dcf.estimators._base import Bench, Fitted, Reason
+from dcf.estimators._base import Bench, Cost, Fitted, Reason
 from dcf.estimators._time_tuning import Average
 from dcf.estimators._times import OverTimes, layer_at
 from dcf.inference.cells import Source
@@ -19,6 +19,7 @@ class SimilarTimes(OverTimes):
     summary = "The mean of the unit's own outcomes at similar times."
     options = frozenset({"eta_time"})
     searches = False
+    cost = Cost(time_pair=1.3e-6)
     source = Source.SIMILAR_TIMES
 
     @classmethod

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dcf.estimators import register
-from dcf.estimators._base import Reason
+from dcf.estimators._base import Cost, Reason
 from dcf.estimators._time_tuning import Average
 from dcf.estimators._times import OverTimes, layer_at
 from dcf.inference.cells import Source
@@ -27,6 +27,7 @@ class TwoSided(OverTimes):
     name = "two-sided"
     summary = "The mean outcome of the unit and similar units, at this time and similar times."
     options = frozenset({"eta_time", "nearest"})
+    cost = Cost(cell=4.8e-7, sampled_cell=2.2e-6, time_pair=2e-6)
     source = Source.TWO_SIDED
 
     @staticmethod

@@ -91,9 +91,13 @@ class Search:
     def _narrowed(self) -> Narrowed:
         return Narrowed(self.targets, Frame.around(self.targets.outcome))
 
+    def _is_small(self, donors: np.ndarray) -> bool:
+        """Tiles that are traded are each small, but there are many of them."""
+        return self.mirror is None and is_small(len(self.ids), *donors.shape)
+
     def _within(self, donors: Histories, etas: np.ndarray) -> np.ndarray:
         """(etas, targets, words) bits for ρ[i, j] ≤ η, by the definition or by a screen."""
-        if is_small(len(self.ids), *donors.outcome.shape):
+        if self._is_small(donors.outcome):
             distances = pairwise_distances(self.targets, donors, self.metric)
             return np.stack([pack_bits(distances <= np.reshape(eta, (-1, 1))) for eta in etas])
         targets = self._narrowed
@@ -116,7 +120,7 @@ class Search:
         """
         shortlist = Shortlist(self.targets, self.metric, max(ks))
         for number, block in enumerate(self.donors()):
-            if is_small(len(self.ids), *block.histories.outcome.shape):
+            if self._is_small(block.histories.outcome):
                 distances = pairwise_distances(self.targets, block.histories, self.metric)
                 shortlist.add_all(np.where(self.ids[:, None] == block.ids, np.nan, distances))
                 continue
@@ -145,7 +149,7 @@ class Search:
         """(etas, targets, columns) int32: `means(etas).neighbors`, without the cost of the sums."""
         counts = empty_counts(len(etas), len(self.ids), len(self.centre))
         for block, bits in self.neighbour_bits(etas):
-            add_counts(counts, bits, block.outcome)
+            add_counts(counts, bits, block.outcome, self._is_small(block.outcome))
         return counts[..., : len(self.centre)].view(np.int32)
 
     def listing(self, target: int, column: int, eta: float, cap: Cap | None = None) -> Listing:
@@ -180,7 +184,7 @@ class Search:
             # A pair is summed once, in the narrowest ring that holds it.
             bits[1:] ^= bits[:-1]
             for ring, ring_bits in zip(rings, bits, strict=True):
-                rows.add_to(ring, ring_bits)
+                rows.add_to(ring, ring_bits, self._is_small(block.outcome))
         moments = rings[0][None] if len(rings) == 1 else np.cumsum(rings, axis=0)
         if cap is not None and moments[:, :, 0, :columns].max() > cap.limit:
             self._redraw(etas, cap, moments[0])

@@ -3,17 +3,17 @@
 from dataclasses import dataclass
 
 from dcf.errors import InputError
+from dcf.pipeline.cost import core_seconds, serial_seconds
 from dcf.schema.trial import cell_bytes
 from dcf.stages.analysis import Design
-from dcf.stages.sizing import USABLE_SHARE, Resources, sample_units
+from dcf.stages.estimate import can_trade_tiles
+from dcf.stages.sizing import USABLE_SHARE, Resources
 from dcf.store.files import free_bytes
 
-# Seconds on one core, fitted to the runs on the performance page.
-_PER_PAIR_TIME = 3.5e-11
-_PER_PAIR_TIME_ARM = 1.0e-11
-_PER_CELL_ARM = 3.2e-7
-_START_SECONDS = 10
+_START_SECONDS = 3.0
+"""To load the libraries and the kernels, and to write the report."""
 _LONG_SECONDS = 600
+"""A run that is worth interrupting, if another option would shorten it."""
 
 
 def size_text(count: float) -> str:
@@ -25,15 +25,6 @@ def _time_text(seconds: float) -> str:
         if seconds >= 2 * length:
             return f"{seconds / length:,.0f} {unit}"
     return f"{max(1, seconds):.0f} s"
-
-
-def core_seconds(design: Design) -> float:
-    """Rough processor time of the whole run."""
-    (units, times), options = design.axes.shape, design.options
-    layers, passes = len(design.rule.layers), 1 + 3 * (options.max_neighbors is not None)
-    targets = 2 * sample_units(units, times) + (units if design.estimator.searches else 0)
-    per_pair = max(times, 64) * (_PER_PAIR_TIME + _PER_PAIR_TIME_ARM * layers) * passes
-    return targets * design.donor_count * per_pair + units * times * layers * _PER_CELL_ARM
 
 
 @dataclass(frozen=True)
@@ -60,9 +51,17 @@ class Plan:
         return units * (times * (trial + 17 * arms) + 48 * arms + distances)
 
     @property
+    def trades_tiles(self) -> bool:
+        """As it will in a local folder, where blocks wait their turn for the threads."""
+        at_once = self.resources.workers * self.resources.threads * self.rows
+        return self.design.axes.shape[0] > 2 * at_once and can_trade_tiles(self.design)
+
+    @property
     def seconds(self) -> float:
         threads = self.resources.workers * self.resources.threads
-        return _START_SECONDS + core_seconds(self.design) / threads
+        serial = serial_seconds(self.design)
+        spread = core_seconds(self.design, self.trades_tiles) - serial
+        return _START_SECONDS + serial + spread / threads
 
     def lines(self) -> list[str]:
         (units, times), resources = self.design.axes.shape, self.resources

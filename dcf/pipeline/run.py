@@ -11,11 +11,12 @@ from dcf.neighbours.warm import compile_kernels
 from dcf.options.settings import Settings
 from dcf.pipeline.attempt import Attempt, Stages
 from dcf.pipeline.cluster import Cluster
+from dcf.pipeline.cost import core_seconds
 from dcf.pipeline.dated import latest_folder, read_folder, read_folders, todays_folder
 from dcf.pipeline.folder import Folder, recorded_in
 from dcf.pipeline.identity import continued, differences
 from dcf.pipeline.inputs import CopiedInput, Input, classify
-from dcf.pipeline.plan import Plan, core_seconds
+from dcf.pipeline.plan import Plan
 from dcf.pipeline.progress import Progress, showing
 from dcf.stages.analysis import Design
 from dcf.store import datasets, switch

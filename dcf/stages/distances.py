@@ -10,6 +10,7 @@ from dcf.stages.blocks import Loader
 from dcf.stages.tasks import Arrays, Blockwise, Task
 
 _BLOCK_PAIRS = 2**23
+"""Distances in a task and in its chunks: 64 MB."""
 
 
 def _distances_of(targets: Units, donors: Donors, rule: Rule, has_context: bool) -> Arrays:

@@ -42,7 +42,7 @@ def _estimate_units(
     return with_fallbacks(estimator.estimate(work), work, precision)
 
 
-def _can_trade_tiles(design: Design) -> bool:
+def can_trade_tiles(design: Design) -> bool:
     """Whether all units are donors within one common η, and the tiles would take little disk."""
     units, options = len(design.ids), design.options
     fits = units**2 // 16 * len(design.rule.layers) <= _TILE_BYTES
@@ -55,7 +55,7 @@ def estimate(analysis: Analysis, tuning: xr.Dataset, scratch: str | None = None)
     settled = {name: getattr(options_of(tuning), name) for name in ("family", "donors")}
     options, rows = analysis.options.model_copy(update=settled), analysis.rows
     analysis = Analysis(analysis.trial, options, rows, analysis.donor_rows)
-    trades = scratch is not None and _can_trade_tiles(analysis)
+    trades = scratch is not None and can_trade_tiles(analysis)
     if trades:  # A tile has a mirror image only if donors come in the targets' own blocks.
         analysis = Analysis(analysis.trial, options, rows, rows)
     analysis = analysis.reading(*analysis.estimator.reads)

@@ -11,17 +11,23 @@ USABLE_SHARE = 0.7
 BLOCK_CELLS = 2**20
 """Larger blocks are no faster, and lose more work when a run is cut short."""
 STORE_CELLS = 2**18
+"""A chunk of a trial: a few make a block, and one is quick to read for a single unit."""
 MAX_BLOCK_UNITS = 8192
 """Two blocks' neighbour bits grow with the square of this."""
 SAMPLE_CELLS = 2**21
+"""The fit holds the whole sample in one task, and at this size that takes 0.4 GB."""
 KEPT_CELLS = 12 * 2**20
 """Streamed donors that a worker keeps, to spare reading them for every block."""
 _MIN_SHARED_UNITS = 512
+"""Smaller blocks lose more in laying out the donors than idle threads would gain."""
 _MIN_LONG_UNITS = 128
 """Every block reads all the donors, which on a long trial is most of a small block's time."""
+_SEARCH_BYTES = 2**25
+"""A search's scratch, whatever the size of its block."""
 _WORKING_BYTES = 190
 _RESULT_BYTES = 34
 _TRIAL_BYTES = 10
+"""For a cell: what a task works with, what it gives for each arm, and the trial's own."""
 
 
 @dataclass(frozen=True)
@@ -69,13 +75,14 @@ class Workload:
     def worker_bytes(self, rows: int, threads: int) -> int:
         """Projected peak memory of a worker: the larger of a block's task and the model's fit."""
         fit = sample_units(self.units, self.times) * self.times * _WORKING_BYTES
-        return self._fixed_bytes + threads * max(min(rows, self.units) * self._unit_bytes, fit)
+        block = min(rows, self.units) * self._unit_bytes + _SEARCH_BYTES
+        return self._fixed_bytes + threads * max(block, fit)
 
     def largest_rows(self, resources: Resources) -> int:
         rows = min(MAX_BLOCK_UNITS, max(_MIN_LONG_UNITS, BLOCK_CELLS // self.times))
         if resources.memory is not None:
             free = USABLE_SHARE * resources.memory - self._fixed_bytes
-            rows = min(rows, int(free / resources.threads / self._unit_bytes))
+            rows = min(rows, int((free / resources.threads - _SEARCH_BYTES) / self._unit_bytes))
         return _power_of_two(rows)
 
     def rows(self, resources: Resources) -> int:

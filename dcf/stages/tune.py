@@ -35,6 +35,11 @@ _FIXED_POINT_TOLERANCE = 1e-3
 """η is kept to four digits."""
 
 
+def curve_units(seen_per_unit: float) -> int:
+    """The most units that score a layer's thresholds, if each has so many cells in it."""
+    return max(_CURVE_UNITS, int(_CURVE_CELLS / max(seen_per_unit, 1)))
+
+
 def _survey_units(units: Units, arms: int, strata: int) -> Arrays:
     return survey_block(units.block, arms, strata)
 
@@ -99,7 +104,7 @@ class Tuner:
             if not len(etas[layer.arm]):
                 continue
             seen_per_unit = self.survey.count[layer.arm].sum() / max(1, self._units_in(layer))
-            size = min(size, max(_CURVE_UNITS, int(_CURVE_CELLS / max(seen_per_unit, 1))))
+            size = min(size, curve_units(seen_per_unit))
             weight = len(etas[layer.arm]) * self.split.scored.mean() / 3
             for rows in pieces(self.analysis, size, weight):
                 arms.append(layer.arm)
@@ -141,8 +146,8 @@ class Tuner:
                 break
         else:
             self.warnings.append(
-                f"--tuning fixed-point had not settled after {_FIXED_POINT_STEPS} steps, and eta is "
-                "its last value. Use --tuning grid."
+                f"--tuning fixed-point had not settled after {_FIXED_POINT_STEPS} steps, and eta "
+                "is its last value. Use --tuning grid."
             )
         return eta, error, reach
 

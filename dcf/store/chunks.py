@@ -18,15 +18,17 @@ def _sizes(array: StoredArray, files: Mapping[str, Entry]) -> dict[Place, int]:
     return {place: entry.size for place, entry in found.items() if entry}
 
 
-def bad_chunks(array: StoredArray, files: Mapping[str, Entry]) -> list[Place]:
-    """The missing and corrupt chunks."""
+def bad_chunks(
+    array: StoredArray, files: Mapping[str, Entry], thorough: bool = True
+) -> list[Place]:
+    """The missing and corrupt chunks. Unless `thorough`, a local array is checked as if remote."""
 
     def is_good(place: Place) -> bool:
         return is_intact(read_file(f"{array.url}/{array.key(place)}") or b"")
 
     sizes = _sizes(array, files)
     good = set(sizes)
-    if is_local(array.url) or sum(sizes.values()) <= _REMOTE_CHECK_BYTES:
+    if (thorough and is_local(array.url)) or sum(sizes.values()) <= _REMOTE_CHECK_BYTES:
         verdicts = zip(sizes, each(array.url, is_good, sizes), strict=True)
         good = {place for place, intact in verdicts if intact}
     return [place for place in array.places() if place not in good]

@@ -93,8 +93,11 @@ def _arrays(url: str, names: Iterable[str]) -> list[StoredArray]:
     return each(url, StoredArray.open, [f"{url}/{name}" for name in names])
 
 
-def is_whole(url: str) -> bool:
-    """Whether a store is finished, with every array and chunk there and intact."""
+def is_whole(url: str, thorough: bool = True) -> bool:
+    """Whether a store is finished, with every array and chunk there and intact.
+
+    Unless `thorough`, large arrays' checksums are left to the tasks that are about to read them.
+    """
     if not (names := stamp_of(url).get("dcf_arrays")):
         return False
     try:
@@ -102,7 +105,7 @@ def is_whole(url: str) -> bool:
     except StoreError:
         return False
     sizes = {size for array in arrays for size in zip(array.dims, array.shape, strict=True)}
-    bad = each(url, partial(bad_chunks, files=listing(url)), arrays)
+    bad = each(url, partial(bad_chunks, files=listing(url), thorough=thorough), arrays)
     return len(sizes) == len(dict(sizes)) and not any(bad)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from dcf.compiled import inner, loop
 from dcf.neighbours.distance import pack_bits, unpack_bits, whole_words
 from dcf.neighbours.fast.bits import common_bits
-from dcf.neighbours.fast.frame import TARGET_TILE, aligned_zeros, as_panels, is_small
+from dcf.neighbours.fast.frame import TARGET_TILE, aligned_zeros, as_panels
 from dcf.neighbours.fast.lanes import WIDTH, add, add_to, as_written, load, splat
 from dcf.neighbours.fast.mirror import transposed
 
@@ -43,10 +43,12 @@ def _add_panels(bits: np.ndarray, panels: np.ndarray, out: np.ndarray) -> None:
             add_common(tile, panels[panel], out, first * width + panel * WIDTH, width)
 
 
-def add_counts(counts: np.ndarray, bits: np.ndarray, outcome: np.ndarray) -> None:
+def add_counts(
+    counts: np.ndarray, bits: np.ndarray, outcome: np.ndarray, small: bool = False
+) -> None:
     """counts[k, i, t] += Σⱼ bits[k, i, j]·1(outcome[j, t] is seen)."""
     donors, columns = outcome.shape
-    if is_small(bits.shape[1], donors, columns):
+    if small:
         seen = (~np.isnan(outcome)).astype(np.float32)  # Exact: a small block has under 2²⁴ donors.
         for out, chosen in zip(counts, bits, strict=True):
             out[:, :columns] += (unpack_bits(chosen, donors) @ seen).astype(np.uint32)

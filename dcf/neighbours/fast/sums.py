@@ -7,7 +7,7 @@ import numpy as np
 from dcf.compiled import inner, loop
 from dcf.neighbours.distance import unpack_bits, whole_words
 from dcf.neighbours.fast.bits import add_bits, count_bits, lowest_bit, without_lowest_bit
-from dcf.neighbours.fast.frame import aligned_zeros, is_small
+from dcf.neighbours.fast.frame import aligned_zeros
 from dcf.neighbours.fast.lanes import (
     WIDTH,
     add,
@@ -121,13 +121,12 @@ class DonorRows:
         _fill_slabs(self._outcome, self._centre, slabs, seen)
         return slabs, seen
 
-    def add_to(self, out: np.ndarray, bits: np.ndarray) -> None:
+    def add_to(self, out: np.ndarray, bits: np.ndarray, small: bool = False) -> None:
         """Add to out[i] the moments of the donors whose bit is set in bits[i].
 
         Sums in the narrow type run over one tile of donors at most, so counts stay exact.
         """
         donors, columns = self._outcome.shape
-        small = is_small(len(bits), donors, columns)
         for first in range(0, len(bits), _TILE):
             tile, tile_out = bits[first : first + _TILE], out[first : first + _TILE]
             pairs = np.bitwise_count(tile).sum()

@@ -1,0 +1,61 @@
+"""What --dry-run projects, against what a task takes. Its times are checked by benchmarks.scale."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+
+import dcf
+from dcf import estimators
+from dcf.inference.corrections import TERMS
+from dcf.options.method import MethodOptions
+from dcf.pipeline.plan import Plan
+from dcf.stages.analysis import Analysis, Design, options_of
+from dcf.stages.estimate import estimate
+from dcf.stages.sizing import PROCESS_BYTES, Resources
+from dcf.trial import Axes
+
+
+def peak_bytes(work):
+    work()  # Compiling and importing are the process's, and not the task's.
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(("method", "arms"), [("nn", 2), ("nn", 5), ("auto", 2)])
+def test_a_task_takes_no_more_memory_than_projected_nor_far_less(method, arms):
+    units = 2048
+    trial = dcf.simulate(units=units, times=64, arms=arms).compute()
+    tuning = dcf.tune(trial, method=method, rank=1).compute()
+    if method == "auto":  # Its costliest route, where every average corrects the joint model.
+        tuning["apart"] *= 0
+        tuning["correction_weights"][-TERMS:] = 0.1
+    analysis = Analysis(trial, options_of(tuning), units, units)
+    (task,) = estimate(analysis, tuning).tasks
+
+    measured = peak_bytes(lambda: task.delayed("cells").compute(scheduler="sync"))
+
+    projected = analysis.workload.worker_bytes(units, threads=1) - PROCESS_BYTES
+    assert projected / 4 < measured <= projected
+
+
+def seconds(method, units, times, workers=1, **options):
+    axes = Axes(units=np.arange(units), times=np.arange(times), arms=np.arange(2))
+    design = Design(axes, MethodOptions(method=method, **options))
+    resources = Resources(workers)
+    return Plan(design, resources, design.workload.rows(resources), False, False).seconds
+
+
+@pytest.mark.parametrize("method", estimators.names())
+def test_the_projected_time_grows_as_the_work_does(method):
+    def growth(donors):
+        few, many = (seconds(method, n, 128, donors=donors) for n in (500_000, 1_000_000))
+        return many / few
+
+    assert 1.8 < growth(4096) < 2
+    assert (growth("all") > 3.5) == estimators.find(method).searches
+    assert 5 < seconds(method, 10**6, 128) / seconds(method, 10**6, 128, workers=10) < 10
