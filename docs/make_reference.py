@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Iterator
 
 import dcf
-from dcf import schema
+from dcf import estimators, schema
 from dcf.cli import commands
 from dcf.cli.flags import default_text, placeholder
 from dcf.options.base import flag
@@ -50,6 +50,13 @@ def _sections() -> Iterator[str]:
         ["`dcf.plots`", "The report's plots, on matplotlib axes; see [results](results.md)."]
     )
     yield _table(["Name", "What it is (`help()` says more)"], rows)
+    yield "## Methods"
+    methods = [estimators.find(name) for name in estimators.names()]
+    rows = [
+        [f"`{m.name}`", m.summary, " ".join(f"`{flag(name)}`" for name in sorted(m.options))]
+        for m in methods
+    ]
+    yield _table(["`--method`", "What it is", "Options that not every method takes"], rows)
     yield _OPTIONS
     for group in (*RUN_GROUPS, SimulationOptions):
         rows = []
@@ -64,6 +71,10 @@ def _sections() -> Iterator[str]:
     yield "## Variables"
     for kind, variables in schema.STORES.items():
         rows = [[f"`{n}`", ", ".join(v.dims), v.dtype, v.meaning] for n, v in variables.items()]
+        if kind == "tuning":
+            own = {n: v for m in methods for n, v in m.stores.items() if n not in variables}
+            public = {n: v for n, v in own.items() if v.meaning != "Internal."}
+            rows += [[f"`{n}`", ", ".join(v.dims), "float64", v.meaning] for n, v in public.items()]
         yield f"### {kind}.zarr"
         yield _table(["Variable", "Dimensions", "Type", "Meaning"], rows)
 
