@@ -100,13 +100,15 @@ def fit(
     belief = fitter.model(final).believe(data)
     excess = _excess(fitter, trained, final, data, choosing, rng)
     widening, untried = _effect_widening(final, belief), _untried(final, belief)
+    # Where arms have factors of their own, so may be those that were too weak to fit.
+    own_excess = excess if final.latent.arms and final.latent.arms.variances.surface else 0.0
     shift, doubt = _shift_to_probabilities(belief, units.block, coding, delay, sample.rule.seed)
 
     def finished(state: State) -> Pooled:
         models = [fitter.model(state)]
         if coding.test_times.any():
             models = _with_test_times(fitter, state, units, coding)
-        models = [_adjusted(model, shift, doubt + widening) for model in models]
+        models = [_adjusted(model, shift, doubt + widening, own_excess) for model in models]
         return Pooled(coding, models, excess, untried)
 
     return Fits(
@@ -125,10 +127,13 @@ def _share_little(latent: Latent) -> bool:
     return bool(own > _OWN_SHARE * np.mean(np.sum(latent.loadings**2, axis=1)))
 
 
-def _adjusted(model: Joint, shift: np.ndarray, doubt: np.ndarray) -> Joint:
-    """Each arm's level moved by `shift`, with the (arms, arms) covariance `doubt` added."""
+def _adjusted(model: Joint, shift: np.ndarray, doubt: np.ndarray, own: float) -> Joint:
+    """Each arm's level moved by `shift`, with the (arms, arms) covariance `doubt` added.
+
+    `own` is a variance that each arm's mean counts already, and that does not cancel in an effect.
+    """
     rows, centring = model.rows.copy(), np.eye(len(shift)) - 1 / len(shift)
-    steps = [shift, np.diag(doubt), np.diag(centring @ doubt @ centring)]
+    steps = [shift, np.diag(doubt), np.diag(centring @ doubt @ centring + own * centring)]
     rows[..., 0] += np.array(steps)[..., None]
     return replace(model, rows=rows)
 

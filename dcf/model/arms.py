@@ -93,8 +93,11 @@ class Arms:
     def with_unit_variance(self, mean: np.ndarray, variance: np.ndarray, noise: float) -> "Arms":
         """δ's variance chosen anew, from the (units, components) posterior of its scaled form."""
         prior = max(self.variances.unit, _TRACE * noise)
-        found = chosen_variance((1 / variance - 1) / prior, mean / variance / np.sqrt(prior))
-        return replace(self, variances=self.variances._replace(unit=found))
+        information, score = (1 / variance - 1) / prior, mean / variance / np.sqrt(prior)
+        found = chosen_variance(information, score, self.variances.unit)
+        # When δ first shows, the others' evidence came from taking a unit's cells as independent.
+        others = Variances() if found and not self.variances.unit else self.variances
+        return replace(self, variances=others._replace(unit=found))
 
     def widened(self, extra: int) -> "Arms":
         """With `extra` further factors, which the arms share."""
@@ -171,9 +174,11 @@ def tie(
         return np.maximum([part.sum(axis=1) for part in found], 0).T
 
     information, score = _evidence(fleeting, known[of])
+    surface = chosen_variance(information[:, loading], score[:, loading], chosen.surface)
     chosen = chosen._replace(
-        time=chosen_variance(information[:, level], score[:, level]),
-        surface=chosen_variance(information[:, loading], score[:, loading]),
+        time=chosen_variance(information[:, level], score[:, level], chosen.time),
+        # Where z is known poorly a full step overshoots, to nothing and back.
+        surface=(surface + chosen.surface) / 2 if chosen.surface else surface,
     )
     fitted = Arms(
         arms.coding,
@@ -218,6 +223,9 @@ def _lasting(
         variances[group] = getattr(chosen, name)
     found = solve_apart(gram, products, variances.ravel())
     information, score = (x.reshape(shape) for x in _evidence(found, np.tile(known, shape[0])))
-    revised = {name: chosen_variance(information[g], score[g]) for name, g in groups.items()}
+    revised = {
+        name: chosen_variance(information[g], score[g], getattr(chosen, name))
+        for name, g in groups.items()
+    }
     covariance = found.covariance.reshape(*shape, *shape)
     return found.mean.reshape(shape), covariance, chosen._replace(**revised)

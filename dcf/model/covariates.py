@@ -128,7 +128,8 @@ class Slopes:
         information, score = found.information.reshape(shape), found.score.reshape(shape)
         for index in np.unique(covariate):
             own = covariate == index
-            prior[0, own] = chosen_variance(information[0, own], score[0, own], needed=0)
-            prior[1:, own] = chosen_variance(information[1:, own], score[1:, own])
+            prior[0, own] = chosen_variance(information[0, own], score[0, own], 0, needed=0)
+            before = self.prior[1:, own].max(initial=0)
+            prior[1:, own] = chosen_variance(information[1:, own], score[1:, own], before)
         covariance = np.einsum("cfdf->cdf", found.covariance.reshape(*shape, *shape))
         return Slopes(found.mean.reshape(shape), prior, covariance)

@@ -7,6 +7,9 @@ import numpy as np
 EVIDENCE = 7.0
 """Twice the log likelihood ratio that a variance needs in order not to be zero. Chance gives that
 about once in 250 times, and a run asks it of some six ways in which an effect can vary."""
+_TO_STAY = 1.0
+"""What a variance that is in use needs. Its own fit lowers its evidence, so that with one threshold
+it would come and go at every step."""
 _GRIDS = 2.0 ** np.arange(-15, 0), 2.0 ** np.arange(-0.875, 1.25, 0.125)
 """Variances tried: by halves from the largest that could be right, then 9% apart near the best."""
 _MOST_COEFFICIENTS = 8192
@@ -63,11 +66,16 @@ def solve_apart(gram: np.ndarray, products: np.ndarray, variances: np.ndarray) -
     return found._replace(covariance=covariance)
 
 
-def chosen_variance(information: np.ndarray, score: np.ndarray, needed: float = EVIDENCE) -> float:
+def chosen_variance(
+    information: np.ndarray, score: np.ndarray, before: float, needed: float = EVIDENCE
+) -> float:
     """The likeliest common variance s of some coefficients, or 0 if the evidence is not `needed`.
+
+    `before` is the variance that they were fitted with.
 
     Twice the log likelihood ratio against s = 0 is Σ q²·s/(1 + s·I) − log(1 + s·I).
     """
+    needed = min(needed, _TO_STAY) if before > 0 else needed
     known = information > 1e-9 * information.max(initial=0)
     step = known.sum() // _MOST_COEFFICIENTS + 1
     information, score = information[known][::step], score[known][::step]

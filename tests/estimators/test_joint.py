@@ -170,3 +170,8 @@ def test_tiny_and_odd_trials_get_ordered_finite_answers(shape, arms, kind, missi
     assert np.isfinite(cells[["estimate", "lower", "upper", "margin"]].to_array()).all()
     assert ((cells.lower <= cells.estimate) & (cells.estimate <= cells.upper)).all()
     assert abs(cells.estimate).max() <= 20 * np.nanmax(abs(y)) + 2
+
+
+def test_the_fit_settles_where_arms_barely_differ():
+    trial = dcf.simulate(main_effects=0.6, noise=0.7, units=1000, times=64, seed=5).compute()
+    assert dcf.tune(trial, method="joint", eta=1).attrs["notes"] == []
