@@ -14,11 +14,12 @@ import dcf
 from benchmarks.tables import markdown
 
 SIZE = {"units": 256, "times": 64}
+# The simulation's options, and whether the trial records its propensities.
 SETTINGS = {
     "no effect, pooled": ({"same_surface": True}, True),
-    "no effect, per-unit, no propensities": ({"same_surface": True, "policy": "per-unit"}, False),
+    "no effect, per-unit": ({"same_surface": True, "policy": "per-unit"}, False),
     "effects, pooled": ({}, True),
-    "effects, per-unit, no propensities": ({"policy": "per-unit"}, False),
+    "effects, per-unit": ({"policy": "per-unit"}, False),
 }
 
 
