@@ -13,10 +13,12 @@ from click.testing import CliRunner
 
 import dcf
 from dcf.cli import commands
+from dcf.inference.cells import Source
 from dcf.pipeline.status import status
 from dcf.version import FORMAT_VERSION
 from tests import loop
 from tests.fixtures.format_1_runs import PAPER_OPTIONS, SIMULATION
+from tests.fixtures.format_2_runs import RUNS
 from tests.pipeline.harness import record, snapshot
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -43,9 +45,19 @@ def assert_same(found, stored, atol=1e-5):
     xr.testing.assert_allclose(found[list(stored.data_vars)].compute(), stored, atol=atol)
 
 
-@pytest.fixture(params=[1])
-def folder(request, tmp_path):
-    return shutil.copytree(FIXTURES / f"format-{request.param}", tmp_path / "results")
+@pytest.fixture(scope="module")
+def stored_runs(tmp_path_factory):
+    """The folders of every format, by name."""
+    home = tmp_path_factory.mktemp("formats")
+    shutil.copytree(FIXTURES / "format-1", home / "format-1")
+    with tarfile.open(FIXTURES / "format-2-runs.tar.xz") as archive:
+        archive.extractall(home, filter="data")
+    return home
+
+
+@pytest.fixture(params=["format-1", *RUNS])
+def folder(request, stored_runs):
+    return stored_runs / request.param
 
 
 @pytest.fixture
@@ -65,9 +77,9 @@ def runs(tmp_path, monkeypatch):
 def test_every_variable_opens_as_it_was_stored(folder):
     assert status(folder)["state"] == "complete"
     results = dcf.open_results(folder)
-    for name in STORES:
-        stored = plain(folder / f"{name}.zarr")
-        xr.testing.assert_equal(getattr(results, name)[list(stored.variables)].load(), stored)
+    for store in folder.glob("*.zarr"):
+        stored = plain(store)
+        xr.testing.assert_equal(getattr(results, store.stem)[list(stored.variables)].load(), stored)
     assert results.cells.unit.values[0] == "p00"
     assert results.cells.time.values[0] == np.datetime64("2024-03-01")
     assert list(results.cells.arm.values) == ["control", "nudge"]
@@ -76,6 +88,25 @@ def test_every_variable_opens_as_it_was_stored(folder):
 def test_the_stored_fit_still_gives_the_stored_cells(folder):
     results = dcf.open_results(folder)
     assert_same(dcf.estimate(results.trial, results.tuning), plain(folder / "cells.zarr"))
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_another_layout_of_a_fit_needs_another_format(name, stored_runs):
+    def layout(tuning):
+        return {name: (array.dims, array.dtype) for name, array in tuning.data_vars.items()}
+
+    results = dcf.open_results(stored_runs / name)
+    assert record(results.path)["format_version"] == FORMAT_VERSION
+    options = {n: v for n, v in RUNS[name].items() if n not in ("outcome", "save_distances")}
+    assert layout(dcf.tune(results.trial, **options)) == layout(results.tuning)
+
+
+def test_the_fixtures_rest_on_every_part_of_a_fit(stored_runs):
+    sources = {
+        name: set(plain(stored_runs / name / "cells.zarr").source.values.flat) for name in RUNS
+    }
+    assert Source.CORRECTED in sources["corrected"] and Source.BLEND in sources["apart"]
+    assert Source.DOUBLY_ROBUST in sources["over-times"] and sources["binary"] == {Source.JOINT}
 
 
 def test_format_1_holds_the_papers_estimates():
@@ -87,7 +118,9 @@ def test_format_1_holds_the_papers_estimates():
     loop.assert_same_cells(results.cells, loop.stacked(arms), outcome)
 
 
-def test_every_view_works(folder, tmp_path):
+@pytest.mark.parametrize("name", ["format-1", "corrected"])
+def test_every_view_works(name, stored_runs, tmp_path):
+    folder = shutil.copytree(stored_runs / name, tmp_path / "results")
     results, cells = dcf.open_results(folder), plain(folder / "cells.zarr")
     effect = plain(folder / "population.zarr").effect.values[1]
     assert "nudge" in results.summary() and results.table().estimate[0] == effect
