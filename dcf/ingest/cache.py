@@ -133,7 +133,7 @@ class Cache:
             if name not in names or (record := _load(folder, name)) is None:
                 continue
             part = build(record, self.folder)
-            files = {group.file for group in _groups(part)}
+            files: set[str] = {group.file for group in _groups(part)}
             if not files <= names:
                 continue
             with suppress(DamagedRows, FileNotFoundError):

@@ -1,12 +1,12 @@
 """Excel workbooks."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import closing
 from itertools import islice
 from typing import Any
 
 from dcf.ingest.columns import HEADER_SEARCH_ROWS, further_header_rows
+from dcf.ingest.formats.faults import unwarned
 from dcf.ingest.formats.piece import Piece, Reading, in_groups, repeated
 from dcf.ingest.formats.sources import TableFile
 from dcf.ingest.values.text import from_objects
@@ -16,7 +16,7 @@ def read_xlsx(file: TableFile, reading: Reading) -> Iterator[Piece]:
     import openpyxl
 
     with file.open() as stream:
-        with warnings.catch_warnings(action="ignore"):  # About styles, which are not read.
+        with unwarned():  # About styles, which are not read.
             book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         with closing(book):
             tops = {sheet.title: _top_rows(sheet) for sheet in book.worksheets}

@@ -1,12 +1,16 @@
 """What a user is told when a table cannot be read."""
 
 import importlib
+import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
 
 from dcf.errors import DcfError, InputError
 from dcf.store.faults import is_outage, redact, storage_failed
+
+_FILTERS = threading.Lock()
 
 
 def _outage(error: BaseException | None) -> BaseException | None:
@@ -40,6 +44,13 @@ def reading(name: str) -> Iterator[None]:
             redact(f"Cannot read {name}: {reason.splitlines()[0].rstrip('.')}. ")
             + "Check that it is a complete table and that you may read it."
         ) from None
+
+
+@contextmanager
+def unwarned() -> Iterator[None]:
+    """Silence a library. Two threads at once would leave the process's filters changed for good."""
+    with _FILTERS, warnings.catch_warnings(action="ignore"):
+        yield
 
 
 def optional_reader(module: str, extra: str, what: str) -> ModuleType:

@@ -3,7 +3,6 @@
 rdata parses the file. Only the wanted columns are converted, so a workspace may hold anything else.
 """
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from dcf.errors import InputError
+from dcf.ingest.formats.faults import unwarned
 from dcf.ingest.formats.piece import PIECE_ROWS, Piece, Reading, repeated, value_labels
 from dcf.ingest.formats.sources import TableFile
 
@@ -32,7 +32,7 @@ class _File:
     def __init__(self, content: bytes, encoding: str | None) -> None:
         from rdata.parser import parse_data
 
-        with warnings.catch_warnings(action="ignore"):  # About the file's extension.
+        with unwarned():  # About the file's extension.
             parsed = parse_data(content)
         self.top, self._encoding = parsed.object, encoding or parsed.extra.encoding or "utf-8"
 
