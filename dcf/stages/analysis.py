@@ -122,7 +122,9 @@ class Design:
 
     @cached_property
     def ids(self) -> np.ndarray:
-        return np.argsort(self.by_label)
+        """The units' ranks by label. In a sorted trial that is the same array."""
+        order = self.by_label
+        return order if (order[:-1] < order[1:]).all() else np.argsort(order)
 
     def shuffled(self, purpose: str) -> np.ndarray:
         """The units' positions in a seeded random order that follows their labels."""
