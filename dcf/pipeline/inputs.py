@@ -251,7 +251,7 @@ class StoreInput(Input):
         return datasets.store_fingerprint(self.url)
 
     def check(self, stack: ExitStack, progress: Progress) -> Axes:
-        if not datasets.is_whole(self.url):
+        if not datasets.is_whole(self.url, thorough=False):
             raise InputError(
                 f"{self.name} has a missing or corrupt chunk. Repeat the command that wrote it."
             )
