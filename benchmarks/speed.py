@@ -1,8 +1,8 @@
 """Whole commands against the release, which is taken from git and timed in the same run.
 
-python -m benchmarks.speed [exact] [million] [small] [ingest] [first] [ties] [--size 0.1]
+python -m benchmarks.speed [exact] [million] [small] [first] [ties] [--size 0.1]
 
-Kernels are cached, but for `first`. benchmarks.peers has the comparison with KNNImputer.
+Kernels are cached, but for `first`. benchmarks.peers has KNNImputer, and benchmarks.ingest tables.
 """
 
 import argparse
@@ -89,13 +89,6 @@ def _write_days(folder: Path, days: int, units: int, draw: Callable[[int], np.nd
         pyarrow.csv.write_csv(pa.table(columns), folder / f"day-{day:03}.csv")
 
 
-def ingest(now: Version, old: Version, size: float) -> None:
-    rows, days, rng = int(500_000 * size), now.folder / "days", np.random.default_rng(0)
-    _write_days(days, 32, rows, lambda n: rng.normal(size=n).round(6))
-    runs = (v.dcf("ingest", days, "--out", v.folder / "days.zarr", "--quiet") for v in (now, old))
-    against(f"`dcf ingest` of 32 CSV files of {rows:,} rows", *(run.seconds for run in runs))
-
-
 def ties(now: Version, old: Version, size: float) -> None:
     """Counts that are 96% zeros, against continuous outcomes of the same shape."""
     units, rng, tied = int(8000 * size), np.random.default_rng(0), now.folder / "tied"
@@ -106,7 +99,7 @@ def ties(now: Version, old: Version, size: float) -> None:
     against("`--method nn`, tie-heavy counts against continuous outcomes", *seconds)
 
 
-ROWS = {row.__name__: row for row in (exact, million, small, ingest, first, ties)}
+ROWS = {row.__name__: row for row in (exact, million, small, first, ties)}
 
 
 def main() -> None:
