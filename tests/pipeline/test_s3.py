@@ -76,7 +76,7 @@ def test_a_killed_run_resumes_on_s3(s3, bucket, processes, cli, table, reference
     assert xr.open_zarr(f"{out}/cells.zarr", consolidated=False).estimate.shape == (2, 48, 12)
     written = b"".join(s3.cat([f"{out}/run.json", f"{out}/report.html"]).values()).decode()
     assert SECRET not in written + logs + resumed.out + resumed.err
-    assert not s3.find(f"{out}/.dcf")
+    assert files.children(f"{out}/.dcf") == ["read"]  # The logs, as read, for the next run.
 
     s3.rm(f"{out}/cells.zarr/estimate/c/0/1/0")
     with pytest.raises(dcf.DcfError, match=r"results/cells.zarr/estimate/c/0/1/0 is missing"):
