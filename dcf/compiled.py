@@ -152,7 +152,8 @@ def inner(function: F) -> F:
 
 
 def _dispatcher(function: F, **options: bool) -> F:
-    made = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    settings: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    made = numba.njit(**settings | options)(function)
     try:
         made._cache = _Cache(function)
     except RuntimeError:  # A read-only install with no home directory.

@@ -62,7 +62,9 @@ def add_two_squares(_: Any, total: Any, own: Any, panel: Any, offsets: Any) -> A
         for lane in range(0, WIDTH, _PIECE):
             at = (builder.gep(start, [word.type(lane)]) for start in starts)
             loaded = [builder.load(builder.bitcast(a, halves.as_pointer()), align=4) for a in at]
-            theirs = _shuffled(builder, *loaded, mixed) if len(loaded) == 2 else loaded[0]
+            theirs = (
+                loaded[0] if len(loaded) == 1 else _shuffled(builder, loaded[0], loaded[1], mixed)
+            )
             old = _shuffled(builder, sums, sums, range(lane, lane + _PIECE))
             pieces.append(builder.add(old, _two_squares(builder, theirs, ours)))
         return _joined(builder, pieces)
