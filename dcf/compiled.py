@@ -153,7 +153,8 @@ def inner(function: F) -> F:
 
 def _dispatcher(function: F, **options: bool) -> F:
     settings: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    made = numba.njit(**settings | options)(function)
+    settings |= options
+    made: Any = numba.njit(**settings)(function)
     try:
         made._cache = _Cache(function)
     except RuntimeError:  # A read-only install with no home directory.
