@@ -43,8 +43,8 @@ class Estimate(NamedTuple):
 
     def half_width(self, alpha: float) -> np.ndarray:
         # A million units have few distinct counts, and the quantile is slow.
-        distinct, position = np.unique(self.freedom, return_inverse=True)
-        return stdtrit(distinct, 1 - alpha / 2)[position].reshape(self.se.shape) * self.se
+        distinct = np.unique(self.freedom)
+        return stdtrit(distinct, 1 - alpha / 2)[np.searchsorted(distinct, self.freedom)] * self.se
 
     def interval(self, alpha: float) -> Arrays:
         """The value and its ends, by the suffixes of their names."""
@@ -138,6 +138,10 @@ def prefixed(prefix: str, sums: Mapping[str, np.ndarray]) -> Arrays:
     return {f"{prefix}/{name}": value for name, value in sums.items()}
 
 
+def _joined(parts: Sequence[np.ndarray]) -> np.ndarray:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
 def merged(blocks: Iterable[Mapping[str, np.ndarray]]) -> Arrays:
     """Several blocks' sums as one's: joined if the last part of the key starts with "unit_"."""
     joined: dict[str, list[np.ndarray]] = {}
@@ -148,7 +152,7 @@ def merged(blocks: Iterable[Mapping[str, np.ndarray]]) -> Arrays:
                 joined.setdefault(key, []).append(value)
             else:
                 added[key] = added.get(key, 0) + value
-    return added | {key: np.concatenate(values) for key, values in joined.items()}
+    return added | {key: _joined(values) for key, values in joined.items()}
 
 
 def combine(blocks: Sequence[Mapping[str, np.ndarray]], part: str) -> Arrays:

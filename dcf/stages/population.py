@@ -9,6 +9,7 @@ from dcf import schema
 from dcf.draws import stream_key
 from dcf.errors import InputError
 from dcf.inference.cells import Source
+from dcf.inference.groups import merged
 from dcf.inference.population.figures import Figures
 from dcf.inference.population.request import Request, block_sums
 from dcf.inference.population.support import BASES, NEIGHBOR_BINS
@@ -115,7 +116,8 @@ def population(analysis: Analysis, cells: xr.Dataset, runner: Runner) -> xr.Data
         Task(Loader.load, *block).then(_reduce, part, *common)
         for block, part in zip(surveyed.analysis.blocks(analysis.rows), estimates, strict=True)
     ]
-    blocks = runner.results("population", tasks)
+    # As one block, whose arrays over the units are then held once and never copied.
+    blocks = [merged(runner.results("population", tasks))]
     figures = Figures(blocks, request, cells["gap"].values, imputed)
 
     moderated = moderating.finish(blocks, cells, runner) if moderating else None

@@ -68,7 +68,9 @@ class Figures:
                 )
                 self._shared_variance[arm], self._trend_widening[arm] = error
             found = self._control(scored) if arm == control else self._other(arm, scored)
-            for name, values in found.items():
+            while found:  # Each array over the units goes as soon as it is copied.
+                name = next(iter(found))
+                values = found.pop(name)
                 if arm == control:
                     self.arrays[name] = np.empty((len(arms), *np.shape(values)))
                 self.arrays[name][arm] = values

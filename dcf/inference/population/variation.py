@@ -32,6 +32,7 @@ def between_units(sums: Mapping[str, np.ndarray], overall: Estimate, least: int 
     totals = Totals(grouping.sums(columns), ("weight", "excess"))
     found = totals.estimate(totals["excess"] / totals["weight"], totals.groups("weight"))
     spread = max(float(found.value), 0.0)
+    del weight, excess, columns  # The dcf process is at its largest here.
 
     by_cell = variance * count
     pooled = np.average(by_cell[used], weights=count[used])
