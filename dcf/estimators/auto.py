@@ -118,7 +118,8 @@ class Auto(JointModel):
                 margin=(joint.upper - joint.lower) / 2, neighbors=answer.neighbors
             )
             answer = Answer(*(np.where(lacking, *pair) for pair in zip(joint, answer, strict=True)))
-        return Answer(*(values.clip(*bounds) for values in answer[:3]), *answer[3:])
+        estimate, lower, upper = (values.clip(*bounds) for values in answer[:3])
+        return answer._replace(estimate=estimate, lower=lower, upper=upper)
 
     def estimate(self, work: Work) -> Answer:
         if self.blend is not None:
@@ -144,7 +145,7 @@ class Auto(JointModel):
         return Reason(text, parts, rows)
 
     def predict(self, work: Work, folds: np.ndarray) -> np.ndarray:
-        return (self.blend or super()).predict(work, folds)
+        return self.blend.predict(work, folds) if self.blend else super().predict(work, folds)
 
     def gap(self) -> np.ndarray:
-        return (self.blend or super()).gap()
+        return self.blend.gap() if self.blend else super().gap()

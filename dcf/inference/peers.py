@@ -115,7 +115,9 @@ def evidence(terms: Corrections, own: Profiles, peers: Peers, time: int) -> dict
     similar, likeness = terms.similar[:, time]
     weight[similar.astype(np.intp)] += terms.weights[len(LAGS)] * likeness
     used = np.flatnonzero((weight != 0) & ~np.isnan(residuals))
-    found = {(own.ids[0], s): [residuals[s], weight[s]] for s in used}
+    found: dict[tuple[Any, Any], list[float]] = {
+        (own.ids[0], s): [residuals[s], weight[s]] for s in used
+    }
     for name in LIKENESS:
         search = terms.search(name, own, peers)
         for term, count in terms.counts(name).items():

@@ -93,7 +93,9 @@ class Pooled:
             own *= 2
         centre, scale = self.coding.centre, self.coding.scale
         return Answer(
-            *(centre + scale * values for values in (mean, lower, upper)),
+            centre + scale * mean,
+            centre + scale * lower,
+            centre + scale * upper,
             noise=scale**2 * belief.noise(mean),
             margin=z * scale * np.sqrt(own + slope**2 * untried),
         )

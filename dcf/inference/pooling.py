@@ -1,4 +1,4 @@
-"""Fitting the joint model to a trial's sample, so that its effects and intervals can be believed."""
+"""Fitting the joint model to a trial's sample, and checking its effects and intervals there."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -27,13 +27,13 @@ _MOST_UNIT_EFFECTS = 15
 _TRACE = 1e-8
 """Of the noise: the variance of units' effects while none shows, so that one can be noticed."""
 ENOUGH_WITHIN = 0.15
-"""The least share of the arms' variation that must lie within units, or within times, for the effect
-to be found there. With less, as when whole units or whole times were randomised, it has to come
-from comparing them."""
+"""The least share of the arms' variation that must lie within units, or within times, for the
+effect to be found there. With less, as when whole units or whole times were randomised, it has to
+come from comparing them."""
 
 
 def within_share(counts: np.ndarray) -> float:
-    """Of the variation in the arm, the share that lies within the groups of (arms, groups) counts."""
+    """The share of the arms' variation that lies within groups, from (arms, groups) counts."""
     total, tiny = counts.sum(), np.finfo(float).tiny
     within = total - (counts**2 / np.maximum(counts.sum(axis=0), tiny)).sum()
     return float(within / max(total - (counts.sum(axis=1) ** 2).sum() / total, 1e-9 * total))
@@ -101,8 +101,13 @@ class Arms:
 
     def widened(self, extra: int) -> "Arms":
         """With `extra` further factors, which the arms share."""
-        names, pad = ("departure", "variance", "contrast_variance"), ((0, 0), (0, 0), (0, extra))
-        return replace(self, **{name: np.pad(getattr(self, name), pad) for name in names})
+        pad = (0, 0), (0, 0), (0, extra)
+        return replace(
+            self,
+            departure=np.pad(self.departure, pad),
+            variance=np.pad(self.variance, pad),
+            contrast_variance=np.pad(self.contrast_variance, pad),
+        )
 
 
 def _time_basis(times: int) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcf.model import factor
+from dcf.model import beliefs, factor
 from dcf.model.arms import Arms, Variances
 from dcf.model.covariates import Slopes
 from dcf.model.families import Binary, Count, Family
@@ -48,11 +48,11 @@ class Fitter:
     def model(self, state: State) -> Joint:
         latent, arms = state.latent, state.latent.arms
         assert arms is not None
-        value, variance, _ = factor.rows_of(latent)
+        value, variance, _ = beliefs.rows_of(latent)
         contrast = np.zeros(value.shape)
         contrast[..., : arms.contrast_variance.shape[2]] = arms.contrast_variance
         rows, slopes = np.array([value, variance, contrast]), state.slopes.by_arm(arms.coding)
-        noise = factor.noise_of(latent)
+        noise = beliefs.noise_of(latent)
         return Joint(self.family, rows, slopes, noise, state.clumping, self.typical)
 
     def start(self, data: Data, weighted: bool) -> State:
@@ -105,12 +105,14 @@ class Fitter:
             state = self._step(state, data, at)
         return state._replace(latent=replace(state.latent, settled=False))
 
-    def residuals(self, state: State, data: Data, rng: np.random.Generator) -> tuple:
+    def residuals(
+        self, state: State, data: Data, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray, float]:
         """Drawn residuals and where they are seen, and the noise variance on the scale of η."""
         model = self.model(state)
         belief = model.believe(data)
         cells, rows = model.cells(data, belief.point), ~np.isnan(data.y).all(axis=1)
-        residuals = factor.drawn_residuals(state.latent, cells, rng)[rows]
+        residuals = beliefs.drawn_residuals(state.latent, cells, rng)[rows]
         noise = state.latent.noise / np.mean(belief.units.weight**state.latent.weighted)
         return residuals, Cells.of(data.y[rows]).mask, noise * cells.count.sum() / cells.mask.sum()
 

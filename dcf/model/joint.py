@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcf.model import factor
+from dcf.model import beliefs
 from dcf.model.arms import unit_effects
-from dcf.model.factor import Noise, Rows, Units
+from dcf.model.beliefs import Noise, Rows, Units
 from dcf.model.families import Family
 from dcf.model.latent import Cells
 
 NEWTON_STEPS = 4
-"""From a start at the unit's own outcomes, a fifth step moves a mean by a hundredth of its error."""
+"""From a start at the unit's outcomes, a fifth step moves a mean by a hundredth of its error."""
 STRIDE = 2.0
 """The most that one step moves the point at which the link is taken as straight."""
 
@@ -104,7 +104,7 @@ class Joint:
 
     def given(self, data: Data, at: Point) -> "Belief":
         """One Newton step for each unit's z; exact for continuous outcomes."""
-        units = factor.units_given(self.posterior, self.noise, self.cells(data, at))
+        units = beliefs.units_given(self.posterior, self.noise, self.cells(data, at))
         return Belief(self, data, units)
 
     def believe(self, data: Data) -> "Belief":
@@ -141,12 +141,12 @@ class Belief:
 
     @cached_property
     def eta(self) -> np.ndarray:
-        values = factor.predicted(self.model.rows[0], self.units)
+        values = beliefs.predicted(self.model.rows[0], self.units)
         return self._with_covariates(values, self.data.x, 0)
 
     @cached_property
     def variance(self) -> np.ndarray:
-        values = factor.doubt(self.model.posterior, self.units, self.model.noise)
+        values = beliefs.doubt(self.model.posterior, self.units, self.model.noise)
         return self._with_covariates(values, self.data.x**2, 1)
 
     @property
@@ -154,7 +154,7 @@ class Belief:
         """Of η less its mean over the arms, in which the shared baseline cancels."""
         value, _, variance = self.model.rows
         rows = Rows(value - value.mean(axis=0), variance)
-        values = factor.doubt(rows, self.units, self.model.noise)
+        values = beliefs.doubt(rows, self.units, self.model.noise)
         return self._with_covariates(values, self.data.x**2, 2)
 
     @cached_property

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcf.model import factor, unit_types
+from dcf.model import beliefs, factor, unit_types
 from dcf.model.latent import Cells, Latent, Posterior
 from dcf.model.residuals import Spectrum, leading_loadings
 
@@ -165,7 +165,7 @@ class _Search:
         """A level for each unit, and `rank` factors beside it."""
         level = np.full((len(start.mean), 1), np.sqrt(start.noise / 2))
         model = factor.refine(factor.extend(start, level), self.training, 0)
-        residuals = factor.drawn_residuals(model, self.training, self._rng)
+        residuals = beliefs.drawn_residuals(model, self.training, self._rng)
         model = factor.extend(
             model, leading_loadings(residuals, self.training.mask, model.noise, rank)
         )
@@ -189,4 +189,4 @@ class _Search:
 
 
 def _form(model: Latent) -> ModuleType:
-    return unit_types if model.type_share.any() else factor
+    return unit_types if model.type_share.any() else beliefs

@@ -66,7 +66,7 @@ def test_families_are_detected_and_keep_their_range(options, family, highest):
     trial = simulated(**options)
     cells = joint(trial)
     assert cells.attrs["family"] == family
-    assert 0 <= cells.lower.min() and cells.upper.max() <= highest
+    assert cells.lower.min() >= 0 and cells.upper.max() <= highest
     assert ((cells.lower <= cells.estimate) & (cells.estimate <= cells.upper)).all()
     found = judged(cells, trial.truth)
     assert found.mean_error < rms(trial.outcome.mean("time") - trial.truth)
