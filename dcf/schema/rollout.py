@@ -17,6 +17,7 @@ ROLLOUT = {
     "placebo": Declared(ARM, "float64", "The effect found just before the switch, where none is."),
     "placebo_lower": Declared(ARM, "float64", "Its lower end."),
     "placebo_upper": Declared(ARM, "float64", "Its upper end."),
+    "placebo_se": Declared(ARM, "float64", "Its standard error."),
     "placebo_p": Declared(ARM, "float64", "Its two-sided p-value."),
     "treated_baseline": Declared(ARM, "float64", "The treated cells' mean outcome, if untreated."),
     "treated_units": Declared(ARM, "int64", "Units in the effect on the treated."),

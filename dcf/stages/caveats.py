@@ -144,7 +144,8 @@ class Caveats:
                     "A unit's arm follows its last outcome. Without the probabilities that can "
                     "bias the effect by far more than its interval. Give them with --propensity."
                 )
-            if counts["returns"] and not counts["departures"]:
+            self.checks["control"] = bool(counts["departures"] or not counts["returns"])
+            if not self.checks["control"]:
                 yield (
                     f"Units only ever switch into {self._arms([analysis.control])}, the control. "
                     "If that is the new treatment, name the old one with --control."

@@ -77,10 +77,8 @@ def _frame(analysis: Analysis) -> xr.Dataset:
         neighbor_bin=NEIGHBOR_BINS,
     )
     if levels := _levels(analysis):
-        frame = frame.assign_coords(
-            level=np.array(["=".join(pair) for pair in levels], object),
-            level_of=("level", np.array([column for column, _ in levels], object)),
-        )
+        frame = frame.assign_coords(level=np.array(["=".join(pair) for pair in levels], object))
+        frame.attrs["level_of"] = [column for column, _ in levels]
     return frame.assign_attrs(control=label_text(analysis.arms[analysis.control]))
 
 
@@ -93,17 +91,17 @@ def population(analysis: Analysis, cells: xr.Dataset, runner: Runner) -> xr.Data
             f"--scale ratio is for 0/1 outcomes and counts, and {surveyed.counts['negative']:,} of "
             "the outcomes analysed are negative. Use --scale difference."
         )
+    outcomes = sample.outcome[(sample.treatment >= 0) & ~np.isnan(sample.outcome)]
+    family = cells.attrs.get("family") or families.detect(outcomes)
+    discrete = family != "continuous" or options.scale == "ratio"
     frame, imputed = _frame(analysis), None
     if kind == "rollout":
         from dcf.stages.rollout import rollout  # Its libraries take a while to load.
 
-        treated, baseline = rollout(analysis, runner)
+        treated, baseline = rollout(analysis, runner, discrete)
         frame = frame.assign(treated.data_vars).assign_attrs(treated.attrs)
         imputed = {str(name): variable.values for name, variable in treated.items()}
         surveyed = replace(surveyed, basis=replace(surveyed.basis, baseline=baseline))
-    outcomes = sample.outcome[(sample.treatment >= 0) & ~np.isnan(sample.outcome)]
-    family = cells.attrs.get("family") or families.detect(outcomes)
-    discrete = family != "continuous" or options.scale == "ratio"
     request = _request(surveyed, cells, outcomes, discrete)
 
     moderating, ratio = None, options.scale == "ratio" and kind != "rollout"
@@ -119,6 +117,8 @@ def population(analysis: Analysis, cells: xr.Dataset, runner: Runner) -> xr.Data
     # As one block, whose arrays over the units are then held once and never copied.
     blocks = [merged(runner.results("population", tasks))]
     figures = Figures(blocks, request, cells["gap"].values, imputed)
+    if family != "continuous" and not analysis.estimator.paper_average:
+        figures.keep_averages_within(0, 1 if family == "binary" else np.inf)
 
     moderated = moderating.finish(blocks, cells, runner) if moderating else None
     if moderated:

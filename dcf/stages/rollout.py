@@ -164,8 +164,13 @@ class Baseline:
         return fit.fitted(self.effect.factors, self.effect.theta)
 
 
-def rollout(analysis: Analysis, runner: Runner) -> tuple[xr.Dataset, Baseline]:
-    """The variables of `schema.rollout` and `effect_on_treated`, and the fit behind them."""
+def rollout(
+    analysis: Analysis, runner: Runner, discrete: bool = False
+) -> tuple[xr.Dataset, Baseline]:
+    """The variables of `schema.rollout` and `effect_on_treated`, and the fit behind them.
+
+    A `discrete` outcome has a `ratio` too.
+    """
     found = analyse(_Tasks(analysis, runner), analysis.options.rank, analysis.options.alpha)
     effect, placebo = found.effect, found.placebo
 
@@ -184,6 +189,7 @@ def rollout(analysis: Analysis, runner: Runner) -> tuple[xr.Dataset, Baseline]:
         "effect_on_treated_p": by_arm(effect.whole("p"), np.nan),
         "effect_on_treated_reliable": by_arm(sound, True),
         "effect_since_start_cells": cells[:, kept],
+        "placebo_se": by_arm(placebo.whole("se")),
         "placebo_p": by_arm(placebo.whole("p"), np.nan),
         "treated_baseline": by_arm(effect.whole("observed") - effect.whole("estimate"), np.nan),
         "treated_units": by_arm(effect.units),
@@ -196,6 +202,8 @@ def rollout(analysis: Analysis, runner: Runner) -> tuple[xr.Dataset, Baseline]:
         arrays[f"effect_on_treated{end}"] = by_arm(effect.whole(name))
         arrays[f"effect_since_start{end}"] = by_elapsed(name)[:, kept]
         arrays[f"placebo{end}"] = by_arm(placebo.whole(name))
+    for end, values in effect.ratio.items() if discrete else ():
+        arrays[f"ratio{end}"] = by_arm(values, {"_se": 0, "_p": np.nan}.get(end, 1))
 
     resampled = "clusters" if analysis.roles.clustered else "units"
     frame = analysis.frame("arm").assign_coords(elapsed=elapsed[kept])

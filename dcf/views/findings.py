@@ -43,7 +43,8 @@ def relative(facts: Facts, arm: int) -> Relative | None:
         figure = f"{gain.spell(gain.value, signed=True)}%"
         return Relative(figure, f"{gain.ends('% to ')}%", "in the geometric mean")
     if ratio.has_interval:
-        return Relative(ratio.spell(ratio.value), ratio.ends(), "times as high")
+        found = Relative(ratio.spell(ratio.value), ratio.ends(), "times as high")
+        return found if ratio.upper < math.inf else None
     unsure = _SURE_LEVEL * (base.upper - base.lower) / 2 if base.has_interval else 0
     if facts.population.attrs.get("negative_outcomes") == 0 and base.value > unsure:
         gain = effect.times(100 / base.value)

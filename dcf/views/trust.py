@@ -50,6 +50,9 @@ _DESIGN_CHECKS = {
 
 
 def _design(facts: Facts) -> Iterator[Check]:
+    if not facts.checks.get("control", True):
+        advice = "If this is a rollout, name the arm that units started in with --control."
+        yield Check(False, "Units switch into the control arm, and never out of it.", advice)
     for name, (passed, failed, advice) in _DESIGN_CHECKS.items():
         applies = facts.others and (name != "response" or facts.missing_outcomes)
         if name in facts.checks and applies:

@@ -93,9 +93,9 @@ def _since_start(facts: Facts, arm: int) -> Iterator[str]:
 
 
 def _levels(facts: Facts, arm: int) -> Iterator[tuple[str, float, str]]:
-    names, columns = facts.names("level"), facts.population.get("level_of")
-    for column in dict.fromkeys(() if columns is None else columns.values):
-        ours = [k for k, name in enumerate(facts.population.level_of.values) if name == column]
+    names, columns = facts.names("level"), facts.population.attrs.get("level_of", ())
+    for column in dict.fromkeys(columns):
+        ours = [k for k, name in enumerate(columns) if name == column]
         effects = {k: facts.quantity("level_effect", arm, k) for k in ours}
         tests = {k: facts.value("level_difference_p", arm, k) for k in ours}
         if tests := {k: p for k, p in tests.items() if p >= 0}:

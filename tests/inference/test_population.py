@@ -239,3 +239,14 @@ def test_drink_less_has_its_published_effect_and_nn_is_warned_of(public_data):
     papers = analysed_table(path, "nn", **columns).sel(arm=1)
     assert papers.effect < found.effect_lower and papers.effect_upper >= found.effect_upper
     assert not papers.attrs["checks"]["agreement"]
+
+
+def test_intervals_of_a_rare_events_averages_stop_at_zero():
+    rng = np.random.default_rng(0)
+    trial = loop.as_dataset(1.0 * (rng.random((30, 12)) < 0.05), rng.integers(2, size=(30, 12)))
+    found = dcf.population(trial, dcf.estimate(trial, method="joint", rank=0))
+    for name in ("average_by_unit", "average_by_time"):
+        value, lower = found[name], found[f"{name}_lower"]
+        assert (lower == 0).any()
+        assert not ((lower < 0) & (lower < value)).any()
+        assert not (lower > value).any()

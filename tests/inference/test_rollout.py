@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.stats import ttest_ind
 
 from benchmarks.rollouts import EFFECT, InMemory, simulate
 from dcf.inference.rollout import sample
@@ -217,3 +218,28 @@ def test_published_effects(public_data, file, columns, estimate, se):
     assert found.whole("estimate")[0] == pytest.approx(estimate, abs=5e-7)
     # The published errors come from resampling, and have its noise.
     assert found.whole("se")[0] == pytest.approx(se, rel=0.1)
+
+
+def counts_that_triple(seed, treated=50):
+    rng, switched = np.random.default_rng(seed), np.arange(100)[:, None] < treated
+    arm = (switched & (np.arange(12) >= 7)).astype(np.int8)
+    rate = 0.3 * rng.lognormal(0, 0.4, (100, 1)) * 3.0**arm
+    return Block(rng.poisson(rate).astype(float), arm)
+
+
+def test_a_ratios_ends_are_where_welchs_test_of_it_just_rejects():
+    block = counts_that_triple(0)
+    effect = analyse(InMemory(block), 0, 0.05).effect
+    before, after = block.outcome[:, :7].mean(axis=1), block.outcome[:, 7:].mean(axis=1)
+    quantile = (effect.whole("upper") - effect.whole("estimate")) / effect.whole("se")
+    for end, expected in (("_lower", quantile), ("", 0), ("_upper", -quantile)):
+        ratio = effect.ratio[end][0]
+        own, lent = (after - ratio * before)[:50], (ratio * (after - before))[50:]
+        found = ttest_ind(own, lent, equal_var=False).statistic
+        assert found == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_ratio_has_no_upper_end_if_the_baseline_may_be_zero():
+    effect = analyse(InMemory(counts_that_triple(0, treated=1)), 0, 0.001).effect
+    assert effect.whole("upper") > effect.whole("observed")
+    assert 0 <= effect.ratio["_lower"] < effect.ratio[""] < effect.ratio["_upper"] == np.inf

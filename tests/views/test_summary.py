@@ -174,3 +174,9 @@ def test_rounding_keeps_what_the_interval_supports(value, half):
 )
 def test_plain_text(found, expected):
     assert found == expected
+
+
+def test_a_rollout_into_the_first_arm_is_sent_to_control(tmp_path):
+    table = rollout_table(0).assign(treatment=lambda t: np.where(t.treatment, "new", "usual"))
+    text = said(dcf.run(table, tmp_path, method="joint", rank=0, quiet=True))
+    assert "Advice If this is a rollout, name the arm that units started in" in text

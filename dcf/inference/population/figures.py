@@ -12,6 +12,7 @@ from dcf.inference.population.request import Request
 from dcf.inference.scoring import leverage
 
 _LEVELS = {"overall": "", "unit": "_by_unit", "time": "_by_time"}
+_ENDS = ("", "_lower", "_upper")
 _CLEAR_DISTANCE = 0.01
 """The paper's effect clearly differs if it is outside the weighted one's interval at this level.
 The two share most of their noise, so that happens by chance far less often still."""
@@ -24,9 +25,7 @@ def _named(name: str, by_suffix: Mapping[str, np.ndarray]) -> Arrays:
 def _as_ratio(log: Estimate, alpha: float) -> Arrays:
     found = log.tested(alpha)
     with np.errstate(over="ignore"):
-        return _named(
-            "ratio", found | {end: np.exp(found[end]) for end in ("", "_lower", "_upper")}
-        )
+        return _named("ratio", found | {end: np.exp(found[end]) for end in _ENDS})
 
 
 class Figures:
@@ -74,8 +73,6 @@ class Figures:
                 if arm == control:
                     self.arrays[name] = np.empty((len(arms), *np.shape(values)))
                 self.arrays[name][arm] = values
-        if imputed is not None and request.discrete:
-            self.arrays |= _named("ratio", switched.ratio(imputed, control))
 
     def add_moderation(self, coefficients: Estimate) -> None:
         """Store (arms, terms) coefficients, with what the effect's own interval allows for."""
@@ -83,6 +80,13 @@ class Figures:
         variance[:, 0] = self._shared_variance
         found = coefficients.scaled(self._widening[:, None]).with_added(variance)
         self.arrays |= _named("moderation", found.tested(self._request.alpha))
+
+    def keep_averages_within(self, least: float, most: float) -> None:
+        """Cut their intervals to the outcome's range. A mean of ψ may leave it, and stays as is."""
+        for level in _LEVELS.values():
+            value, lower, upper = (self.arrays[f"average{level}{end}"] for end in _ENDS)
+            np.maximum(lower, np.minimum(value, least), out=lower)
+            np.minimum(upper, np.maximum(value, most), out=upper)
 
     @property
     def mean_time(self) -> float:
@@ -192,7 +196,7 @@ class Figures:
 
         def zeros(name: str, level: str) -> Arrays:
             value = 0 * np.abs(arrays["average" + level])
-            return {name + end: value for end in ("", "_lower", "_upper")}
+            return {name + end: value for end in _ENDS}
 
         nothing = zero(arrays["average"])
         arrays |= zeros("effect_by_unit", "_by_unit") | zeros("effect_by_time", "_by_time")

@@ -1,23 +1,8 @@
 """What a rollout's other figures take from its effect on the treated."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
-from dcf.inference.groups import Arrays, Estimate
-
-
-def ratio(imputed: Mapping[str, np.ndarray], control: int) -> Arrays:
-    """(arms,) 1 + effect/baseline by suffix, with the treated cells' baseline taken as exact."""
-    baseline = np.where(imputed["treated_baseline"] > 0, imputed["treated_baseline"], np.nan)
-    baseline[control] = 1
-    found = {
-        end: np.maximum(1 + imputed["effect_on_treated" + end] / baseline, 0)
-        for end in ("", "_lower", "_upper")
-    }
-    with np.errstate(divide="ignore", invalid="ignore"):
-        found["_se"] = imputed["effect_on_treated_se"] / (baseline * found[""])
-    return found | {"_p": imputed["effect_on_treated_p"]}
+from dcf.inference.groups import Estimate
 
 
 def shared_error(se: float, contrast: Estimate) -> tuple[float, float]:

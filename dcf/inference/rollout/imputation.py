@@ -145,10 +145,11 @@ class Fit:
         }
 
     def scores(self, factors: np.ndarray, solution: "Solution") -> Arrays:
-        """Each unit's part in each effect; every array is (units, columns).
+        """Each unit's part in each effect; arrays are (units, columns) but for the last.
 
         `own` is its part in the error through its targets, and `lent` through θ. `share` is its
         share of the targets' weight, and `lent_share` of the control weight at their times.
+        `observed` is its (units, treated arms) part in the error of the targets' mean outcome.
         """
         errors, terms = self.errors(factors, solution.theta)
         own, share = (
@@ -156,11 +157,16 @@ class Fit:
             * solution.per_mass
             for v in (self.mass * errors, self.mass)
         )
+        arms, wholes = self.layout.treated_arms, slice(self.layout.width, None)
+        arm = self.cells.arm.astype(np.intp) - 1
+        apart = self.mass * (self.panel.outcome[self.at] - solution.observed[wholes][arm])
+        observed = np.bincount(self.cells.unit * arms + arm, apart, len(terms) * arms)
         return {
             "own": own - share * solution.effect,
             "lent": terms @ solution.influence,
             "share": share,
             "lent_share": self.cells.base @ solution.lending,
+            "observed": observed.reshape(len(terms), arms) * solution.per_mass[wholes],
         }
 
 
@@ -181,6 +187,8 @@ class Solution:
     theta: np.ndarray
     effect: np.ndarray
     """(columns,) 0 where a column has no target, as are the others."""
+    observed: np.ndarray
+    """(columns,) the targets' mean outcome."""
     per_mass: np.ndarray
     """(columns,) one over the targets' weight."""
     influence: np.ndarray
@@ -203,7 +211,7 @@ class Solution:
         effect = target[-1] - theta @ target[:-1]
         effect -= (sums["normal"][-1] - sums["normal"][:-1] @ theta) @ influence
         lending = reciprocal(sums["base"])[:, None] * sums["mass"] * per_mass
-        return Solution(theta, effect, per_mass, influence, lending)
+        return Solution(theta, effect, sums["observed"] * per_mass, per_mass, influence, lending)
 
 
 def _cholesky(normal: np.ndarray) -> tuple[np.ndarray, bool]:

@@ -16,7 +16,8 @@ def moments(scores: Arrays) -> Arrays:
     """(columns,) sums over the rows of `Fit.scores`, which must be whole clusters.
 
     A cluster with a share s of a mean pulls the mean towards itself, so its score is divided by
-    √(1 − s). The `fourth` powers give degrees of freedom, after Bell and McCaffrey (2002).
+    √(1 − s). The `fourth` powers give degrees of freedom, after Bell and McCaffrey (2002). The
+    `observed` sums are over the treated arms only.
     """
     found, scaled = {}, []
     for side, share in (("own", scores["share"]), ("lent", scores["lent_share"])):
@@ -26,7 +27,14 @@ def moments(scores: Arrays) -> Arrays:
         found[f"{side}_variance"] = np.einsum("gc,gc->c", scaled[-1], scaled[-1])
         found[f"{side}_second"] = squared.sum(axis=0)
         found[f"{side}_fourth"] = np.einsum("gc,gc,gc->c", squared, squared, inflation)
-    return found | {"covariance": np.einsum("gc,gc->c", *scaled)}
+    wholes = slice(scores["share"].shape[1] - scores["observed"].shape[1], None)
+    observed = scores["observed"] / np.sqrt(np.maximum(1 - scores["share"][:, wholes], _ALONE))
+    error = scaled[0][:, wholes] - scaled[1][:, wholes]
+    return found | {
+        "covariance": np.einsum("gc,gc->c", *scaled),
+        "observed_variance": (observed**2).sum(axis=0),
+        "observed_covariance": (observed * error).sum(axis=0),
+    }
 
 
 def are_few(sums: Arrays) -> np.ndarray:
@@ -66,3 +74,32 @@ def intervals(effect: np.ndarray, sums: Arrays, alpha: float) -> Arrays:
         "p": 2 * stdtr(dof, -distance),
         "from_donors": from_donors,
     }
+
+
+def ratios(whole: Arrays, sums: Arrays) -> Arrays:
+    """(treated arms,) the mean outcome y over its baseline b = y − effect, with Fieller's interval.
+
+    That holds each ratio 1 + g for which effect − g·b, whose mean is 0 at the true one, is within
+    its margin of error. So it excludes 1 just when the effect's excludes 0, and has no upper end if
+    b may be 0. An interval from donors is about the treated units themselves, whose y is exact.
+    `se` is that of the logarithm.
+    """
+    effect, observed, variance = whole["estimate"], whole["observed"], whole["se"] ** 2
+    baseline = np.where((observed > effect) & (observed >= 0), observed - effect, np.nan)
+    of_observed, shared = (
+        np.where(whole["from_donors"], 0, sums[f"observed_{name}"])
+        for name in ("variance", "covariance")
+    )
+    of_baseline, with_baseline = of_observed - 2 * shared + variance, shared - variance
+    quantile = ((whole["upper"] - effect) * reciprocal(whole["se"])) ** 2
+    # The interval is where a·g² − 2h·g + c ≤ 0.
+    a, c = baseline**2 - quantile * of_baseline, effect**2 - quantile * variance
+    h, gain = effect * baseline - quantile * with_baseline, effect / baseline
+    with np.errstate(divide="ignore", invalid="ignore"):
+        root = np.sqrt(np.maximum(h**2 - a * c, 0))
+        spread = np.maximum(variance - 2 * gain * with_baseline + gain**2 * of_baseline, 0)
+        se = np.sqrt(spread) / np.where(observed > 0, observed, np.nan)
+        lower, upper = (h - root) / a, np.where(a <= 0, np.inf, (h + root) / a)
+    lower = np.where((a <= 0) & ((root == 0) | (lower > gain)), -1, lower)
+    found = {"": gain, "_lower": lower, "_upper": upper}
+    return {end: np.maximum(1 + g, 0) for end, g in found.items()} | {"_se": se, "_p": whole["p"]}

@@ -8,7 +8,7 @@ import numpy as np
 
 from dcf.inference.rollout import sample
 from dcf.inference.rollout.imputation import MOST_GROUPS, Fit, Solution, by_cluster
-from dcf.inference.rollout.intervals import are_few, intervals, moments
+from dcf.inference.rollout.intervals import are_few, intervals, moments, ratios
 from dcf.inference.rollout.panel import FITS, Arrays, Layout, Panel, survey
 
 Step = Callable[..., Arrays]
@@ -39,6 +39,8 @@ class Estimates:
     layout: Layout
     values: Arrays
     """`estimate`, the mean `observed` outcome, the number of `cells`, and the `intervals`."""
+    ratio: Arrays
+    """(treated arms,) the `ratios`."""
     units: np.ndarray
     """(treated arms,) units with a target."""
     factors: np.ndarray
@@ -121,11 +123,13 @@ def analyse(source: Source, rank: int | None, alpha: float) -> Rollout:
             errors |= source.on_sample(f"{fit} errors", positions, sample.resample, *arguments)
         estimate, observed = (
             np.where(totals["cells"] > 0, values, np.nan)
-            for values in (solution.effect, totals["observed"] * solution.per_mass)
+            for values in (solution.effect, solution.observed)
         )
         values = {"estimate": estimate, "observed": observed, "cells": totals["cells"]}
         values |= intervals(estimate, errors, alpha)
-        estimates.append(Estimates(layout, values, totals["units"], factors[fit], solution.theta))
+        ratio = ratios({name: found[layout.width :] for name, found in values.items()}, errors)
+        fitted = factors[fit], solution.theta
+        estimates.append(Estimates(layout, values, ratio, totals["units"], *fitted))
     converged, raised = bool(learnt.get("effect/converged", True)), bool(learnt.get("raised"))
     effect, placebo = estimates
     return Rollout(effect, placebo, surveyed, factors["effect"].shape[1], converged, raised)
