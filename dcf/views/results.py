@@ -92,8 +92,13 @@ class Results:
         return datasets.open_store(self._url("tune"), "tuning", lazy=False)
 
     @cached_property
+    def _stored_cells(self) -> xr.Dataset:
+        """Still in the store's blocks after a user has loaded `cells`."""
+        return datasets.open_store(self._url("estimate"), "cells")
+
+    @cached_property
     def cells(self) -> xr.Dataset:
-        cells = datasets.open_store(self._url("estimate"), "cells")
+        cells = self._stored_cells.copy()
         population = self._facts.population
         unreliable = population.arm.values[~population.reliable.values]
         # A later run may have changed the control arm and kept the cells.
@@ -173,7 +178,8 @@ class Results:
             has the parts that add up to the estimate, and `evidence` lists the units and times
             whose residuals correct the model.
         """
-        return explain(self.trial, self._facts, self._url("estimate"), unit, time)
+        stored = datasets.open_store(self._trial_url, "trial")  # A user may have loaded `trial`.
+        return explain(stored, self._facts, self._url("estimate"), unit, time)
 
     def to_dataframe(
         self, table: str = "cells", *, unit: object = None, time: object = None, arm: object = None
@@ -198,7 +204,7 @@ class Results:
 
     def _table(self, table: str, unit: object, time: object, arm: object) -> TidyTable:
         wanted = {"arm": arm, "unit": unit, "time": time}
-        return TidyTable(table, wanted, self._facts, self.cells, self._url("estimate"))
+        return TidyTable(table, wanted, self._facts, self._stored_cells, self._url("estimate"))
 
     def __repr__(self) -> str:
         return self.summary()

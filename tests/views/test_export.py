@@ -129,3 +129,10 @@ def test_an_unknown_format_is_refused(simulated, command, tmp_path):
     code, text = command("export", simulated.path, "--out", tmp_path / "cells.xlsx")
     assert (code, list(tmp_path.iterdir())) == (2, [])
     assert ".parquet, .csv or .csv.gz" in text
+
+
+def test_results_serve_as_before_once_their_stores_are_loaded(awkward):
+    loaded = dcf.open_results(awkward.path)
+    loaded.cells.load(), loaded.trial.load()
+    pd.testing.assert_frame_equal(*(r.to_dataframe("effects").compute() for r in (loaded, awkward)))
+    assert str(loaded.explain("-7", "2024-02-26")) == str(awkward.explain("-7", "2024-02-26"))
