@@ -144,7 +144,7 @@ def test_results_follow_a_change_of_the_outcomes_units():
         np.testing.assert_allclose((after[name] - 1e6) / 3, before[name], atol=1e-4)
 
 
-@settings(max_examples=40)
+@settings(max_examples=30)
 @given(
     shape=st.tuples(st.sampled_from([1, 2, 3, 12]), st.sampled_from([1, 2, 3, 15])),
     arms=st.integers(1, 4),

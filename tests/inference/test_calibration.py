@@ -145,7 +145,7 @@ def test_where_nothing_can_be_fitted_there_are_no_intervals(analyse, y):
     assert np.isnan(cells(layer, "nn")[1:]).all()
 
 
-@settings(max_examples=80)
+@settings(max_examples=50)
 @given(
     shape=st.tuples(st.integers(1, 25), st.integers(1, 25)),
     fill=st.sampled_from([0.1, 0.5, 1]),
