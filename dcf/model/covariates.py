@@ -56,7 +56,7 @@ class Columns(NamedTuple):
 
     @staticmethod
     def of(block: Block, predictors: Predictors, seen: np.ndarray) -> "Columns":
-        """A column for each number, each level and each pattern of missing values that varies."""
+        """A column for each number, each level but one, and each pattern of missing values."""
         found = []
         for index, (values, categorical, _) in enumerate(predictors.values(block)):
             values = values[seen]
@@ -70,6 +70,8 @@ class Columns(NamedTuple):
                 if low < high:
                     known = known.clip(low, high)
                     found.append((index, _NUMBER, low, high, known.mean(), known.std()))
+            if categorical:  # The commonest level follows from the rest, and would hide them.
+                del marks[max(marks, key=lambda k: marks[k].sum())]
             found += [(index, k, 0, 1, m.mean(), 0.5) for k, m in marks.items() if m.std() > 0]
         return Columns(*np.reshape(found, (-1, len(Columns._fields))).T)
 
@@ -122,14 +124,18 @@ class Slopes:
         `covariate` says which one each column comes from.
         """
         gram, gradient = sums
-        found = solve_apart(gram, gradient + gram @ self.value.ravel(), self.prior.ravel())
+        products, shape = gradient + gram @ self.value.ravel(), self.value.shape
+        found = latest = solve_apart(gram, products, self.prior.ravel())
 
-        shape, prior = self.value.shape, np.empty(self.value.shape)
-        information, score = found.information.reshape(shape), found.score.reshape(shape)
+        prior = self.prior.copy()
         for index in np.unique(covariate):
             own = covariate == index
+            information, score = latest.information.reshape(shape), latest.score.reshape(shape)
             prior[0, own] = chosen_variance(information[0, own], score[0, own], 0, needed=0)
             before = self.prior[1:, own].max(initial=0)
             prior[1:, own] = chosen_variance(information[1:, own], score[1:, own], before)
+            # Covariates that say the same would otherwise come and go together at every step.
+            if ((prior[:, own] > 0) != (self.prior[:, own] > 0)).any():
+                latest = solve_apart(gram, products, prior.ravel())
         covariance = np.einsum("cfdf->cdf", found.covariance.reshape(*shape, *shape))
         return Slopes(found.mean.reshape(shape), prior, covariance)

@@ -175,3 +175,15 @@ def test_tiny_and_odd_trials_get_ordered_finite_answers(shape, arms, kind, missi
 def test_the_fit_settles_where_arms_barely_differ():
     trial = dcf.simulate(main_effects=0.6, noise=0.7, units=1000, times=64, seed=5).compute()
     assert dcf.tune(trial, method="joint", eta=1).attrs["notes"] == []
+
+
+@pytest.mark.parametrize("names", ["place", "place,twin", "number,near,place"])
+def test_covariates_that_say_the_same_are_not_both_dropped(names):
+    rng = np.random.default_rng(0)
+    arm, place = rng.integers(2, size=(2, 150, 20))
+    truth = rng.normal(size=(150, 1)) + place + np.array([0, 0.2])[:, None, None]
+    y = np.where(arm, *truth[::-1]) + rng.normal(0, 0.5, arm.shape)
+    text, near = np.array(["home", "work"])[place], place + rng.normal(0, 0.01, arm.shape)
+    trial = made(y, arm, place=text, twin=text, number=1.0 * place, near=near)
+    found = judged(joint(trial, covariates=names), truth)
+    assert found.mean_error < 0.15 and found.effect_error < 0.06
