@@ -24,8 +24,8 @@ _UNIT_CELLS = 16
 """What a unit costs whatever its length, in cells."""
 _UNITS_AS_TUNING = 10_000
 """So many units' pairs of times cost as much as tuning on them does."""
-_MOST_ARMS = 6
-"""The joint fit grows as the cube of its rank, which grows with the arms until it is capped."""
+_ARM_POWER, _MOST_ARMS = 2.6, 6
+"""The joint fit grows nearly as the cube of its rank, which grows with the arms up to a cap."""
 
 
 def _sampled_cells(design: Design) -> int:
@@ -36,7 +36,8 @@ def _sampled_cells(design: Design) -> int:
 def serial_seconds(design: Design) -> float:
     """The fit that is one task, however many workers there are."""
     arms = min(len(design.arms), _MOST_ARMS)
-    return design.estimator.cost.joint_cell * _sampled_cells(design) * arms**3 / 4
+    two_arms = 2 * design.estimator.cost.joint_cell * _sampled_cells(design)
+    return two_arms * (arms / 2) ** _ARM_POWER
 
 
 def _search_seconds(design: Design, trades_tiles: bool) -> float:
