@@ -16,6 +16,7 @@ from dcf.inference.blend import MODEL_FIELDS, from_neighbours
 from dcf.inference.cells import Answer, Source, with_bare_intervals
 from dcf.inference.heldout import Sample
 from dcf.labels import counted
+from dcf.model.families import FAMILIES
 from dcf.neighbours.finder import Neighbours, Work
 from dcf.neighbours.layers import Layer
 from dcf.neighbours.times import EveryCell, Window, within
@@ -113,8 +114,12 @@ class OverTimes(Apart):
         near = Neighbours(found.worth, found.mean)
         answer = calibration.predict(self.model(layer), own, near, from_neighbours, alpha)
         answer = with_bare_intervals(answer, found.worth, work.finder.spread, alpha)
+        # The estimate stays the method's own, even where `doubly-robust` leaves the range.
+        least, most = FAMILIES[self.setting.options.family].bounds()
+        lower = np.maximum(answer.lower, np.minimum(least, answer.estimate))
+        upper = np.minimum(answer.upper, np.maximum(most, answer.estimate))
         count = np.minimum(found.neighbors, np.iinfo(np.int32).max)
-        return answer._replace(neighbors=count, source=found.source)
+        return answer._replace(lower=lower, upper=upper, neighbors=count, source=found.source)
 
     def similar(self, layer: Layer, time: int, usable: np.ndarray) -> Arrays:
         """The `usable` times that are similar to `time`, nearest first, with their distances."""

@@ -79,7 +79,7 @@ class Auto(JointModel):
         )
         found["apart"] &= setting.options.test_times == 0  # `blend` fits every time.
         apart = _apart.collected(layers, len(bench.sizes))
-        said = ["The arms share so little that each was fitted alone, as by --method blend."]
+        said = ["Each arm was fitted alone, as by --method blend, for that predicted better."]
         return Fitted(
             {**apart.final, **version(fits, "final"), **found},
             {**apart.blind, **version(fits, "blind")},

@@ -71,7 +71,8 @@ def fixed_probabilities(
                 f"{fault} Say which arm it is the probability of, with --propensity-of arm1 "
                 "--propensity-arm ARM."
             )
-        remarks.warn(f"{fault} Check it, or give a column of probabilities.")
+        if not options.cluster:  # Sites may share their draws, which the later checks allow for.
+            remarks.warn(f"{fault} Check it, or give a column of probabilities.")
     return probabilities
 
 

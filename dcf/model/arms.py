@@ -4,7 +4,7 @@ Each arm has, at each time, a row R[a, t] = (mean, loadings) that multiplies (1,
 
     R[a, t] = S[t] + Σ_c coding[a, c]·(τ[c] + curve[c](t) + τ[c, t],  g[c] + G[c, t])
 
-S is shared, and c runs over contrasts of the arms. A unit's own effects δ[i, c] are further
+S is shared, and c runs over contrasts of the arms. A unit's own effects δ[i, a] are further
 components of z. τ[c] is not shrunk; every other term has a variance that the data choose, and that
 may be zero. With one arm there is no contrast, and R = S.
 """
@@ -22,8 +22,8 @@ _WAVES = 5
 """Cosines in the smooth curve of the effect, beside its trend: up to three rises and falls."""
 _MOST_TERMS = 100
 """Arms × components up to which arms may have loadings of their own; the cost is its cube."""
-_MOST_UNIT_EFFECTS = 15
-"""With more contrasts than this a unit sees each arm too seldom, and each costs a component."""
+_MOST_UNIT_EFFECTS = 16
+"""With more arms than this a unit sees each arm too seldom, and each costs a component."""
 _TRACE = 1e-8
 """Of the noise: the variance of units' effects while none shows, so that one can be noticed."""
 ENOUGH_WITHIN = 0.15
@@ -40,8 +40,12 @@ def within_share(counts: np.ndarray) -> float:
 
 
 def unit_effects(arms: int) -> int:
-    """The components of z that are a unit's own effects."""
-    return arms - 1 if arms - 1 <= _MOST_UNIT_EFFECTS else 0
+    """The components of z that are a unit's own effects: one for each arm.
+
+    Of two arms, nothing tells which has it. It goes to the second, so that it has no part in the
+    unit's level under the usual control.
+    """
+    return arms - 1 if arms <= 2 else arms if arms <= _MOST_UNIT_EFFECTS else 0
 
 
 class Variances(NamedTuple):
@@ -56,7 +60,7 @@ class Variances(NamedTuple):
     surface: float = 0.0
     """Of G[c, t]."""
     unit: float = 0.0
-    """Of δ[i, c]."""
+    """Of δ[i, a], in the arm where it is largest."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +77,8 @@ class Arms:
     """(contrasts,) τ."""
     effect_variance: np.ndarray
     variances: Variances = Variances()  # noqa: RUF009
+    unit_shares: np.ndarray | float = 1.0
+    """(components,) each δ's variance, over the largest."""
 
     @staticmethod
     def alike(shares: np.ndarray, times: int) -> "Arms":
@@ -82,22 +88,30 @@ class Arms:
         none, zeros = np.zeros((count, times, 1)), np.zeros(count - 1)
         return Arms(contrasts - shares @ contrasts, none, none, none, zeros, zeros + 1)
 
-    def unit_loadings(self, noise: float) -> np.ndarray:
-        """(arms, components) the loadings of δ, scaled to be standard normal.
+    def _unit_variances(self) -> np.ndarray:
+        return self.variances.unit * self.unit_shares * np.ones(unit_effects(len(self.coding)))
 
-        δ is against the first arm, so that it has no part in the unit's level.
-        """
-        coding = np.eye(len(self.coding))[:, 1 : 1 + unit_effects(len(self.coding))]
-        return coding * np.sqrt(max(self.variances.unit, _TRACE * noise))
+    def unit_loadings(self, noise: float) -> np.ndarray:
+        """(arms, components) the loadings of δ, scaled to be standard normal."""
+        prior, count = np.maximum(self._unit_variances(), _TRACE * noise), len(self.coding)
+        return np.eye(count)[:, count - len(prior) :] * np.sqrt(prior)
 
     def with_unit_variance(self, mean: np.ndarray, variance: np.ndarray, noise: float) -> "Arms":
-        """δ's variance chosen anew, from the (units, components) posterior of its scaled form."""
-        prior = max(self.variances.unit, _TRACE * noise)
+        """δ's variances chosen anew, from the (units, components) posterior of its scaled form.
+
+        Where all the arms together show one, each needs no more evidence than it would to stay.
+        """
+        before = self._unit_variances()
+        prior = np.maximum(before, _TRACE * noise)
         information, score = (1 / variance - 1) / prior, mean / variance / np.sqrt(prior)
-        found = chosen_variance(information, score, self.variances.unit)
+        common = chosen_variance(information, score, self.variances.unit) if len(prior) > 1 else 0
+        each = zip(information.T, score.T, np.maximum(before, common), strict=True)
+        found = np.array([chosen_variance(*arm) for arm in each])
+        largest = float(found.max(initial=0))
         # When δ first shows, the others' evidence came from taking a unit's cells as independent.
-        others = Variances() if found and not self.variances.unit else self.variances
-        return replace(self, variances=others._replace(unit=found))
+        others = Variances() if largest and not self.variances.unit else self.variances
+        shares = found / largest if largest else 1.0
+        return replace(self, variances=others._replace(unit=largest), unit_shares=shares)
 
     def widened(self, extra: int) -> "Arms":
         """With `extra` further factors, which the arms share."""
@@ -193,6 +207,7 @@ def tie(
         lasting[0, level],
         np.diag(lasting_covariance[0, :, 0])[level],
         chosen,
+        arms.unit_shares,
     )
     return terms[:, :size], np.einsum("tkk->tk", covariance)[:, :size], fitted
 

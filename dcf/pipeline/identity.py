@@ -35,8 +35,11 @@ def _keys(trial: str, method: MethodOptions) -> dict[str, str]:
 
 
 def stage_keys(fingerprint: str, settings: Settings) -> dict[str, str]:
-    trial = digest(fingerprint, settings.table.changed())
-    return {"ingest": trial, **_keys(trial, settings.method)}
+    table = settings.table.changed()
+    # These add columns to the trial, and change none of its cells.
+    cells = {n: v for n, v in table.items() if n not in ("moderators", "weights", "cluster")}
+    keys = _keys(digest(fingerprint, cells), settings.method)
+    return {"ingest": digest(fingerprint, table), **keys}
 
 
 def _shown(value: Any) -> str:

@@ -11,7 +11,7 @@ def opened(results: Results | Location) -> Results:
 
 def analysis_of(results: Results) -> Analysis:
     """In the run's own blocks, which fitted its workers and match the cells' chunks."""
-    rows = results.cells.estimate.chunksizes["unit"][0]
+    rows = results._stored_cells.estimate.chunksizes["unit"][0]
     # The population stage records the family as it was asked for, and tuning as it was found.
     options = options_of(results.population)
     options = options.model_copy(update={"family": options_of(results.tuning).family})

@@ -223,3 +223,9 @@ def test_what_these_methods_cannot_do_is_refused():
         dcf.tune(trial, method="nn", eta_time=1)
     with pytest.raises(dcf.InputError, match=r"--nearest 3 is for --method .*, not time"):
         dcf.tune(trial, method="time", nearest=3)
+
+
+def test_intervals_of_a_0_1_outcome_stay_in_range():
+    trial = dcf.simulate(units=40, times=20, family="binary", intercept=-1.5).compute()
+    cells = dcf.estimate(trial, method="two-sided").compute()
+    assert cells.lower.min() == 0 and cells.upper.max() <= 1

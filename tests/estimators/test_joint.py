@@ -187,3 +187,16 @@ def test_covariates_that_say_the_same_are_not_both_dropped(names):
     trial = made(y, arm, place=text, twin=text, number=1.0 * place, near=near)
     found = judged(joint(trial, covariates=names), truth)
     assert found.mean_error < 0.15 and found.effect_error < 0.06
+
+
+@pytest.mark.parametrize("varying", [0, 2])
+def test_only_the_arm_whose_effect_varies_by_unit_is_let_vary(varying):
+    rng = np.random.default_rng(0)
+    arm = rng.integers(4, size=(300, 60))
+    truth = rng.normal(size=(300, 1)) + 0.2 * np.arange(4)[:, None, None] + np.zeros(arm.shape)
+    truth[varying] += rng.normal(0, 0.4, (300, 1))
+    y = np.take_along_axis(truth, arm[None], 0)[0] + rng.normal(0, 0.5, arm.shape)
+    cells = joint(made(y, arm))
+    steady, varied = (judged(cells.isel(arm=[1, a]), truth[[1, a]]) for a in (3, varying))
+    assert steady.effect_error < 0.06  # The two arms' means within a unit differ by 0.18.
+    assert varied.effect_error < 0.2 and 0.9 < varied.effect_coverage < 0.99

@@ -175,3 +175,21 @@ def test_a_trial_store_follows_the_same_rules(interrupt, cli, table, tmp_path):
     xr.testing.assert_equal(dcf.read_trial(view, store, overwrite=True), expected)
     assert [path.name for path in tmp_path.iterdir()] == ["trial.zarr"]
     assert "not a trial store" in cli("simulate", "--out", tmp_path, "--overwrite").err
+
+
+@pytest.mark.parametrize("role", ["moderators", "weights", "cluster"])
+def test_a_new_column_for_the_population_keeps_the_cells(role, rows, out, tmp_path):
+    rows = rows.assign(group=1 + rows.unit % 12)
+    rows.to_csv(table := tmp_path / "groups.csv", index=False)
+    dcf.run(table, out, quiet=True)
+    before = snapshot(out)
+    dcf.run(table, out, overwrite=True, quiet=True, **{role: "group"})
+    assert not {"tuning", "cells"} & rewritten(out, before)
+    assert_same_results(out, dcf.run(table, tmp_path / "fresh", quiet=True, **{role: "group"}).path)
+
+
+def test_studies_work_once_the_cells_are_in_memory(finished):
+    results = dcf.open_results(finished)
+    expected = dcf.best_arm(results).compute()
+    results.cells.load()
+    assert dcf.best_arm(results).compute().equals(expected)
