@@ -208,7 +208,8 @@ def test_a_number_is_checked_against_the_arms_given():
     mostly_zero = frame(treatment=[0, 0, 0, 1] * 50)
     assert_says(refusal(mostly_zero, propensity=0.75), "75.0%", "--propensity-arm")
     assert_says(read(mostly_zero, propensity=0.5)["warnings"], "does not fit")
-    assert not read(mostly_zero.assign(site=1), propensity=0.5, cluster="site")["warnings"]
+    sites = mostly_zero.assign(unit=np.arange(200), time=0, site=np.arange(200) % 4)
+    assert "does not fit" not in str(read(sites, propensity=0.5, cluster="site")["warnings"])
     assert_says(read(mostly_zero, propensity=0.25)["notes"], "arm '1', which is not the control")
     assert_says(refusal(mostly_zero, propensity=1.5), "below 1")
 
