@@ -73,7 +73,8 @@ class JointModel(Estimator):
     reads = ("features",)
     searches = False
     cost = Cost(sampled_cell=0.0, joint_cell=2.7e-6)
-    pool = (20_000, 4096)
+    # Twice as many donors would take a fifth longer, for about 1% of the neighbours' error.
+    pool = (20_000, 2048)
     shares_error = True
 
     @classmethod

@@ -51,7 +51,8 @@ class Answer(NamedTuple):
         """Layers' answers over (units, times) as one over (arms, units, times)."""
         shape = arms, *block.outcome.shape
         estimate, lower, upper, noise = (np.full(shape, np.nan) for _ in range(4))
-        whole = estimate, lower, upper, np.zeros(shape, np.int32), np.zeros(shape, np.int8), noise
+        counts, source = np.zeros(shape, np.int32), np.zeros(shape, np.int8)
+        whole: list[np.ndarray] = [estimate, lower, upper, counts, source, noise]
         for layer, answer in layers:
             holds = layer.holds(block)
             for array, part in zip(whole, answer, strict=False):

@@ -65,7 +65,7 @@ class MethodOptions(RoleOptions):
     donors: Annotated[int, Field(ge=1)] | Literal["all"] | None = Field(
         None,
         description="Take neighbours from a random pool of this many units, or from all; by "
-        "default all, but past 20,000 units auto takes 4,096.",
+        "default all, but past 20,000 units auto takes 2,048.",
     )
     max_neighbors: int | None = Field(
         None, ge=1, description="Average at most this many neighbours, drawn at random."
