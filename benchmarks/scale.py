@@ -22,7 +22,7 @@ from dcf.stages.sizing import Resources
 from dcf.trial import Axes
 
 SAMPLE = 4096
-"""Units that tuning samples, and that the default takes as donors."""
+"""Units that tuning samples."""
 
 
 def projected(units: int, times: int, arms: int, resources: Resources, **options: object) -> Plan:
