@@ -132,7 +132,7 @@ def _noise_law(family: Family, clumping: float, data: Data, at: Point) -> factor
         return factor.NoiseLaw(1.0, 1.0, np.inf)
     seen = ~np.isnan(data.y)
     mean, whole = family.mean(*at)[seen], not (data.y[seen] % 1).any()
-    least = whole * np.mean(np.maximum(1 - mean, 0) / (1 + clumping * mean))
+    least = np.mean(np.maximum(1 - mean, 0) / (1 + clumping * mean)) if whole else 0.0
     kurtosis = 6 * clumping + np.mean(1 / family.variance(mean, clumping))
     return factor.NoiseLaw(max(float(least), NOISE_FLOOR), kurtosis=float(kurtosis))
 
