@@ -134,9 +134,3 @@ class OverTimes(Apart):
 
     def gap(self) -> np.ndarray:
         return self.stored_gap("model_nn_gap")
-
-
-def layer_at(work: Work, time: int, arm: int) -> Layer:
-    """The layer that estimates the first target's cell."""
-    context = work.targets.block.context
-    return Layer(arm, 0 if context is None else int(context[0, time]))

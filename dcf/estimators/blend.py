@@ -31,8 +31,7 @@ class Blend(Apart):
     def explain(self, work: Work, time: int, arm: int, source: Source) -> Reason:
         if source == Source.FACTOR:
             return Reason("From the low-rank model of all the units, without neighbours.")
-        context, alpha = work.targets.block.context, self.setting.options.alpha
-        layer = Layer(arm, 0 if context is None else int(context[0, time]))
+        layer, alpha = work.layer_at(time, arm), self.setting.options.alpha
         model = predict(self.model(layer), work.known(layer), None, from_factors, alpha).estimate
         step = self.estimate_layer(work, layer).estimate - model
         parts = {"model": model[0, time], "neighbours": step[0, time]}

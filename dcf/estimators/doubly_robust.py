@@ -5,7 +5,7 @@ import numpy as np
 from dcf.estimators import register
 from dcf.estimators._base import Cost, Reason
 from dcf.estimators._time_tuning import Average
-from dcf.estimators._times import OverTimes, layer_at
+from dcf.estimators._times import OverTimes
 from dcf.estimators.time import own_times
 from dcf.inference.cells import Source
 from dcf.neighbours.finder import Neighbours, Work
@@ -47,7 +47,7 @@ class DoublyRobust(OverTimes):
         text = "The mean outcome at this time of {neighbours}"
         if source == Source.NEIGHBORS:
             return Reason(f"{text}. No similar time has a residual to correct it with.")
-        layer = layer_at(work, time, arm)
+        layer = work.layer_at(time, arm)
         own, nn = work.known(layer)[0], self.neighbours(work, layer).mean[0]
         rows = self.similar(layer, time, ~np.isnan(own - nn))
         times, residual = rows["time"], (own - nn)[rows["time"]]

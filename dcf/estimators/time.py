@@ -5,7 +5,7 @@ import numpy as np
 from dcf.estimators import register
 from dcf.estimators._base import Bench, Cost, Fitted, Reason
 from dcf.estimators._time_tuning import Average
-from dcf.estimators._times import OverTimes, layer_at
+from dcf.estimators._times import OverTimes
 from dcf.inference.cells import Source
 from dcf.neighbours.finder import Work
 from dcf.neighbours.times import Window
@@ -39,7 +39,7 @@ class SimilarTimes(OverTimes):
 
 
 def own_times(method: OverTimes, work: Work, time: int, arm: int) -> Reason:
-    layer = layer_at(work, time, arm)
+    layer = work.layer_at(time, arm)
     own = work.known(layer)[0]
     rows = method.similar(layer, time, ~np.isnan(own))
     text = f"The mean of the unit's own outcomes at {method.within_words(len(rows['time']), arm)}."

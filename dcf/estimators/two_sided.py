@@ -5,7 +5,7 @@ import numpy as np
 from dcf.estimators import register
 from dcf.estimators._base import Cost, Reason
 from dcf.estimators._time_tuning import Average
-from dcf.estimators._times import OverTimes, layer_at
+from dcf.estimators._times import OverTimes
 from dcf.inference.cells import Source
 from dcf.neighbours.finder import Neighbours, Work
 from dcf.neighbours.times import Window
@@ -39,7 +39,7 @@ class TwoSided(OverTimes):
         return Average(mean, count, count, Source.TWO_SIDED)
 
     def explain(self, work: Work, time: int, arm: int, source: Source) -> Reason:
-        layer = layer_at(work, time, arm)
+        layer = work.layer_at(time, arm)
         own = work.known(layer)
         own[0, time] = np.nan
         _, (total,), (cells,) = _sums(own, self.neighbours(work, layer))

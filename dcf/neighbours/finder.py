@@ -98,6 +98,11 @@ class Work:
     def shape(self) -> tuple[int, ...]:
         return self.targets.block.outcome.shape
 
+    def layer_at(self, time: int, arm: int) -> Layer:
+        """The layer that estimates the first target's cell; its stratum is -1 without a context."""
+        context = self.targets.block.context
+        return Layer(arm, 0 if context is None else int(context[0, time]))
+
     def known(self, layer: Layer) -> np.ndarray:
         return self.finder.rule.known(layer, self.targets.block)
 

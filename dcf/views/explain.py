@@ -120,8 +120,7 @@ def _labelled(analysis: Analysis, columns: Mapping[str, np.ndarray]) -> pd.DataF
 
 
 def _neighbours(analysis: Analysis, work: Work, time: int, arm: int) -> pd.DataFrame:
-    context = work.targets.block.context
-    layer = Layer(arm, 0 if context is None else int(context[0, time]))
+    layer = work.layer_at(time, arm)
     if layer.stratum < 0 or not analysis.estimator.searches:
         work, layer = Work(work.finder, work.targets), Layer(arm, 0)
     columns = ("unit", "distance", "shared_times", "outcome")
