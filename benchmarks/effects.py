@@ -18,13 +18,12 @@ from scipy.special import expit
 import dcf
 from benchmarks.tables import markdown
 from benchmarks.trials import BASE, HARD_TRIALS, TRIALS, arrays
-from dcf.inference.population.figures import Figures
-from dcf.inference.population.request import Request, block_sums
-from dcf.inference.population.totals import Plan
-from dcf.inference.scoring.basis import Basis, sample_size
-from dcf.inference.scoring.design import census
-from dcf.neighbours.layers import Units
-from dcf.trial import Block, Feature
+from dcf.core.trial import Block, Feature, Units
+from dcf.effects.population.figures import Figures
+from dcf.effects.population.request import Request, block_sums
+from dcf.effects.population.totals import Plan
+from dcf.effects.scoring.basis import Basis, sample_size
+from dcf.effects.scoring.design import census
 
 SMALL = {"units": 200, "times": 40}
 TINY = {"units": 100, "times": 24}

@@ -28,7 +28,7 @@ import xarray as xr
 
 import dcf
 from benchmarks import tables, trials
-from dcf import estimators
+from dcf import methods as estimators
 
 FAMILY = ("nn", "time", "two-sided", "doubly-robust")
 METHODS = {name: {"method": name} for name in estimators.names()}

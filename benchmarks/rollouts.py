@@ -6,10 +6,9 @@ import numpy as np
 
 from benchmarks.tables import markdown
 from benchmarks.trials import HARD_TRIALS, arrays
-from dcf.inference.rollout.panel import Panel
-from dcf.inference.rollout.passes import analyse
-from dcf.roles import Roles
-from dcf.trial import Block
+from dcf.core.trial import Block, Roles
+from dcf.effects.rollout.panel import Panel
+from dcf.effects.rollout.passes import analyse
 
 ROLLOUT = HARD_TRIALS["rollout"]
 EFFECT = ROLLOUT["ate"]

@@ -14,12 +14,12 @@ from dask.system import CPU_COUNT
 import dcf
 from benchmarks import measure
 from benchmarks.measure import Version, Watched, show
-from dcf import estimators
+from dcf import methods
+from dcf.core.trial import Axes
 from dcf.options.method import MethodOptions
-from dcf.pipeline.plan import Plan
-from dcf.stages.analysis import Design
+from dcf.runs.plan import Plan
+from dcf.stages.analysis import Specification
 from dcf.stages.sizing import Resources
-from dcf.trial import Axes
 
 SAMPLE = 4096
 """Units that tuning samples."""
@@ -27,7 +27,7 @@ SAMPLE = 4096
 
 def projected(units: int, times: int, arms: int, resources: Resources, **options: object) -> Plan:
     axes = Axes(units=np.arange(units), times=np.arange(times), arms=np.arange(arms))
-    design = Design(axes, MethodOptions.model_validate(options))
+    design = Specification(axes, MethodOptions.model_validate(options))
     return Plan(design, resources, design.workload.rows(resources), False, False)
 
 
@@ -64,10 +64,10 @@ def serial(now: Version, size: float) -> None:
 
 def costs(now: Version, size: float) -> None:
     """The time that --dry-run projects, against the run's, for each method."""
-    methods = estimators.names()
+    compared = methods.names()
     for units, times, arms, donors, tried in (
-        (int(40_000 * size), 128, 2, SAMPLE, methods),
-        (1000, int(1500 * size), 2, "all", methods),
+        (int(40_000 * size), 128, 2, SAMPLE, compared),
+        (1000, int(1500 * size), 2, "all", compared),
         (400, int(8000 * size), 2, "all", ("auto", "nn")),
         (int(12_000 * size), 32, 5, "all", ("auto", "nn")),
     ):

@@ -6,7 +6,7 @@ The names in `__all__` are the public API. They load on first use, so `dcf --hel
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from dcf.errors import DcfError, InputError
+from dcf.core.errors import DcfError, InputError
 from dcf.version import __version__
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
         tune,
         validate,
     )
-    from dcf.views.results import Results
+    from dcf.results.results import Results
 
 __all__ = [
     "DcfError",

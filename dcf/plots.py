@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from dcf.report import answers, checks, courses, forests
 from dcf.report.axes import draw
 from dcf.report.view import View
-from dcf.views.results import Results
+from dcf.results.results import Results
 
 __all__ = [
     "assignment",

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Iterator
 
 import dcf
-from dcf import estimators, schema
+from dcf import methods, schema
 from dcf.cli import commands
 from dcf.cli.flags import default_text, placeholder
 from dcf.options.base import flag
@@ -51,10 +51,10 @@ def _sections() -> Iterator[str]:
     )
     yield _table(["Name", "What it is (`help()` says more)"], rows)
     yield "## Methods"
-    methods = [estimators.find(name) for name in estimators.names()]
+    compared = [methods.find(name) for name in methods.names()]
     rows = [
         [f"`{m.name}`", m.summary, " ".join(f"`{flag(name)}`" for name in sorted(m.options))]
-        for m in methods
+        for m in compared
     ]
     yield _table(["`--method`", "What it is", "Options that not every method takes"], rows)
     yield _OPTIONS

@@ -5,9 +5,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from dcf.inference.blend import from_both, from_factors, from_neighbours
-from dcf.inference.calibration import fit, predict
-from dcf.inference.heldout import HeldOut
+from dcf.methods._blend import from_both, from_factors, from_neighbours
+from dcf.methods._calibration import fit, predict
+from dcf.methods._heldout import HeldOut
 from dcf.neighbours.finder import Neighbours
 from dcf.options.simulation import SimulationOptions
 from dcf.simulation.trial import prepare, simulate_rows

@@ -11,20 +11,16 @@ import dcf
 
 PACKAGE = Path(dcf.__file__).parent
 # A part may import those of earlier layers, and none beside it.
-BASICS = ["version startup errors trial compiled", "labels options"]
-MATHEMATICS = [
-    "draws variants survey roles",
-    "simulation neighbours model",
-    "inference",
-    "estimators",
-]
+BASICS = ["version", "core", "options"]
+MATHEMATICS = ["simulation neighbours lowrank", "methods", "effects"]
 ABOVE = [
     "schema store",
+    "execution",
     "ingest",
     "stages",
-    "views",
+    "results",
     "studies report",
-    "pipeline plots",
+    "runs plots",
     "api",
     "__init__",
     "cli",
@@ -38,9 +34,9 @@ LAYER = {
 ONLY_IN = {
     "zarr": {"store"},
     "fsspec": {"store"},
-    "numba": {"compiled", "neighbours"},
+    "numba": {"core", "neighbours"},
     "click": {"cli"},
-    "distributed": {"pipeline"},
+    "distributed": {"execution", "runs"},
 }
 NOT_IN_MATHEMATICS = {"dask", "xarray", "pandas", "pathlib", "os"}
 

@@ -13,13 +13,13 @@ from click.testing import CliRunner
 
 import dcf
 from dcf.cli import commands
-from dcf.inference.cells import Source
-from dcf.pipeline.status import status
+from dcf.core.cells import Source
+from dcf.runs.status import status
 from dcf.version import FORMAT_VERSION
 from tests import loop
 from tests.fixtures.format_1_runs import PAPER_OPTIONS, SIMULATION
 from tests.fixtures.format_2_runs import RUNS
-from tests.pipeline.harness import record, snapshot
+from tests.runs.harness import record, snapshot
 
 FIXTURES = Path(__file__).parent / "fixtures"
 STORES = "trial", "tuning", "cells", "population", "distances"

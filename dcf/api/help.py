@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from pydantic.fields import FieldInfo
 
-from dcf import estimators
+from dcf import methods
 from dcf.api.keywords import MODELS
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -18,7 +18,7 @@ def _entries(fields: Mapping[str, FieldInfo]) -> Iterator[str]:
     for name, field in fields.items():
         kinds = field.annotation, *typing.get_args(field.annotation)
         literals = (kind for kind in kinds[:2] if typing.get_origin(kind) is typing.Literal)
-        choices = estimators.names() if name == "method" else typing.get_args(next(literals, None))
+        choices = methods.names() if name == "method" else typing.get_args(next(literals, None))
         notes = ["{" + ", ".join(map(repr, choices)) + "}"] if choices else []
         notes.append("optional" if field.default is None else f"default {field.default!r}")
         yield f"{name} : {', '.join(notes)}"

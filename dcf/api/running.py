@@ -5,13 +5,13 @@ from typing import Any, Unpack
 
 from dcf.api import keywords
 from dcf.api.help import with_options
-from dcf.errors import InputError
+from dcf.core.errors import InputError
 from dcf.options.settings import Settings, overridden, read_pipeline
-from dcf.pipeline import run as pipeline
-from dcf.pipeline.dated import latest_folder
-from dcf.pipeline.progress import Progress
+from dcf.results.results import Results
+from dcf.runs import run as pipeline
+from dcf.runs.dated import latest_folder
+from dcf.runs.progress import Progress
 from dcf.store.files import Location, absolute
-from dcf.views.results import Results
 
 
 @with_options

@@ -9,23 +9,23 @@ from dcf import schema
 from dcf.api import keywords
 from dcf.api.help import with_options
 from dcf.api.trials import read
-from dcf.errors import InputError
+from dcf.core.errors import InputError
+from dcf.execution.executor import Executor
 from dcf.options.base import flag
 from dcf.options.execution import BlockOptions
 from dcf.options.method import AFTER_TUNING, POPULATION_ONLY, MethodOptions
 from dcf.options.roles import RoleOptions
 from dcf.options.settings import sort_options
 from dcf.options.table import PROPENSITY_OPTIONS, TableOptions
-from dcf.pipeline.cluster import ambient_resources
+from dcf.results.results import Results
+from dcf.runs.cluster import ambient_resources
 from dcf.stages import distances as distance_stage
 from dcf.stages import effects as effect_stage
 from dcf.stages import estimate as estimate_stage
 from dcf.stages import population as population_stage
 from dcf.stages import tune as tune_stage
 from dcf.stages.adopt import is_trial
-from dcf.stages.analysis import Analysis, Design, options_of
-from dcf.stages.tasks import Runner
-from dcf.views.results import Results
+from dcf.stages.analysis import Analysis, Specification, options_of
 
 
 def _sorted(options: Mapping[str, Any]) -> tuple[dict[str, Any], MethodOptions, BlockOptions]:
@@ -43,7 +43,7 @@ def _analysis(trial: Any, options: Mapping[str, Any]) -> Analysis:
     table = TableOptions.parse(reading | roles).for_analysis(method.control)
     if not is_trial(trial, table):
         trial = read(trial, table)
-    workload, resources = Design(schema.axes_of(trial), method).workload, ambient_resources()
+    workload, resources = Specification(schema.axes_of(trial), method).workload, ambient_resources()
     rows = blocks.block_units or workload.rows(resources)
     return Analysis(trial, method, rows, blocks.block_units or workload.largest_rows(resources))
 
@@ -61,7 +61,7 @@ def _refuse_changes(
 def _tuned(analysis: Analysis, options: Mapping[str, Any]) -> xr.Dataset:
     given = [name for name, value in options.items() if value is not None]
     asked = sorted(MethodOptions.model_fields.keys() & given)
-    return tune_stage.tune(analysis, Runner()).assign_attrs(asked=asked)
+    return tune_stage.tune(analysis, Executor()).assign_attrs(asked=asked)
 
 
 @with_options
@@ -128,7 +128,7 @@ def _estimate(trial: Any, tuning: xr.Dataset | None, options: Mapping[str, Any])
     options = {**{name: settings[name] for name in asked}, **options}
     analysis = _analysis(trial, options)
     estimate_stage.refuse_other_trial(analysis, tuning, "tuning")
-    same_pool = analysis.donor_count == Design(analysis.axes, before).donor_count
+    same_pool = analysis.donor_count == Specification(analysis.axes, before).donor_count
     if not (same_pool and analysis.options.method in tuning.method.values):
         tuning = _tuned(analysis, options)
     return estimate_stage.estimate(analysis, tuning).lazy()
@@ -167,7 +167,7 @@ def population(
     before = options_of(cells.population if isinstance(cells, Results) else cells)
     _refuse_changes(before, options, POPULATION_ONLY)
     analysis = _analysis(trial, {**before.changed(), **options})
-    return population_stage.population(analysis, _cells_of(cells), Runner())
+    return population_stage.population(analysis, _cells_of(cells), Executor())
 
 
 def _cells_of(cells: xr.Dataset | Results) -> xr.Dataset:

@@ -14,14 +14,14 @@ from dcf.options.settings import sort_options
 from dcf.options.simulation import SimulationOptions
 from dcf.options.spectrum import SpectrumOptions
 from dcf.options.table import TableOptions
-from dcf.pipeline.inputs import DatasetInput, StoreInput, TableInput, classify
-from dcf.pipeline.progress import Progress
-from dcf.pipeline.trial_store import write_trial
+from dcf.results.results import Results
+from dcf.runs.inputs import DatasetInput, StoreInput, TableInput, classify
+from dcf.runs.progress import Progress
+from dcf.runs.trial_store import write_trial
 from dcf.stages import simulate as simulate_stage
 from dcf.stages.adopt import is_trial
 from dcf.store.files import Location, absolute, exists
 from dcf.studies import spectrum as spectrum_study
-from dcf.views.results import Results
 
 
 @with_options

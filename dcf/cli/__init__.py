@@ -9,8 +9,8 @@ import click
 
 from dcf.cli import pipeline, results, studies
 from dcf.cli.flags import Commands
-from dcf.errors import DcfError
-from dcf.startup import prepare_process
+from dcf.core.errors import DcfError
+from dcf.execution.startup import prepare_process
 from dcf.version import __version__
 
 

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import click
 from pydantic.fields import FieldInfo
 
-from dcf import estimators
+from dcf import methods
 from dcf.options.base import Options, flag
 
 _PLACEHOLDERS = {int: "N", float: "X", tuple: "A,B,..."}
@@ -27,7 +27,7 @@ def placeholder(name: str, field: FieldInfo) -> str | None:
     if name == "memory_limit":
         return "SIZE"
     if name == "method":
-        return "|".join(estimators.names())
+        return "|".join(methods.names())
     if name == "donors":
         return "N|all"
     for kind in _kinds(field.annotation):

@@ -78,7 +78,7 @@ def simulate(out: str, **flags: Any) -> None:
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def status(folder: str, as_json: bool) -> None:
     """Show the stages of the run in DIR, and how far they are."""
-    from dcf.pipeline import status as watching
+    from dcf.runs import status as watching
 
     found = watching.status(folder)
     click.echo(json.dumps(found, indent=2) if as_json else watching.status_text(found))

@@ -24,7 +24,7 @@ def report(folder: str) -> None:
 )
 def explain(folder: str, unit: str, time: str, show: int | None) -> None:
     """Show one cell's estimates, and the neighbours behind them."""
-    from dcf.views.explain import as_text
+    from dcf.results.explain import as_text
 
     explanation = dcf.open_results(folder).explain(unit, time)
     click.echo(explanation if show is None else as_text(explanation, show))
@@ -48,9 +48,9 @@ def export(
     folder: str, out: str, table: str | None, overwrite: bool, **kept: tuple[str, ...]
 ) -> None:
     """Write a table of results as Parquet, CSV, Markdown or LaTeX."""
-    from dcf.labels import counted
+    from dcf.core.labels import counted
+    from dcf.results import export as files
     from dcf.store.files import redact
-    from dcf.views import export as files
 
     table = files.default_table(out) if table is None else table
     tidy = dcf.open_results(folder)._table(table, **{dim: kept[dim] or None for dim in kept})

@@ -8,7 +8,7 @@ import click
 
 import dcf
 from dcf.cli.flags import GroupedCommand, given, with_flags
-from dcf.errors import InputError
+from dcf.core.errors import InputError
 from dcf.options.execution import ClusterOptions
 from dcf.options.spectrum import SpectrumOptions
 from dcf.options.table import TableOptions
@@ -28,8 +28,8 @@ def _computing_on(scheduler: str | None) -> Iterator[None]:
     """The cluster at that address, or else this process's threads."""
     import dask
 
-    from dcf.pipeline.cluster import Cluster
-    from dcf.pipeline.executors import ClientExecutor
+    from dcf.runs.cluster import Cluster
+    from dcf.runs.executors import ClientExecutor
 
     with ExitStack() as stack:
         executor = Cluster(ClusterOptions.parse({"scheduler": scheduler}), stack).connect()

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, SupportsInt
 
-from dcf.labels import counted, listing
+from dcf.core.labels import counted, listing
 
 
 @dataclass

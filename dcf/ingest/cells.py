@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
+from dcf.core.labels import label_text
+from dcf.core.trial import LARGEST_OUTCOME, UNASSIGNED
 from dcf.ingest.columns import holds
 from dcf.ingest.scratch import Arrays
 from dcf.ingest.values.labels import MAX_SPELLINGS
-from dcf.labels import label_text
-from dcf.trial import LARGEST_OUTCOME, UNASSIGNED
 
 Place = Sequence[np.ndarray]
 """The labels of a block's units, and of its times."""

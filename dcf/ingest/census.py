@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
+from dcf.core.labels import counted, label_text
+from dcf.core.trial import UNASSIGNED, Axes
 from dcf.ingest.account import Remarks
 from dcf.ingest.crew import Crew
 from dcf.ingest.features import Clusters, Features
@@ -16,8 +18,6 @@ from dcf.ingest.repeats import one_row_per_cell
 from dcf.ingest.rows import Rows
 from dcf.ingest.scratch import Arrays, Keeper
 from dcf.ingest.slabs import Slab, into_slabs
-from dcf.labels import counted, label_text
-from dcf.trial import UNASSIGNED, Axes
 
 
 def _measures(rows: Rows, arms: Levels) -> list[Measure]:

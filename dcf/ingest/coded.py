@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
 from dcf.ingest.account import Remarks
 from dcf.ingest.columns import Columns, holds, option_of
 from dcf.ingest.formats.batches import Batches, Places

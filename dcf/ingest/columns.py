@@ -3,10 +3,10 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from dcf.errors import InputError, nearest
+from dcf.core.errors import InputError, nearest
+from dcf.core.labels import listing, tidy
 from dcf.ingest.account import Remarks
 from dcf.ingest.values.text import fold
-from dcf.labels import listing, tidy
 from dcf.options.roles import TIME
 from dcf.options.table import TableOptions
 from dcf.schema.trial import OPTIONAL

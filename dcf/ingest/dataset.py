@@ -8,16 +8,16 @@ import pandas as pd
 import xarray as xr
 
 from dcf import schema
-from dcf.errors import InputError, nearest
+from dcf.core.errors import InputError, nearest
+from dcf.core.labels import label_text
+from dcf.core.trial import Feature
 from dcf.ingest.columns import holds, option_of, optional_names, refuse_second_role
 from dcf.ingest.formats.frames import from_series
 from dcf.ingest.values.text import Declaration, as_text
-from dcf.labels import label_text
 from dcf.options.base import flag
 from dcf.options.roles import RoleOptions
 from dcf.options.table import PROPENSITY_OPTIONS, TableOptions
 from dcf.schema.trial import OPTIONAL, columns_of, has
-from dcf.trial import Feature
 
 DIMS = ("unit", "time")
 REQUIRED = ("outcome", "treatment")

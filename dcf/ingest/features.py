@@ -5,17 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
+from dcf.core.labels import counted, label_text, listing
+from dcf.core.trial import LARGEST_OUTCOME, UNASSIGNED, Axes, Feature, time_values
 from dcf.ingest.account import Remarks
 from dcf.ingest.columns import option_of, optional_names
 from dcf.ingest.measures import Measure, at_every_time, unit_values
 from dcf.ingest.rows import Rows
 from dcf.ingest.scratch import Arrays
 from dcf.ingest.values.sentinels import Sentinels
-from dcf.labels import counted, label_text, listing
 from dcf.options.roles import TIME
-from dcf.roles import time_values
-from dcf.trial import LARGEST_OUTCOME, UNASSIGNED, Axes, Feature
 
 
 def named_once(names: tuple[str, ...] | None) -> tuple[str, ...]:

@@ -7,7 +7,7 @@ from typing import Any
 
 from dask.delayed import Delayed, delayed
 
-from dcf.errors import DcfError
+from dcf.core.errors import DcfError
 from dcf.ingest import cache as records
 from dcf.ingest.cache import Cache, part_name
 from dcf.ingest.coded import CodedPart, code_part

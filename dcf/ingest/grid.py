@@ -7,13 +7,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
+from dcf.core.labels import label_text
 from dcf.ingest.crew import Crew
 from dcf.ingest.merged import Placed
 from dcf.ingest.rows import Rows
 from dcf.ingest.scratch import Arrays, Keeper, Stored, join
 from dcf.ingest.values.spacing import time_steps
-from dcf.labels import label_text
 
 BAND_CELLS = 2**20
 TASK_ROWS = 2**19

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
+from dcf.core.trial import UNASSIGNED, Axes
 from dcf.ingest.rows import Rows
 from dcf.ingest.scratch import Arrays
 from dcf.ingest.values.sentinels import Sentinels
-from dcf.trial import UNASSIGNED, Axes
 
 
 class Measure:

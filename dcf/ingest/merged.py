@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
 from dcf.ingest.books import Books, LastingBooks
 from dcf.ingest.cache import Cache
 from dcf.ingest.coded import CodedPart, Readers

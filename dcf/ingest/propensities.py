@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
+from dcf.core.labels import find_arm, label_text, listing
+from dcf.core.trial import UNASSIGNED, Axes
 from dcf.ingest.account import Remarks
 from dcf.ingest.measures import Levels, Measure
 from dcf.ingest.rows import Rows
 from dcf.ingest.scratch import Arrays
-from dcf.labels import find_arm, label_text, listing
 from dcf.options.table import ControlledOptions, TableOptions
-from dcf.trial import UNASSIGNED, Axes
 
 _CLEAR_MISFIT = 5.0
 """In standard errors."""

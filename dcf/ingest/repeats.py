@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
+from dcf.core.trial import UNASSIGNED
 from dcf.ingest.account import Remarks
 from dcf.ingest.grid import BAND_CELLS, Band
 from dcf.ingest.rows import Rows
 from dcf.ingest.scratch import Arrays, Stored, join
-from dcf.trial import UNASSIGNED
 
 _SHOWN = 3
 

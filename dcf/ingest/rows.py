@@ -5,7 +5,8 @@ from collections import Counter
 import numpy as np
 import pyarrow as pa
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
+from dcf.core.trial import UNASSIGNED
 from dcf.ingest.columns import holds
 from dcf.ingest.merged import Merged, Placed
 from dcf.ingest.scratch import Arrays
@@ -13,7 +14,6 @@ from dcf.ingest.values.ids import cluster_coding, joined_ids, unit_coding
 from dcf.ingest.values.labels import Coding, availability, level_coding
 from dcf.ingest.values.text import to_numpy
 from dcf.ingest.values.times import time_coding
-from dcf.trial import UNASSIGNED
 
 _EMPTY, _BLANK_AVAILABILITY = "empty", "blank availability"
 

@@ -8,7 +8,7 @@ from typing import IO, Protocol
 
 import numpy as np
 
-from dcf.errors import StoreError
+from dcf.core.errors import StoreError
 
 MEMORY_BYTES = 2**24
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import google_crc32c
 import numpy as np
 
-from dcf.errors import StoreError
+from dcf.core.errors import StoreError
 from dcf.ingest.scratch import Arrays
 from dcf.store.files import read_file, redact, remove, write_file
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcf.core.trial import UNASSIGNED
 from dcf.ingest.scratch import Arrays, Keeper, Stored
-from dcf.trial import UNASSIGNED
 
 _HALVINGS = 2
 """Of a band, down to a slab. That is the size of a chunk of a trial store."""

@@ -14,6 +14,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from dcf.core.trial import Block
 from dcf.ingest.account import Remarks
 from dcf.ingest.cache import Cache
 from dcf.ingest.census import Census
@@ -30,7 +31,6 @@ from dcf.ingest.scratch import Arrays, Keeper, join
 from dcf.ingest.shelf import DamagedRows
 from dcf.ingest.slabs import Slab
 from dcf.options.table import TableOptions
-from dcf.trial import Block
 
 Cut = tuple[Sequence[Slab], slice]
 """Some consecutive slabs, and the units of a block among theirs."""

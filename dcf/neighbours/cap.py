@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcf.compiled import inner, loop
-from dcf.draws import scramble, uniform
+from dcf.core.compiled import inner, loop
+from dcf.core.draws import scramble, uniform
 from dcf.neighbours.fast.bits import lowest_bit, without_lowest_bit
 from dcf.neighbours.fast.lanes import WIDTH
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dcf.compiled import inner, loop
+from dcf.core.compiled import inner, loop
 from dcf.neighbours.fast.bits import count_bits, lowest_bit, without_lowest_bit
 from dcf.neighbours.fast.lanes import WIDTH
 

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dcf.core.layers import Layer, centres
+from dcf.core.trial import Donors, Units
 from dcf.neighbours.fast.mirror import Mirror
-from dcf.neighbours.layers import Donors, Layer, Rule, Units
 from dcf.neighbours.nearest import Nearest
+from dcf.neighbours.rule import Rule
 from dcf.neighbours.search import Listing, Search, Spread, Thresholds
-from dcf.survey import centres
 
 _FLOAT32_SQUARES = 1e-12, 1e12
 """Spreads of the outcomes at which float32 holds their squares with room to spare."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcf.compiled import inner, loop
+from dcf.core.compiled import inner, loop
 from dcf.neighbours.distance import Histories, Metric, pair_distance, whole_words
 from dcf.neighbours.fast.bits import lowest_bit, without_lowest_bit
 from dcf.neighbours.fast.lanes import WIDTH

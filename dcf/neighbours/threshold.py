@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dcf.core.layers import Layer, Survey, centres
+from dcf.core.trial import Donors, Units
 from dcf.neighbours.distance import pairwise_distances
-from dcf.neighbours.layers import Donors, Layer, Rule, Units
-from dcf.survey import Survey, centres
+from dcf.neighbours.rule import Rule
 
 REQUIRED_REACH = 0.7
 """The paper's: the share of validation cells to which a threshold must give a neighbour."""

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from dcf.compiled import loop
+from dcf.core.compiled import loop
 from dcf.neighbours.distance import Histories
 
 _TIE = 1e-11

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
-from dcf.errors import InputError, nearest
+from dcf.core.errors import InputError, nearest
 
 
 def _split_commas(value: Any) -> Any:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dcf.errors import InputError, nearest
+from dcf.core.errors import InputError, nearest
 from dcf.options.base import Options
 from dcf.options.execution import TLS_OPTIONS, ExecutionOptions
 from dcf.options.method import MethodOptions

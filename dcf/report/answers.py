@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from dcf.labels import counted
+from dcf.core.labels import counted
 from dcf.report.chart import GREY, Axis, Chart, Image, Mark, evenly, series, shortened, steps
 from dcf.report.view import Sample, View
-from dcf.views.text import printable
+from dcf.results.text import printable
 
 _ENDS = ("", "_lower", "_upper")
 _DIVERGING = ("#2166ac", "#92c5de", "#fdfdfd", "#f4a582", "#b2182b")

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from dcf.inference.comparison import BASELINES
-from dcf.model import singular
+from dcf.execution.tasks import ONE_BLAS_THREAD
+from dcf.lowrank import singular
+from dcf.methods._comparison import BASELINES
 from dcf.neighbours.threshold import REQUIRED_REACH
 from dcf.report.chart import GREY, Axis, Chart, Mark, bars, round_ticks, series, steps
 from dcf.report.view import View
-from dcf.stages.tasks import ONE_BLAS_THREAD
-from dcf.views.text import level, number
+from dcf.results.text import level, number
 
 _SINGULAR_VALUES = 20
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from dcf.core.trial import time_values
 from dcf.report.answers import no_effect
 from dcf.report.chart import GREY, Axis, Chart, Mark, series, whiskers
 from dcf.report.view import View
-from dcf.roles import time_values
-from dcf.views.variation import well_seen
+from dcf.results.variation import well_seen
 
 _ENDS = ("", "_lower", "_upper")
 _POOLS = 10

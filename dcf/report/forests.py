@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dcf.report.answers import histograms
 from dcf.report.chart import GREY, Axis, Chart, Mark, shortened
 from dcf.report.view import View
-from dcf.views.text import Quantity, number, printable
-from dcf.views.variation import slopes
+from dcf.results.text import Quantity, number, printable
+from dcf.results.variation import slopes
 
 _MOST_ROWS = 24
 _LONGEST_NAME = 26

@@ -15,12 +15,12 @@ from dcf.report import answers, checks, courses, forests
 from dcf.report.chart import Chart, evenly
 from dcf.report.svg import layout
 from dcf.report.view import View
+from dcf.results import findings, scores
+from dcf.results.facts import Facts
+from dcf.results.results import Results
+from dcf.results.text import number, printable, share
+from dcf.results.variation import slopes
 from dcf.store.files import redact, write_file
-from dcf.views import findings, scores
-from dcf.views.facts import Facts
-from dcf.views.results import Results
-from dcf.views.text import number, printable, share
-from dcf.views.variation import slopes
 
 _TRAJECTORIES = 2
 _HEAT_MAPS = 3

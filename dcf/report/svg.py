@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dcf.report.chart import BLANK, OPACITY, Axis, Chart, Image, Mark, round_ticks
-from dcf.views.text import number
+from dcf.results.text import number
 
 _WIDTH, _HEIGHT, _ROW = 400, 230, 36
 """Narrow enough that a phone shows a whole chart with its text at a size to read."""

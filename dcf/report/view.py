@@ -6,16 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from dcf import schema
-from dcf.inference.cells import effect_interval
-from dcf.labels import find_label
+from dcf.core.cells import effect_interval
+from dcf.core.labels import find_label
+from dcf.core.trial import Block
+from dcf.core.variants import Variant
 from dcf.report.chart import PALETTE, Axis, evenly, shortened
-from dcf.roles import Roles
+from dcf.results.results import Results
+from dcf.results.text import find_labels, printable
+from dcf.schema.trial import roles_of
 from dcf.stages.analysis import variant_of
 from dcf.store.datasets import StoredRows
-from dcf.trial import Block
-from dcf.variants import Variant
-from dcf.views.results import Results
-from dcf.views.text import find_labels, printable
 
 _SAMPLE_CELLS = 2**17
 _SAMPLE_UNITS = 32, 512
@@ -116,7 +116,7 @@ class View:
     @cached_property
     def moderator_spread(self) -> dict[str, float]:
         """Each moderator's standard deviation in the sample."""
-        named = Roles.of(schema.axes_of(self.results.trial), self.options).moderators
+        named = roles_of(schema.axes_of(self.results.trial), self.options).moderators
         held = ["features"] if any(feature.position is not None for feature in named) else []
         url, names = self.results._trial_url, ("outcome", "treatment", *held)
         block = Block.concatenate([Block(**StoredRows(url, names, *r).read()) for r in self._runs])

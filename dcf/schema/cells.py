@@ -1,6 +1,6 @@
 """The variables of cells.zarr and distances.zarr."""
 
-from dcf.inference.cells import Source
+from dcf.core.cells import Source
 from dcf.schema.base import CELL, Declared
 
 _SOURCE_FLAGS = {

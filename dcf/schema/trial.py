@@ -6,10 +6,11 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import xarray as xr
 
-from dcf.errors import InputError
-from dcf.roles import time_values
+from dcf.core.errors import InputError, nearest
+from dcf.core.trial import Axes, Feature, Roles, time_values
+from dcf.options.base import flag
+from dcf.options.roles import TIME, RoleOptions
 from dcf.schema.base import CELL, CODES, GRID, Declared
-from dcf.trial import Axes, Feature
 
 _ROLE = "dcf_role"
 """The attribute that tells dcf's variable from a user's of the same name, such as body weight."""
@@ -184,4 +185,45 @@ def axes_of(trial: xr.Dataset) -> Axes:
         trial.attrs.get("time_order", "natural"),
         arm_codes=arm_codes_of(trial),
         **columns_of(trial),
+    )
+
+
+def _features(axes: Axes, names: tuple[str, ...], role: str) -> tuple[Feature, ...]:
+    known = {TIME: Feature(TIME, None, by_time=time_values(axes.times))}
+    known |= {feature.name: feature for feature in axes.features}
+    for name in filter(None, names):
+        if name not in known:
+            raise InputError(
+                f"The trial holds no column {name!r}.{nearest(name, known)} Name it with "
+                f"{flag(role)} when the table is read."
+            )
+    return tuple(known[name] for name in dict.fromkeys(filter(None, names)))
+
+
+def _uses(present: bool, variable: str, column: str | None, given: str | None, role: str) -> bool:
+    """Whether to use a variable, which may be named as itself or as the column that it was."""
+    if given and not (present and given in (variable, column)):
+        held = f" Its {role} came from {column!r}." if column else ""
+        raise InputError(
+            f"The trial holds no column {given!r}.{held} Name it with {flag(role)} when the table "
+            "is read."
+        )
+    return present and given != ""
+
+
+def roles_of(axes: Axes, options: RoleOptions) -> Roles:
+    """An option that is unset takes what the trial was read with, and '' takes nothing."""
+    covariates = axes.covariates if options.covariates is None else options.covariates
+    moderators = axes.moderators if options.moderators is None else options.moderators
+    return Roles(
+        _features(axes, covariates, "covariates"),
+        _features(axes, moderators, "moderators"),
+        _uses(axes.has_weight, "weight", axes.weight_column, options.weights, "weights"),
+        _uses(
+            axes.clusters is not None,
+            "cluster",
+            axes.cluster_column,
+            options.cluster,
+            "cluster",
+        ),
     )

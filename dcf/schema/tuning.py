@@ -1,6 +1,6 @@
 """The variables of tuning.zarr."""
 
-from dcf.inference.blend import MODEL_FIELDS
+from dcf.methods._blend import MODEL_FIELDS
 from dcf.schema.base import ARM, LAYER, Declared
 
 _CURVE = ("arm", "candidate")

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from dcf.core.trial import UNASSIGNED, Block
 from dcf.options.simulation import SimulationOptions
 from dcf.simulation.policies import POLICIES, best_running_mean
 from dcf.simulation.units import Design, correlate_times, draw_units
-from dcf.trial import UNASSIGNED, Block
 
 # The pooled policy learns from the first units only, so that the others can be drawn apart.
 # So many know the better arm almost at once, and take about a second to draw.

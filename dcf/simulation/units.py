@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, ndtr
 
-from dcf.draws import generator
-from dcf.errors import InputError
+from dcf.core.draws import generator
+from dcf.core.errors import InputError
 from dcf.options.simulation import SimulationOptions
 
 # Units are seeded in fixed groups of about this many cells, so any range draws the same values.

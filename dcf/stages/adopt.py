@@ -9,7 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from dcf import schema
-from dcf.errors import InputError
+from dcf.core.errors import InputError
+from dcf.core.labels import label_text
+from dcf.core.reduction import Arrays
+from dcf.core.trial import MAX_ARMS, UNASSIGNED, Axes, Feature, time_values
+from dcf.execution.executor import Executor
+from dcf.execution.tasks import Blockwise, Task, shared
 from dcf.ingest.account import Remarks
 from dcf.ingest.cells import Place, Recipe, inspect
 from dcf.ingest.columns import holds, option_of
@@ -17,15 +22,11 @@ from dcf.ingest.dataset import DIMS, REQUIRED, select
 from dcf.ingest.features import named_once, refuse_one_cluster, remind_of_timing
 from dcf.ingest.propensities import arm_one, fixed_probabilities, refuse_third_arm
 from dcf.ingest.values.labels import dataset_coding
-from dcf.labels import label_text
 from dcf.options.roles import RoleOptions
 from dcf.options.table import TableOptions
-from dcf.roles import Roles, time_values
-from dcf.schema.trial import OPTIONAL, arm_codes_of, has, variables_of
+from dcf.schema.trial import OPTIONAL, arm_codes_of, has, roles_of, variables_of
 from dcf.stages.blocks import Part, parts, read
 from dcf.stages.sizing import store_rows
-from dcf.stages.tasks import Arrays, Blockwise, Runner, Task, shared
-from dcf.trial import MAX_ARMS, UNASSIGNED, Axes, Feature
 
 _VARIABLES = {*REQUIRED, *filter(None, (column.variable for column in OPTIONAL.values()))}
 
@@ -47,7 +48,7 @@ def holds_all(trial: xr.Dataset, options: TableOptions) -> bool:
     if not given <= RoleOptions.model_fields.keys():
         return False
     try:
-        Roles.of(schema.axes_of(trial), options)
+        roles_of(schema.axes_of(trial), options)
     except InputError:
         return False
     return True
@@ -71,7 +72,7 @@ def _tally(arrays: Arrays) -> Arrays:
 class Adopted:
     """A dataset that has been checked, in the form of a trial. Checking reads it."""
 
-    def __init__(self, dataset: xr.Dataset, options: TableOptions, runner: Runner) -> None:
+    def __init__(self, dataset: xr.Dataset, options: TableOptions, executor: Executor) -> None:
         self.remarks = Remarks()
         self._selection = selection = select(dataset, options)
         self._recipe, self._clusters = Recipe(), np.empty(0, np.int32)
@@ -82,7 +83,7 @@ class Adopted:
             for index, part in enumerate(parts(selection.cells, [*selection.names], rows))
         ]
         coded = [role for role in selection.names if self._is_categorical(role)]
-        seen = runner.results("check", [Task(_inspect, *block, coded) for block in self._blocks])
+        seen = executor.map("check", [Task(_inspect, *block, coded) for block in self._blocks])
         if not any(block["has_outcome"] for block in seen):
             raise InputError("No cell of the dataset has an outcome.")
         found = {
@@ -97,7 +98,7 @@ class Adopted:
         axes = Axes(units, times, levels["treatment"], levels.get("context"), time_order=order)
         axes = replace(axes, arm_codes=arm_codes_of(selection.cells))
         self.axes = self._with_clusters(self._with_features(axes, found, levels), found)
-        self._settle_propensity_and_weights(runner)
+        self._settle_propensity_and_weights(executor)
         self.fingerprint = self._fingerprint(seen, levels)
 
     def _is_categorical(self, role: str) -> bool:
@@ -162,7 +163,7 @@ class Adopted:
         self._clusters = positions.astype(np.int32)
         return replace(axes, clusters=clusters, cluster_column=name)
 
-    def _settle_propensity_and_weights(self, runner: Runner) -> None:
+    def _settle_propensity_and_weights(self, executor: Executor) -> None:
         """Their checks need the arms, so they take a second pass."""
         options, names, axes = self._selection.options, self._selection.names, self.axes
         fixed = options.fixed_propensity is not None
@@ -172,7 +173,7 @@ class Adopted:
             refuse_third_arm(axes.arms)
             self._recipe.arm_one = arm_one(axes.arms, axes.arm_codes, options)
         if fixed or names.keys() & {"propensity", "available", "weights"}:
-            tallies = runner.results("check", [task.then(_tally) for task in self._tasks()])
+            tallies = executor.map("check", [task.then(_tally) for task in self._tasks()])
             counts = np.sum([tally["counts"] for tally in tallies], axis=0)[: len(axes.arms)]
             if not any(tally["weight"] for tally in tallies):
                 raise InputError(f"{names['weights']!r} is 0 in every cell with an arm.")

@@ -2,28 +2,29 @@
 
 import copy
 import itertools
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from dask.delayed import Delayed, delayed
 
-from dcf import estimators, schema
-from dcf.draws import generator
-from dcf.errors import InputError
-from dcf.inference import heldout
-from dcf.labels import find_arm, label_text
-from dcf.neighbours.layers import Rule
+from dcf import methods, schema
+from dcf.core.draws import generator
+from dcf.core.errors import InputError
+from dcf.core.labels import find_arm, label_text
+from dcf.core.trial import MAX_ARMS, Axes, Block
+from dcf.core.variants import Variant
+from dcf.effects.scoring import weighting
+from dcf.execution.tasks import shared, spans
+from dcf.methods import _heldout as heldout
+from dcf.neighbours.rule import Rule
 from dcf.options.method import MethodOptions
-from dcf.roles import Roles
-from dcf.schema.trial import arm_codes_of
+from dcf.schema.trial import arm_codes_of, roles_of
 from dcf.stages.blocks import Loader, Pool, Stream, join, parts
 from dcf.stages.sizing import Workload
-from dcf.stages.tasks import shared, spans
 from dcf.store.datasets import StoredRows
-from dcf.trial import MAX_ARMS, Axes
-from dcf.variants import Variant
 
 
 def sequence_labels(arms: np.ndarray, length: int) -> np.ndarray:
@@ -47,12 +48,12 @@ def variant_of(arms: int, options: MethodOptions) -> Variant:
     return Variant(arms, options.spillover, lag)
 
 
-class Design:
+class Specification:
     """What the options mean for a trial with these labels. Refuses what does not fit it."""
 
     def __init__(self, axes: Axes, options: MethodOptions) -> None:
-        options = estimators.resolved(options)
-        self.estimator = estimators.find(options.method)
+        options = methods.resolved(options)
+        self.estimator = methods.find(options.method)
         if options.donors is None and self.estimator.pool is not None:
             past, size = self.estimator.pool
             donors = size if len(axes.units) > past else "all"
@@ -62,7 +63,7 @@ class Design:
         given, length = axes.arms, options.spillover
         self.arms = sequence_labels(given, length) if length > 1 else given
         self.control = 0 if options.control is None else self._arm(options.control, "--control")
-        self.roles = Roles.of(axes, options)
+        self.roles = roles_of(axes, options)
         self.variant = variant_of(len(given), options)
         lender = options.neighbors_from
         self.rule = Rule(
@@ -150,6 +151,17 @@ class Design:
             *self.axes.shape, len(self.arms), 0 if self.pool is None else len(self.pool)
         )
 
+    @property
+    def sample_scores(self) -> Callable[[Block], np.ndarray]:
+        """Gives a sample's unbiased scores, against which a method can check its own effects."""
+        return partial(
+            weighting.sample_scores,
+            arms=len(self.arms),
+            covariates=self.roles.covariates,
+            seed=self.options.seed,
+            delay=self.options.spillover,
+        )
+
     def frame(self, *dims: str) -> xr.Dataset:
         """The coordinates and attributes that the results share."""
         coords: dict[str, Any] = {
@@ -163,7 +175,7 @@ class Design:
         return xr.Dataset(coords={dim: coords[dim] for dim in dims}, attrs=attrs)
 
 
-class Analysis(Design):
+class Analysis(Specification):
     """A design with its trial's cells, as arguments for tasks."""
 
     def __init__(

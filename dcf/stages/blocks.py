@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed, delayed
 
-from dcf.neighbours.layers import Units
+from dcf.core.reduction import Arrays
+from dcf.core.trial import Block, Units
+from dcf.core.variants import Variant
+from dcf.execution.tasks import spans
 from dcf.stages.sizing import KEPT_CELLS
-from dcf.stages.tasks import Arrays, spans
 from dcf.store.datasets import StoredRows, opened_key, origin
-from dcf.trial import Block
-from dcf.variants import Variant
 
 Part = StoredRows | Arrays
 

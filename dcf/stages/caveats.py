@@ -4,15 +4,15 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
-from dcf.inference.groups import combine
-from dcf.inference.population import support
-from dcf.inference.population.figures import Figures
-from dcf.inference.scoring import reaction
-from dcf.inference.scoring.balance import Imbalance
-from dcf.labels import counted, label_text
+from dcf.core.labels import counted, label_text
+from dcf.core.reduction import Arrays
+from dcf.effects.groups import combine
+from dcf.effects.population import support
+from dcf.effects.population.figures import Figures
+from dcf.effects.scoring import reaction
+from dcf.effects.scoring.balance import Imbalance
 from dcf.stages.design import Surveyed
 from dcf.stages.moderation import Moderation
-from dcf.stages.tasks import Arrays
 
 _GROSS = 0.1
 """An imbalance this large can move an effect by a tenth of the outcome's standard deviation."""

@@ -4,14 +4,15 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from dcf.inference.groups import combine, prefixed
-from dcf.inference.scoring.basis import Basis, sample_size
-from dcf.inference.scoring.design import census
-from dcf.neighbours.layers import Units
+from dcf.core.reduction import Arrays
+from dcf.core.trial import Block, Units
+from dcf.effects.groups import combine, prefixed
+from dcf.effects.scoring.basis import Basis, sample_size
+from dcf.effects.scoring.design import census
+from dcf.execution.executor import Executor
+from dcf.execution.tasks import Task, spans
 from dcf.stages.analysis import Analysis
 from dcf.stages.blocks import Loader
-from dcf.stages.tasks import Arrays, Runner, Task, spans
-from dcf.trial import Block
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ def _count_and_pick(units: Units, arms: int, control: int, rows: np.ndarray) -> 
     return sums | prefixed("sample", picked | {"unit_ids": units.ids[rows]})
 
 
-def survey(analysis: Analysis, runner: Runner) -> Surveyed:
+def survey(analysis: Analysis, executor: Executor) -> Surveyed:
     roles, options, (units, times) = analysis.roles, analysis.options, analysis.axes.shape
     named = {feature.name: feature for feature in (*roles.covariates, *roles.moderators)}
     features = [feature for feature in named.values() if feature.position is not None]
@@ -50,7 +51,7 @@ def survey(analysis: Analysis, runner: Runner) -> Surveyed:
             analysis.blocks(analysis.rows), spans(units, analysis.rows), strict=True
         )
     ]
-    blocks = runner.results("design", tasks)
+    blocks = executor.map("design", tasks)
     counts, picked = combine(blocks, "census"), combine(blocks, "sample")
     block = Block(*(picked.get(f"unit_{field.name}") for field in fields(Block)))  # type: ignore[arg-type]
     sample = Units(picked["unit_ids"], block).take(np.argsort(picked["unit_ids"]))

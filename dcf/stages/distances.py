@@ -3,11 +3,13 @@
 import numpy as np
 
 from dcf import schema
+from dcf.core.reduction import Arrays
+from dcf.core.trial import Donors, Units
+from dcf.execution.tasks import Blockwise, Task
 from dcf.neighbours.distance import pairwise_distances
-from dcf.neighbours.layers import Donors, Rule, Units
+from dcf.neighbours.rule import Rule
 from dcf.stages.analysis import Analysis
 from dcf.stages.blocks import Loader
-from dcf.stages.tasks import Arrays, Blockwise, Task
 
 _BLOCK_PAIRS = 2**23
 """Distances in a task and in its chunks: 64 MB."""

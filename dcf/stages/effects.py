@@ -2,8 +2,8 @@
 
 import xarray as xr
 
-from dcf.inference.cells import effect_interval
-from dcf.labels import label_text
+from dcf.core.cells import effect_interval
+from dcf.core.labels import label_text
 from dcf.stages.analysis import find_analysed_arm
 
 

@@ -4,29 +4,30 @@ import numpy as np
 import xarray as xr
 
 from dcf import schema
-from dcf.errors import InputError
-from dcf.estimators._base import Estimator, Setting
-from dcf.inference.cells import with_fallbacks
+from dcf.core.errors import InputError
+from dcf.core.reduction import Arrays
+from dcf.core.trial import Donors, Units
+from dcf.execution.tasks import Blockwise, Task, shared
+from dcf.methods._base import Estimator, Setting
+from dcf.methods._cells import with_fallbacks
 from dcf.neighbours.fast.mirror import Mirror
 from dcf.neighbours.finder import Finder, Work, no_donors
-from dcf.neighbours.layers import Donors, Units
-from dcf.stages.analysis import Analysis, Design, options_of
+from dcf.stages.analysis import Analysis, Specification, options_of
 from dcf.stages.blocks import Loader
-from dcf.stages.tasks import Arrays, Blockwise, Task, shared
 from dcf.store.tiles import TileFolder
 
 _TILE_BYTES = 2**30
 """Disk that tiles in waiting may take: small beside the results of a trial that fills it."""
 
 
-def refuse_other_trial(design: Design, result: xr.Dataset, what: str) -> None:
+def refuse_other_trial(design: Specification, result: xr.Dataset, what: str) -> None:
     expected = design.frame("arm", "unit", "time")
     for dim in ("arm", "unit", "time"):
         if dim in result.sizes and not np.array_equal(result[dim].values, expected[dim].values):
             raise InputError(f"The {what} and the trial have different {dim}s.")
 
 
-def estimator_of(design: Design, tuning: xr.Dataset) -> Estimator:
+def estimator_of(design: Specification, tuning: xr.Dataset) -> Estimator:
     """The design's method, as `tuning` fitted it."""
     refuse_other_trial(design, tuning, "tuning")
     spread = tuning.attrs["outcome_spread"]
@@ -42,7 +43,7 @@ def _estimate_units(
     return with_fallbacks(estimator.estimate(work), work, precision)
 
 
-def can_trade_tiles(design: Design) -> bool:
+def can_trade_tiles(design: Specification) -> bool:
     """Whether all units are donors within one common η, and the tiles would take little disk."""
     units, options = len(design.ids), design.options
     fits = units**2 // 16 * len(design.rule.layers) <= _TILE_BYTES

@@ -9,15 +9,17 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
-from dcf import estimators
-from dcf.estimators._base import Estimator, Setting
-from dcf.inference import comparison
-from dcf.inference.heldout import SCORED_UNITS, Sample
-from dcf.inference.normal import z_value
+from dcf import methods
+from dcf.core.cells import z_value
+from dcf.core.reduction import Arrays
+from dcf.core.trial import Donors
+from dcf.execution.executor import Executor
+from dcf.execution.tasks import Task, shared, spans
+from dcf.methods import _comparison as comparison
+from dcf.methods._base import Estimator, Setting
+from dcf.methods._heldout import SCORED_UNITS, Sample
 from dcf.neighbours.finder import Work
-from dcf.neighbours.layers import Donors
 from dcf.stages.analysis import Analysis
-from dcf.stages.tasks import Arrays, Runner, Task, shared, spans
 
 _PIECE_WORK = 2**34
 """Targets × donors × times in one task of tuning: about a second."""
@@ -54,13 +56,13 @@ class Workbench:
     def __init__(
         self,
         analysis: Analysis,
-        runner: Runner,
+        executor: Executor,
         setting: Setting,
         sample: Delayed,
         sizes: Sequence[int],
         donors: Delayed,
     ) -> None:
-        self._analysis, self._runner = analysis, runner
+        self._analysis, self._executor = analysis, executor
         self.setting, self.sample, self.sizes, self.donors = setting, sample, sizes, donors
 
     def pieces(self, units: int) -> list[slice]:
@@ -70,7 +72,7 @@ class Workbench:
         return _task(function, *arguments).delayed("held-out")
 
     def run(self, step: str, calls: Sequence[tuple[Any, ...]]) -> list[Arrays]:
-        return self._runner.results(step, [_task(*call) for call in calls])
+        return self._executor.map(step, [_task(*call) for call in calls])
 
     def summed(
         self, step: str, function: Callable[..., Arrays], *arguments: Any, size: int = 1
@@ -82,27 +84,30 @@ class Workbench:
             Task(_sum_over, function, len(nodes), *nodes, *chain(*blocks[slice(*span)]))
             for span in spans(len(blocks), per_task)
         ]
-        return added(*self._runner.results(step, tasks))
+        return added(*self._executor.map(step, tasks))
 
 
 def _blind_answers(
-    sample: Sample, rows: slice, donors: Donors, methods: Sequence[Estimator]
+    sample: Sample, rows: slice, donors: Donors, compared: Sequence[Estimator]
 ) -> Arrays:
     """(methods, cells) estimates and predictive half-widths at some units' scoring cells."""
     units, scoring, setting = (
         sample.pooled.take(rows),
         sample.held.scoring[rows],
-        methods[0].setting,
+        compared[0].setting,
     )
     if not scoring.any():
-        return {"estimate": np.empty((len(methods), 0)), "half_width": np.empty((len(methods), 0))}
+        return {
+            "estimate": np.empty((len(compared), 0)),
+            "half_width": np.empty((len(compared), 0)),
+        }
     blanked = replace(units.block, outcome=np.where(scoring, np.nan, units.block.outcome))
     scored = sample.held.scoring.any(axis=1)
     share = sample.held.scoring.sum() / np.count_nonzero(~np.isnan(sample.held.outcome[scored]))
     work = Work(setting.finder, units._replace(block=blanked), donors, None, share, {})
     cells = units.block.treatment[scoring], *np.nonzero(scoring)
     estimates, half_widths = [], []
-    for method in methods:
+    for method in compared:
         answer = method.estimate(work)
         estimate, lower, upper, noise = (
             np.broadcast_to(values, answer.estimate.shape)[cells]
@@ -119,11 +124,11 @@ def score(
 ) -> tuple[list[str], Mapping[str, np.ndarray]]:
     """The names of the method, its rivals and the baselines, and their `heldout_*` variables."""
     options = bench.setting.options.model_copy(update={"interval": "calibrated"})
-    setting, chosen = replace(bench.setting, options=options), estimators.find(options.method)
+    setting, chosen = replace(bench.setting, options=options), methods.find(options.method)
     names = [*dict.fromkeys([*chosen.rivals, chosen.name])]
-    methods = shared([estimators.find(name)(setting, stored) for name in names])
+    compared = shared([methods.find(name)(setting, stored) for name in names])
     calls = [
-        (_blind_answers, bench.sample, rows, bench.donors, methods)
+        (_blind_answers, bench.sample, rows, bench.donors, compared)
         for rows in bench.pieces(scored_units)
     ]
     plain, *parts = bench.run("scores", [(comparison.baselines, bench.sample, survey), *calls])

@@ -6,14 +6,16 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from dcf.inference.groups import Estimate, combine, prefixed
-from dcf.inference.population.moderation import Equations, Solution, coefficients, solve
-from dcf.inference.population.terms import terms_of
-from dcf.inference.scoring.basis import Basis
-from dcf.neighbours.layers import Units
+from dcf.core.covariates import terms_of
+from dcf.core.reduction import Arrays
+from dcf.core.trial import Units
+from dcf.effects.groups import Estimate, combine, prefixed
+from dcf.effects.population.moderation import Equations, Solution, coefficients, solve
+from dcf.effects.scoring.basis import Basis
+from dcf.execution.executor import Executor
+from dcf.execution.tasks import Task, shared
 from dcf.stages.blocks import Loader, Part, parts, read
 from dcf.stages.design import Surveyed
-from dcf.stages.tasks import Arrays, Runner, Task, shared
 
 INTERCEPT = "intercept"
 
@@ -80,7 +82,7 @@ class Moderating:
             self.first = replace(start, theta=self._on_sample.theta)
 
     def _on_trial(
-        self, first: Step, taken: list[Arrays], cells: xr.Dataset, runner: Runner
+        self, first: Step, taken: list[Arrays], cells: xr.Dataset, executor: Executor
     ) -> Solution:
         rows = self._analysis.rows
 
@@ -94,13 +96,13 @@ class Moderating:
                 Task(Loader.load, *block).then(_sums, part, step)
                 for block, part in zip(blocks, estimates, strict=True)
             ]
-            return combine(runner.results(f"moderators {number}", tasks), "moderation")
+            return combine(executor.map(f"moderators {number}", tasks), "moderation")
 
         return solve(self._equations, sums_at, first.theta)
 
-    def finish(self, taken: list[Arrays], cells: xr.Dataset, runner: Runner) -> Moderation:
+    def finish(self, taken: list[Arrays], cells: xr.Dataset, executor: Executor) -> Moderation:
         """`taken` holds every block's sums of the `first` step."""
         first = self.first
-        found = self._on_sample if first is None else self._on_trial(first, taken, cells, runner)
+        found = self._on_sample if first is None else self._on_trial(first, taken, cells, executor)
         names = [INTERCEPT, *(term.name for term in self._equations.moderators)]
         return Moderation(names, coefficients(self._equations, found), found)

@@ -6,25 +6,26 @@ import numpy as np
 import xarray as xr
 
 from dcf import schema
-from dcf.draws import stream_key
-from dcf.errors import InputError
-from dcf.inference.cells import Source
-from dcf.inference.groups import merged
-from dcf.inference.population.figures import Figures
-from dcf.inference.population.request import Request, block_sums
-from dcf.inference.population.support import BASES, NEIGHBOR_BINS
-from dcf.inference.population.totals import Plan
-from dcf.labels import label_text
-from dcf.model import families
-from dcf.neighbours.layers import Units
-from dcf.roles import time_values
+from dcf.core import families
+from dcf.core.cells import Source
+from dcf.core.draws import stream_key
+from dcf.core.errors import InputError
+from dcf.core.labels import label_text
+from dcf.core.reduction import Arrays
+from dcf.core.trial import Units, time_values
+from dcf.effects.groups import merged
+from dcf.effects.population.figures import Figures
+from dcf.effects.population.request import Request, block_sums
+from dcf.effects.population.support import BASES, NEIGHBOR_BINS
+from dcf.effects.population.totals import Plan
+from dcf.execution.executor import Executor
+from dcf.execution.tasks import Task, shared
 from dcf.stages.analysis import Analysis, options_of
 from dcf.stages.blocks import Loader, Part, parts, read
 from dcf.stages.caveats import Caveats
 from dcf.stages.design import Surveyed, survey
 from dcf.stages.estimate import refuse_other_trial
 from dcf.stages.moderation import Moderating, Step
-from dcf.stages.tasks import Arrays, Runner, Task, shared
 
 
 def _reduce(units: Units, cells: Part, request: Request, step: Step | None) -> Arrays:
@@ -82,9 +83,9 @@ def _frame(analysis: Analysis) -> xr.Dataset:
     return frame.assign_attrs(control=label_text(analysis.arms[analysis.control]))
 
 
-def population(analysis: Analysis, cells: xr.Dataset, runner: Runner) -> xr.Dataset:
+def population(analysis: Analysis, cells: xr.Dataset, executor: Executor) -> xr.Dataset:
     refuse_other_trial(analysis, cells, "cells")
-    surveyed, options = survey(analysis, runner), analysis.options
+    surveyed, options = survey(analysis, executor), analysis.options
     kind, sample = surveyed.basis.kind, surveyed.sample.block
     if options.scale == "ratio" and surveyed.counts["negative"]:
         raise InputError(
@@ -98,7 +99,7 @@ def population(analysis: Analysis, cells: xr.Dataset, runner: Runner) -> xr.Data
     if kind == "rollout":
         from dcf.stages.rollout import rollout  # Its libraries take a while to load.
 
-        treated, baseline = rollout(analysis, runner, discrete)
+        treated, baseline = rollout(analysis, executor, discrete)
         frame = frame.assign(treated.data_vars).assign_attrs(treated.attrs)
         imputed = {str(name): variable.values for name, variable in treated.items()}
         surveyed = replace(surveyed, basis=replace(surveyed.basis, baseline=baseline))
@@ -115,12 +116,12 @@ def population(analysis: Analysis, cells: xr.Dataset, runner: Runner) -> xr.Data
         for block, part in zip(surveyed.analysis.blocks(analysis.rows), estimates, strict=True)
     ]
     # As one block, whose arrays over the units are then held once and never copied.
-    blocks = [merged(runner.results("population", tasks))]
+    blocks = [merged(executor.map("population", tasks))]
     figures = Figures(blocks, request, cells["gap"].values, imputed)
     if family != "continuous" and not analysis.estimator.paper_average:
         figures.keep_averages_within(0, 1 if family == "binary" else np.inf)
 
-    moderated = moderating.finish(blocks, cells, runner) if moderating else None
+    moderated = moderating.finish(blocks, cells, executor) if moderating else None
     if moderated:
         frame = frame.assign_coords(term=np.array(moderated.terms, object))
         figures.add_moderation(moderated.coefficients)

@@ -9,16 +9,16 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from dcf import schema
-from dcf.inference.rollout.imputation import Fit
-from dcf.inference.rollout.panel import Panel, combine
-from dcf.inference.rollout.passes import Estimates, Rollout, Step, analyse
-from dcf.labels import counted, label_text
-from dcf.neighbours.layers import Units
-from dcf.roles import Roles
+from dcf.core.labels import counted, label_text
+from dcf.core.reduction import Arrays
+from dcf.core.trial import Block, Roles, Units
+from dcf.effects.rollout.imputation import Fit
+from dcf.effects.rollout.panel import Panel, combine
+from dcf.effects.rollout.passes import Estimates, Rollout, Step, analyse
+from dcf.execution.executor import Executor
+from dcf.execution.tasks import Task, shared, spans
 from dcf.stages.analysis import Analysis
 from dcf.stages.blocks import Loader, Part
-from dcf.stages.tasks import Arrays, Runner, Task, shared, spans
-from dcf.trial import Block
 
 _RETURNED_NUMBERS = 2**25
 """From all tasks of a pass. Sums grow with times², so on a long trial a task takes many blocks."""
@@ -39,11 +39,11 @@ def _on_blocks(call: Any, loaders: Sequence[Loader], *parts: Part) -> Arrays:
 class _Tasks:
     """An analysis's units, as a `Source` whose steps run on workers."""
 
-    def __init__(self, analysis: Analysis, runner: Runner) -> None:
+    def __init__(self, analysis: Analysis, executor: Executor) -> None:
         roles, clusters = analysis.roles, analysis.axes.clusters
         used = {"features": roles.covariates, "weight": roles.weighted, "cluster": roles.clustered}
         self.analysis = analysis.reading(*(name for name in used if used[name]))
-        self.runner, self.arms = runner, len(analysis.arms)
+        self.executor, self.arms = executor, len(analysis.arms)
         self.clusters = len(clusters) if roles.clustered and clusters is not None else 0
         self._sample: Delayed | None = None
 
@@ -59,13 +59,13 @@ class _Tasks:
         tasks = [
             Task(_on_blocks, call, loaders[a:b], *parts[a:b]) for a, b in spans(len(parts), each)
         ]
-        return combine(self.runner.results(f"rollout {name}", tasks))
+        return combine(self.executor.map(f"rollout {name}", tasks))
 
     def on_sample(self, name: str, positions: np.ndarray, step: Step, *arguments: Any) -> Arrays:
         if self._sample is None:
-            self._sample = self.runner.keep(self.analysis.gather(positions))
+            self._sample = self.executor.keep(self.analysis.gather(positions))
         task = Task(_on_units, self._sample, self._call(step, arguments))
-        return self.runner.results(f"rollout {name}", [task])[0]
+        return self.executor.map(f"rollout {name}", [task])[0]
 
 
 def _dropped(found: Rollout) -> dict[str, int]:
@@ -165,13 +165,13 @@ class Baseline:
 
 
 def rollout(
-    analysis: Analysis, runner: Runner, discrete: bool = False
+    analysis: Analysis, executor: Executor, discrete: bool = False
 ) -> tuple[xr.Dataset, Baseline]:
     """The variables of `schema.rollout` and `effect_on_treated`, and the fit behind them.
 
     A `discrete` outcome has a `ratio` too.
     """
-    found = analyse(_Tasks(analysis, runner), analysis.options.rank, analysis.options.alpha)
+    found = analyse(_Tasks(analysis, executor), analysis.options.rank, analysis.options.alpha)
     effect, placebo = found.effect, found.placebo
 
     def by_arm(values: np.ndarray, control: float = 0) -> np.ndarray:

@@ -8,22 +8,24 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from dcf import schema
-from dcf.errors import InputError
-from dcf.estimators._base import Setting
-from dcf.inference import heldout
-from dcf.inference.cells import PAPER_INTERVALS
-from dcf.model import families
+from dcf.core import families
+from dcf.core.errors import InputError
+from dcf.core.layers import Layer, Survey, survey_block
+from dcf.core.reduction import Arrays
+from dcf.core.trial import Units
+from dcf.execution.executor import Executor
+from dcf.execution.tasks import Task, shared
+from dcf.methods import _heldout as heldout
+from dcf.methods._base import Setting
+from dcf.methods._cells import PAPER_INTERVALS
 from dcf.neighbours import threshold
 from dcf.neighbours.finder import Finder
-from dcf.neighbours.layers import Layer, Units
 from dcf.neighbours.threshold import Curve
 from dcf.stages import fitting
 from dcf.stages.analysis import Analysis
 from dcf.stages.blocks import Loader
 from dcf.stages.fitting import pieces
 from dcf.stages.sizing import sample_units
-from dcf.stages.tasks import Arrays, Runner, Task, shared
-from dcf.survey import Survey, survey_block
 
 _CURVE_CELLS = 2**17
 """Seen cells in the rows that score the thresholds; a fifth of them are validation cells."""
@@ -47,8 +49,8 @@ def _survey_units(units: Units, arms: int, strata: int) -> Arrays:
 class Tuner:
     """The passes of tuning. Each is over a sample of units, and costs at most sample × donors."""
 
-    def __init__(self, analysis: Analysis, runner: Runner) -> None:
-        self.analysis, self.runner = analysis, runner
+    def __init__(self, analysis: Analysis, executor: Executor) -> None:
+        self.analysis, self.executor = analysis, executor
         self.rule, self.options = analysis.rule, analysis.options
         self.split = heldout.validation_times(
             ~self.rule.test_times, self.options.split, self.rule.seed
@@ -59,14 +61,14 @@ class Tuner:
         self.notes: Sequence[str] = ()
         self.positions = self._sample_positions()
         self.samples = self._samples()
-        self.donors = runner.keep(analysis.reading(*analysis.estimator.reads).donors)
+        self.donors = executor.keep(analysis.reading(*analysis.estimator.reads).donors)
 
     def _survey(self) -> Survey:
         tasks = [
             Task(Loader.load, *block).then(_survey_units, self.rule.arms, self.rule.strata)
             for block in self.analysis.blocks(self.analysis.donor_rows)
         ]
-        survey = Survey.combine(self.runner.results("survey", tasks))
+        survey = Survey.combine(self.executor.map("survey", tasks))
         if not survey.count.any():
             transformed = self.options.lag is not None or self.options.spillover > 1
             when = " once --lag or --spillover is applied" if transformed else ""
@@ -83,7 +85,7 @@ class Tuner:
         """Those units, and their number. Arms with the same sample share it."""
         analysis = self.analysis.reading("propensity", *self.analysis.estimator.reads)
         distinct = {positions.tobytes(): positions for positions in self.positions}
-        gathered = {key: self.runner.keep(analysis.gather(p)) for key, p in distinct.items()}
+        gathered = {key: self.executor.keep(analysis.gather(p)) for key, p in distinct.items()}
         return [(gathered[positions.tobytes()], len(positions)) for positions in self.positions]
 
     def candidates(self) -> list[Arrays]:
@@ -92,7 +94,7 @@ class Tuner:
         tasks = [
             Task(threshold.candidates, self.samples[a][0], self.rule, a, *settings) for a in arms
         ]
-        found = dict(zip(arms, self.runner.results("candidates", tasks), strict=True))
+        found = dict(zip(arms, self.executor.map("candidates", tasks), strict=True))
         return [found[self.rule.distance_arm(arm)] for arm in range(self.rule.arms)]
 
     def curves(self, step: str, etas: Sequence[np.ndarray]) -> list[Curve]:
@@ -111,7 +113,7 @@ class Tuner:
                 settings = self.rule, shared(layer), split, etas[layer.arm], survey
                 task = Task(Units.take, sample, rows)
                 tasks.append(task.then(threshold.score_thresholds, self.donors, *settings))
-        scores = list(zip(arms, self.runner.results(step, tasks), strict=True))
+        scores = list(zip(arms, self.executor.map(step, tasks), strict=True))
         return [
             Curve.of(etas[arm], [s for a, s in scores if a == arm], self.options.score_fallbacks)
             for arm in range(self.rule.arms)
@@ -156,8 +158,8 @@ class Tuner:
         core = heldout.core_size(self.positions, sample_units(*self.analysis.axes.shape))
         by_arm, sizes = zip(*self.samples, strict=True)
         task = Task(heldout.Sample, shared(self.rule), core, *by_arm)
-        sample = self.runner.keep(task.delayed("sample"))
-        bench = fitting.Workbench(self.analysis, self.runner, setting, sample, sizes, self.donors)
+        sample = self.executor.keep(task.delayed("sample"))
+        bench = fitting.Workbench(self.analysis, self.executor, setting, sample, sizes, self.donors)
         final, blind, self.notes = self.analysis.estimator.fit(bench)
         scored = fitting.scored_units(self.positions, core)
         survey = replace(self.survey, unit_arms=np.empty(0, np.uint64))
@@ -170,8 +172,8 @@ def _padded(rows: Sequence[np.ndarray]) -> np.ndarray:
     return np.array([np.pad(row, (0, width - len(row)), constant_values=np.nan) for row in rows])
 
 
-def tune(analysis: Analysis, runner: Runner) -> xr.Dataset:
-    tuner = Tuner(analysis, runner)
+def tune(analysis: Analysis, executor: Executor) -> xr.Dataset:
+    tuner = Tuner(analysis, executor)
     found = tuner.candidates()
     fixed = [] if analysis.options.eta is None else [analysis.options.eta]
     curves = tuner.curves("thresholds", [np.union1d(arm["etas"], fixed) for arm in found])
@@ -180,7 +182,8 @@ def tune(analysis: Analysis, runner: Runner) -> xr.Dataset:
     survey = tuner.survey
     finder = Finder(analysis.rule, eta, survey.time_mean, survey.spread)
     options = analysis.options.model_copy(update={"family": tuner.family})
-    methods, fitted = tuner.fit(Setting(options, finder, sigma, analysis.roles.covariates))
+    setting = Setting(options, finder, sigma, analysis.roles.covariates, analysis.sample_scores)
+    methods, fitted = tuner.fit(setting)
     arrays: Mapping[str, object] = {
         "eta": eta,
         "sigma": sigma,

@@ -14,7 +14,7 @@ import google_crc32c
 import numpy as np
 from numcodecs import Blosc, VLenUTF8, blosc
 
-from dcf.errors import StoreError
+from dcf.core.errors import StoreError
 from dcf.store.faults import redact
 from dcf.store.files import read_file, read_json, write_file
 

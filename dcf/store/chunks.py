@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from dcf.errors import InputError, StoreError
+from dcf.core.errors import InputError, StoreError
 from dcf.store.arrays import CHECKSUM_BYTES, Place, StoredArray, is_intact
 from dcf.store.faults import redact
 from dcf.store.files import Entry, each, is_local, read_file

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dcf.errors import InputError, StoreError
+from dcf.core.errors import InputError, StoreError
 from dcf.store import dates
 from dcf.store.arrays import OWNER, StoredArray, damaged
 from dcf.store.chunks import bad_chunks, chunk_checksums

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from dcf.errors import StoreError
+from dcf.core.errors import StoreError
 
 # In Azure's URLs the part before the @ is the container, and no credential.
 _USER = r"(?<=://)(?<!abfs://)(?<!abfss://)(?<!az://)(?<!wasb://)(?<!wasbs://)[^/\s@]+@"

@@ -19,7 +19,7 @@ from typing import Any, BinaryIO, NamedTuple, TypeAlias, TypeVar
 import fsspec
 from fsspec import AbstractFileSystem
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
 from dcf.store.faults import is_outage
 from dcf.store.faults import redact as redact
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
 from dcf.store import dates
 from dcf.store.faults import is_outage, redact, storage_failed
 from dcf.store.files import (

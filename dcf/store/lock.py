@@ -18,7 +18,7 @@ from typing import Any
 
 import psutil
 
-from dcf.errors import InputError, StoreError
+from dcf.core.errors import InputError, StoreError
 from dcf.store.files import (
     WORK_FOLDER,
     children,

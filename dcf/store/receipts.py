@@ -1,25 +1,43 @@
 """The small results of finished tasks, kept until their stage is done so that it can resume."""
 
 import io
+import json
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
+from dcf.core.reduction import Sums
 from dcf.store.files import read_file, write_file
 
 
-def save_receipt(arrays: Mapping[str, np.ndarray], url: str) -> Mapping[str, np.ndarray]:
+def _leaves(sums: Mapping[Any, Any], *path: Any) -> Iterator[tuple[str, Any]]:
+    for key, value in sums.items():
+        if isinstance(value, Mapping):
+            yield from _leaves(value, *path, key)
+        else:
+            yield json.dumps([*path, key]), value
+
+
+def save_receipt(sums: Sums, url: str) -> Sums:
     buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, **arrays)
+    np.savez(buffer, allow_pickle=False, **dict(_leaves(sums)))
     write_file(url, buffer.getvalue())
-    return arrays
+    return sums
 
 
-def load_receipt(url: str) -> dict[str, np.ndarray] | None:
-    """The arrays, or None if the file is missing or fails its checksums."""
+def load_receipt(url: str) -> Sums | None:
+    """The sums, or None if the file is missing, fails its checksums or is an earlier release's."""
+    sums: Sums = {}
     try:
         with np.load(io.BytesIO(read_file(url) or b""), allow_pickle=False) as archive:
-            return dict(archive)
+            for name, array in archive.items():
+                *path, last = json.loads(name)
+                branch = sums
+                for key in path:
+                    branch = branch.setdefault(key, {})
+                branch[last] = array
     except (OSError, ValueError, EOFError, NotImplementedError, RuntimeError, zipfile.BadZipFile):
         return None
+    return sums

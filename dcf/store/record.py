@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ValidationError
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
 from dcf.store.datasets import refuse_newer
 from dcf.store.files import exists, read_json, redact, write_file
 from dcf.version import FORMAT_VERSION

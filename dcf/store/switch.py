@@ -9,7 +9,7 @@ import os
 import shutil
 from contextlib import suppress
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
 from dcf.store.files import (
     WORK_FOLDER,
     each,

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dcf.errors import StoreError
+from dcf.core.errors import StoreError
 from dcf.store import dates
 from dcf.store.arrays import OWNER, StoredArray
 from dcf.store.chunks import bad_chunks

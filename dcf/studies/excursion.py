@@ -3,15 +3,15 @@
 import numpy as np
 import xarray as xr
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
+from dcf.core.trial import UNASSIGNED
+from dcf.execution.executor import Executor
+from dcf.results.results import Results
 from dcf.stages.analysis import Analysis
 from dcf.stages.effects import cell_effects
 from dcf.stages.population import population
-from dcf.stages.tasks import Runner
 from dcf.store.files import Location
 from dcf.studies.passes import analysis_of, opened
-from dcf.trial import UNASSIGNED
-from dcf.views.results import Results
 
 
 def _with_lag_restored(results: Results, analysis: Analysis) -> tuple[xr.Dataset, xr.DataArray]:
@@ -68,7 +68,7 @@ def average_excursion(results: Results | Location) -> xr.Dataset:
     options = lagged.options.model_copy(
         update={"lag": None, "moderators": (), "scale": "difference"}
     )
-    found = population(Analysis(trial, options, lagged.rows, lagged.rows), cells, Runner())
+    found = population(Analysis(trial, options, lagged.rows, lagged.rows), cells, Executor())
     levels, ends = ("", "_by_unit", "_by_time"), ("", "_lower", "_upper")
     names = [f"effect{level}{end}" for level in levels for end in ends]
     effects = found[[*names, "effect_cells", "reliable"]]

@@ -1,8 +1,8 @@
 """What the studies share to make one more pass over a finished analysis."""
 
+from dcf.results.results import Results
 from dcf.stages.analysis import Analysis, options_of
 from dcf.store.files import Location
-from dcf.views.results import Results
 
 
 def opened(results: Results | Location) -> Results:

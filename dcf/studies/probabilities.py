@@ -12,7 +12,9 @@ import pandas as pd
 import xarray as xr
 
 from dcf import schema
-from dcf.errors import InputError
+from dcf.core.errors import InputError
+from dcf.core.labels import find_arm, find_label, label_text, listing
+from dcf.core.trial import Axes
 from dcf.ingest.columns import Columns
 from dcf.ingest.crew import Crew
 from dcf.ingest.formats.fingerprint import contents_of
@@ -20,10 +22,8 @@ from dcf.ingest.rows import Rows, read_units
 from dcf.ingest.scratch import Scratch
 from dcf.ingest.table import read_parts
 from dcf.ingest.values.text import fold
-from dcf.labels import find_arm, find_label, label_text, listing
 from dcf.options.table import TableOptions
 from dcf.schema.trial import OPTIONAL
-from dcf.trial import Axes
 
 _DIMS = ("arm", "unit", "time")
 _COLUMNS = ("unit", "time", "arm", "probability")

@@ -7,22 +7,24 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from dcf import schema
-from dcf.estimators._base import Estimator
-from dcf.inference import policy
-from dcf.inference.cells import interval_names
-from dcf.inference.heldout import time_folds
+from dcf.core.cells import interval_names
+from dcf.core.reduction import Arrays
+from dcf.core.trial import Units
+from dcf.effects import policy
+from dcf.execution.executor import Executor
+from dcf.execution.tasks import Blockwise, Task, shared
+from dcf.methods._base import Estimator
+from dcf.methods._heldout import time_folds
 from dcf.neighbours.finder import Work
-from dcf.neighbours.layers import Units
+from dcf.results.results import Results
 from dcf.stages.analysis import Analysis
 from dcf.stages.blocks import Loader, Part, parts, read
 from dcf.stages.estimate import estimator_of
 from dcf.stages.fitting import added, pieces
 from dcf.stages.sizing import sample_units
-from dcf.stages.tasks import Arrays, Blockwise, Runner, Task, shared
 from dcf.store.files import Location
 from dcf.studies.passes import opened
 from dcf.studies.scoring import analysis_for_policies, score_policy
-from dcf.views.results import Results
 
 _BEST = {
     "best": schema.Declared(
@@ -68,17 +70,17 @@ def _model_picks(units: Units, estimator: Estimator, folds: np.ndarray, sign: in
 
 def _sample_cases(results: Results, analysis: Analysis, sign: int) -> Iterator[Delayed]:
     """Cross-fitted picks on a sample of units, so that they cost no more than sample × donors."""
-    runner, size = Runner(), sample_units(*analysis.axes.shape)
+    executor, size = Executor(), sample_units(*analysis.axes.shape)
     analysis = analysis.reading(*analysis.estimator.reads)
-    sample = runner.keep(analysis.gather(analysis.shuffled("regret")[:size]))
+    sample = executor.keep(analysis.gather(analysis.shuffled("regret")[:size]))
     folds = shared(time_folds(len(analysis.axes.times), analysis.options.seed))
     estimator = estimator_of(analysis, results.tuning)
     picks: tuple = (_model_picks, shared(estimator))
     if not estimator.shares_error:
-        picks = policy.blind_picks, runner.keep(analysis.donors), shared(estimator.setting.finder)
+        picks = policy.blind_picks, executor.keep(analysis.donors), shared(estimator.setting.finder)
     for rows in pieces(analysis, size):
         task = Task(Units.take, sample, rows).then(*picks, folds, sign)
-        yield runner.keep(task.delayed("cross-fit"))
+        yield executor.keep(task.delayed("cross-fit"))
 
 
 def regret(results: Results | Location, *, minimize: bool = False) -> xr.Dataset:
@@ -113,7 +115,7 @@ def regret(results: Results | Location, *, minimize: bool = False) -> xr.Dataset
         Task(Loader.load, *block).then(_tally, part, sign)
         for block, part in zip(analysis.blocks(analysis.rows), cells, strict=True)
     ]
-    tally = added(*Runner().results("picks", tasks))
+    tally = added(*Executor().map("picks", tasks))
     promised, compared = tally["promise"]
 
     cases = [Task(policy.Case._make, case) for case in _sample_cases(results, analysis, sign)]

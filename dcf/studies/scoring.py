@@ -5,15 +5,17 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 import xarray as xr
 
-from dcf.errors import InputError
-from dcf.inference import policy, two_way
-from dcf.inference.groups import combine
+from dcf.core.errors import InputError
+from dcf.core.reduction import Arrays
+from dcf.effects import policy, two_way
+from dcf.effects.groups import combine
+from dcf.execution.executor import Executor
+from dcf.execution.tasks import Task, shared
+from dcf.results.results import Results
+from dcf.results.text import printable
 from dcf.stages.analysis import Analysis
 from dcf.stages.fitting import added
-from dcf.stages.tasks import Arrays, Runner, Task, shared
 from dcf.studies.passes import analysis_of
-from dcf.views.results import Results
-from dcf.views.text import printable
 
 Waves = Callable[[bool], Iterable[Sequence[Task]]]
 """Tasks that each make a `Case`, in groups that are run one after another. The argument is False
@@ -74,7 +76,7 @@ def score_policy(
         return [
             sums
             for wave in waves(function is policy.score)
-            for sums in Runner().results("policy", [task.then(function, *nodes) for task in wave])
+            for sums in Executor().map("policy", [task.then(function, *nodes) for task in wave])
         ]
 
     assigned, centre = results.population.assigned.values, results.cells.attrs["outcome_centre"]

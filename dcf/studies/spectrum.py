@@ -8,15 +8,16 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from dcf import schema
-from dcf.draws import generator
-from dcf.model import singular
+from dcf.core.draws import generator
+from dcf.core.reduction import Arrays
+from dcf.core.trial import Block
+from dcf.execution.tasks import Task, shared
+from dcf.lowrank import singular
 from dcf.options.spectrum import SpectrumOptions
+from dcf.results.text import printable
 from dcf.stages.blocks import Part, parts, read
 from dcf.stages.fitting import added
 from dcf.stages.sizing import store_rows
-from dcf.stages.tasks import Arrays, Task, shared
-from dcf.trial import Block
-from dcf.views.text import printable
 
 EXACT_TIMES = 1024
 """Up to this many times XᵀX is formed, in one pass."""

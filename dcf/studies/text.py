@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dcf.labels import counted, label_text
-from dcf.views.summary import warning_lines
-from dcf.views.text import NOTHING, number, printable, share, table, with_interval
+from dcf.core.labels import counted, label_text
+from dcf.results.summary import warning_lines
+from dcf.results.text import NOTHING, number, printable, share, table, with_interval
 
 
 def _plain(value: Any) -> Any:

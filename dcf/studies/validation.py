@@ -3,27 +3,28 @@
 import numpy as np
 import xarray as xr
 
-from dcf import estimators
-from dcf.errors import InputError
-from dcf.estimators._base import Estimator
-from dcf.inference.cells import FALLBACKS
-from dcf.inference.groups import combine
-from dcf.inference.normal import z_value
+from dcf import methods
+from dcf.core.cells import FALLBACKS, z_value
+from dcf.core.errors import InputError
+from dcf.core.reduction import Arrays
+from dcf.core.trial import Units
+from dcf.effects.groups import combine
+from dcf.execution.executor import Executor
+from dcf.execution.tasks import Task, shared
+from dcf.methods._base import Estimator
 from dcf.neighbours.finder import Work
-from dcf.neighbours.layers import Units
+from dcf.results.results import Results
 from dcf.stages.analysis import Analysis
 from dcf.stages.blocks import Loader, Part, parts, read
 from dcf.stages.estimate import estimator_of
-from dcf.stages.tasks import Arrays, Runner, Task, shared
 from dcf.store.files import Location
 from dcf.studies.passes import analysis_of, opened
-from dcf.views.results import Results
 
 
 def _noise_model(analysis: Analysis, tuning: xr.Dataset) -> Estimator | np.ndarray:
     """The run's model that gives each cell a noise without a search; else (arms, categories) σ."""
     for name in (analysis.estimator.name, *analysis.estimator.rivals):
-        if not (method := estimators.find(name)).searches and "test_times" in method.options:
+        if not (method := methods.find(name)).searches and "test_times" in method.options:
             run = estimator_of(analysis, tuning)
             return method(run.setting, run.stored)
     return np.sqrt(tuning.model_pure_noise).fillna(tuning.sigma).values
@@ -161,7 +162,7 @@ def validate(results: Results | Location, *, min_neighbors: int = 1) -> xr.Datas
         Task(Loader.load, *block).then(_score_block, part, *settings)
         for block, part in zip(analysis.blocks(analysis.rows), cells, strict=True)
     ]
-    blocks = Runner().results("validate", tasks)
+    blocks = Executor().map("validate", tasks)
     with np.errstate(divide="ignore", invalid="ignore"):
         arms = [_arm_scores(blocks, arm) for arm in range(len(analysis.arms))]
     coords = {

@@ -8,20 +8,20 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
-from dcf.errors import InputError
-from dcf.estimators._base import Estimator
-from dcf.inference.heldout import time_folds
-from dcf.inference.policy import Case
+from dcf.core.errors import InputError
+from dcf.core.trial import Units
+from dcf.effects.policy import Case
+from dcf.execution.tasks import Task, shared, spans
+from dcf.methods._base import Estimator
+from dcf.methods._heldout import time_folds
 from dcf.neighbours.finder import Work
-from dcf.neighbours.layers import Units
+from dcf.results.results import Results
 from dcf.stages.blocks import Loader
 from dcf.stages.estimate import estimator_of
-from dcf.stages.tasks import Task, shared, spans
 from dcf.store.files import Location
 from dcf.studies.passes import opened
 from dcf.studies.probabilities import checked, read_policy
 from dcf.studies.scoring import analysis_for_policies, score_policy
-from dcf.views.results import Results
 
 _WAVE_VALUES = 2**24
 """Probabilities that this process sends to the workers at a time."""

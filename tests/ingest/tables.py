@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
 from dcf.ingest.table import scan_table
 from dcf.options.table import TableOptions
 

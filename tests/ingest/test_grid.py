@@ -12,11 +12,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dcf.errors import StoreError
+from dcf.core.errors import StoreError
+from dcf.core.trial import Block
 from dcf.ingest.account import describe_account
 from dcf.ingest.table import scan_table
 from dcf.options.table import TableOptions
-from dcf.trial import Block
 from tests.ingest.tables import CLEAN, assert_says, assert_trial, frame, read, refusal
 
 UNITS = ["007", "7", "NA", "Zoë", 'a "b"', "c,d;e", "f\ng", "h|i\tj", "1234567890123456789012"]

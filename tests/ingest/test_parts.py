@@ -14,7 +14,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
 from dcf.ingest import gather
 from dcf.ingest.values import raw, vocabulary
 from tests.ingest.tables import HEADER, assert_says, assert_trial, frame, read, refusal

@@ -15,8 +15,8 @@ import rdata
 
 import dcf
 from dcf import schema
+from dcf.core.labels import find_arm
 from dcf.ingest.formats.fingerprint import table_fingerprint
-from dcf.labels import find_arm
 from tests.ingest.tables import (
     EXPECTED,
     assert_says,

@@ -7,14 +7,14 @@ import xarray as xr
 
 import dcf
 from dcf import schema
-from dcf.errors import InputError
+from dcf.core.errors import InputError
+from dcf.core.trial import Block
+from dcf.core.variants import Variant
 from dcf.options.roles import RoleOptions
 from dcf.options.table import TableOptions
-from dcf.pipeline.inputs import StoreInput, classify
-from dcf.roles import Roles
+from dcf.runs.inputs import StoreInput, classify
+from dcf.schema.trial import roles_of
 from dcf.stages.adopt import is_trial
-from dcf.trial import Block
-from dcf.variants import Variant
 from tests.ingest.tables import assert_says, assert_trial, frame, read, refusal
 
 NAN = np.nan
@@ -58,7 +58,7 @@ def as_dataset():
 
 def assert_has_roles(trial):
     axes = schema.axes_of(trial)
-    roles = Roles.of(axes, RoleOptions())
+    roles = roles_of(axes, RoleOptions())
     assert [f.name for f in roles.covariates] == ["age", "mood"]
     assert [(f.name, f.levels) for f in roles.moderators] == [
         ("place", ("home", "work")),
@@ -120,7 +120,7 @@ def test_time_as_a_moderator_needs_no_column():
     assert TableOptions(moderators="time").for_analysis(None).changed() == {}
     days = table().rename(columns={"time": "day"})
     trial = dcf.read_trial(days, time="day", moderators="day", covariates="time")
-    roles = Roles.of(schema.axes_of(trial), RoleOptions())
+    roles = roles_of(schema.axes_of(trial), RoleOptions())
     assert "features" not in trial
     assert [f.by_time.tolist() for f in (*roles.covariates, *roles.moderators)] == [[3, 5]] * 2
 

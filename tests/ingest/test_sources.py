@@ -10,7 +10,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 from deltalake import DeltaTable, write_deltalake
 
-from dcf.errors import StoreError
+from dcf.core.errors import StoreError
 from dcf.ingest.formats.fingerprint import table_fingerprint
 from tests.ingest.tables import CLEAN, HEADER, assert_says, assert_trial, frame, read, refusal
 

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
+from dcf.core.labels import find_label, label_text
 from dcf.ingest.values.labels import dataset_coding
 from dcf.ingest.values.text import Declaration
-from dcf.labels import find_label, label_text
 from dcf.options.table import TableOptions
 from tests.ingest.tables import HEADER, assert_says, assert_trial, frame, read, refusal
 

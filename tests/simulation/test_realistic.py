@@ -3,7 +3,7 @@ import pytest
 from scipy import special, stats
 
 import dcf
-from dcf.errors import InputError
+from dcf.core.errors import InputError
 from tests.simulation.test_simulate import noise_of, simulate
 
 

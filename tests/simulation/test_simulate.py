@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
+from dcf.core.trial import MAX_ARMS, Block
 from dcf.options.simulation import MAX_SEQUENCES, SimulationOptions
 from dcf.simulation.trial import prepare, simulate_rows
-from dcf.trial import MAX_ARMS, Block
 
 
 def simulate(**values):

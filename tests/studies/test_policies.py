@@ -8,11 +8,11 @@ import pytest
 import xarray as xr
 
 import dcf
-from dcf.inference import two_way
-from dcf.inference.cells import Source
-from dcf.inference.groups import combine
-from dcf.inference.policy import best_arms, overlap, picking, score
-from dcf.trial import Block
+from dcf.core.cells import Source
+from dcf.core.trial import Block
+from dcf.effects import two_way
+from dcf.effects.groups import combine
+from dcf.effects.policy import best_arms, overlap, picking, score
 from tests import loop
 
 NULL = {"units": 200, "times": 64, "same_surface": True}

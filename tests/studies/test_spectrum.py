@@ -5,9 +5,9 @@ import pytest
 import xarray as xr
 
 import dcf
-from dcf.model.singular import filled, singular_values
+from dcf.core.trial import Block
+from dcf.lowrank.singular import filled, singular_values
 from dcf.studies.spectrum import EXACT_TIMES
-from dcf.trial import Block
 
 NAN = np.nan
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
 from dcf.ingest.columns import holds
 from dcf.ingest.formats.columnar import without_views
 from dcf.ingest.formats.declarations import Declarations

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import pyarrow as pa
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
 from dcf.ingest.values.text import Declaration, as_text, fold
 
 

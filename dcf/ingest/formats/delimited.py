@@ -15,12 +15,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
+from dcf.core.labels import counted, shorten
 from dcf.ingest.columns import HEADER_SEARCH_ROWS, further_header_rows
 from dcf.ingest.formats.encodings import decode, decode_head, detect_encoding
 from dcf.ingest.formats.piece import Piece, Reading, repeated
 from dcf.ingest.formats.sources import Span, TableFile
-from dcf.labels import counted, shorten
 from dcf.options.table import TableOptions
 
 BLOCK_BYTES = 2**22

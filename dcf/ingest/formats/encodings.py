@@ -6,11 +6,11 @@ import re
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
+from dcf.core.labels import shorten
 from dcf.ingest.account import Remarks
 from dcf.ingest.formats.piece import Reading
 from dcf.ingest.formats.signatures import READABLE
-from dcf.labels import shorten
 from dcf.options.table import TableOptions
 
 _BYTE_ORDER_MARKS = {

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
 
-from dcf.errors import DcfError, InputError
+from dcf.core.errors import DcfError, InputError
 from dcf.store.faults import is_outage, redact, storage_failed
 
 _FILTERS = threading.Lock()

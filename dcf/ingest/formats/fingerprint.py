@@ -12,7 +12,7 @@ import dask
 import pandas as pd
 from dask.system import CPU_COUNT
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
 from dcf.ingest.formats.faults import reading
 from dcf.ingest.formats.frames import is_frame, with_index_columns
 from dcf.ingest.formats.listing import Listing, hive_partitions, list_files

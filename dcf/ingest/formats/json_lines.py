@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import chain
 from typing import Any
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
 from dcf.ingest.formats.encodings import detect_encoding
 from dcf.ingest.formats.piece import Piece, Reading, in_groups, repeated
 from dcf.ingest.formats.sources import TableFile

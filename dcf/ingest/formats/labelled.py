@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
 from dcf.ingest.formats.faults import optional_reader
 from dcf.ingest.formats.frames import from_series
 from dcf.ingest.formats.piece import PIECE_ROWS, Piece, Reading, repeated, value_labels

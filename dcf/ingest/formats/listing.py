@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from urllib.parse import unquote
 
-from dcf.errors import InputError, nearest
+from dcf.core.errors import InputError, nearest
 from dcf.ingest.formats.faults import reading
 from dcf.ingest.formats.logs import DELTA_LOG, refuse_logged_tables
 from dcf.ingest.values.text import natural_key

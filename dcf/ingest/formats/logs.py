@@ -4,7 +4,7 @@ import posixpath
 import re
 from collections.abc import Collection, Iterator
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
 from dcf.store.faults import is_outage
 from dcf.store.files import FileSystem
 

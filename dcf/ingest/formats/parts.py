@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from dcf.errors import DcfError
+from dcf.core.errors import DcfError
 from dcf.ingest.formats import faults
 from dcf.ingest.formats.columnar import read_arrow, read_parquet, row_group_cuts
 from dcf.ingest.formats.delimited import byte_cuts, read_delimited

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
 from dcf.ingest.formats.faults import unwarned
 from dcf.ingest.formats.piece import PIECE_ROWS, Piece, Reading, repeated, value_labels
 from dcf.ingest.formats.sources import TableFile

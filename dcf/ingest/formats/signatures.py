@@ -3,7 +3,7 @@
 import re
 from typing import Literal
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
 
 Format = Literal[
     "text", "json", "parquet", "arrow", "xlsx", "stata", "sav", "por", "sas7bdat", "xport", "r"

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
 from dcf.ingest.account import Remarks
 from dcf.ingest.values.text import Values, to_numpy
 from dcf.options.table import TableOptions

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dcf.core.labels import label_text
 from dcf.ingest.account import Remarks
 from dcf.ingest.values.labels import MAX_SPELLINGS, Coding, blank_levels, level_coding
 from dcf.ingest.values.numerals import (
@@ -20,7 +21,6 @@ from dcf.ingest.values.numerals import (
 from dcf.ingest.values.sentinels import LONGEST_SCALE
 from dcf.ingest.values.sightings import Fault, raise_first
 from dcf.ingest.values.text import MISSING, Place, Values, as_text, to_numpy
-from dcf.labels import label_text
 from dcf.options.table import TableOptions
 
 _SPARED = (0, 1)

@@ -9,13 +9,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dcf.core.labels import listing
+from dcf.core.trial import UNASSIGNED
 from dcf.ingest.account import Remarks
 from dcf.ingest.values.labels import Coding, blank_levels
 from dcf.ingest.values.raw import holds_byte
 from dcf.ingest.values.text import Values, to_numpy
-from dcf.labels import listing
 from dcf.options.table import TableOptions
-from dcf.trial import UNASSIGNED
 
 _TYPED_IDS = {
     r"0|-?[1-9]\d*": pa.int64(),

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from dcf.core.labels import INITIALS, TRUTH, label_text, listing
+from dcf.core.trial import MAX_ARMS, MAX_CATEGORIES, UNASSIGNED
 from dcf.ingest.account import Remarks
 from dcf.ingest.values.numerals import loose_numbers
 from dcf.ingest.values.sentinels import NO_ANSWER
@@ -20,9 +22,7 @@ from dcf.ingest.values.text import (
     natural_key,
     to_numpy,
 )
-from dcf.labels import INITIALS, TRUTH, label_text, listing
 from dcf.options.table import TableOptions
-from dcf.trial import MAX_ARMS, MAX_CATEGORIES, UNASSIGNED
 
 MAX_SPELLINGS = 1024
 """Distinct values in a column of levels at which reading stops early."""

@@ -6,12 +6,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
+from dcf.core.labels import TRUTH
 from dcf.ingest.account import Remarks
 from dcf.ingest.values.raw import ends_in_digits, holds_byte
 from dcf.ingest.values.sightings import Fault, RowOf, Sightings, raise_first
 from dcf.ingest.values.text import MISSING, Place, Values, as_text, to_numpy
-from dcf.labels import TRUTH
 
 _SPACERS = " '’\u00a0\u202f\u2009"
 _MARKS = {"point": (".", ","), "comma": (",", ".")}

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
+from dcf.core.labels import shorten
 from dcf.ingest.values.text import Place, Values
-from dcf.labels import shorten
 
 RowOf = Callable[[int], int]
 """The row in which the value at a position was first seen."""

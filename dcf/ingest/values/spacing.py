@@ -6,15 +6,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dcf.errors import InputError
+from dcf.core.errors import InputError
+from dcf.core.labels import label_text
+from dcf.core.trial import TimeOrder
 from dcf.ingest.account import Remarks
 from dcf.ingest.values.dates import names_weeks
 from dcf.ingest.values.labels import Coding
 from dcf.ingest.values.packed import calendar_format
-from dcf.labels import label_text
 from dcf.options.roles import TIME
 from dcf.options.table import TableOptions, split_bin
-from dcf.trial import TimeOrder
 
 _PLACEHOLDER_YEARS = (1, 1753, 2999, 4712, 8888, 9998, 9999)
 """Databases write their first or last date where there is none."""

@@ -13,9 +13,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dcf.errors import InputError
-from dcf.labels import PADDING, shorten, tidy
-from dcf.trial import MAX_ARMS, MAX_CATEGORIES
+from dcf.core.errors import InputError
+from dcf.core.labels import PADDING, shorten, tidy
+from dcf.core.trial import MAX_ARMS, MAX_CATEGORIES
 
 _SPECIAL = tuple(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_")
 """The missing values that Stata and SAS tell apart."""

@@ -7,7 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dcf.errors import InputError, nearest
+from dcf.core.errors import InputError, nearest
+from dcf.core.labels import label_text, listing
 from dcf.ingest.account import Remarks
 from dcf.ingest.values.dates import read_clocks, read_dates, read_formatted
 from dcf.ingest.values.labels import Coding
@@ -16,7 +17,6 @@ from dcf.ingest.values.packed import read_dotted
 from dcf.ingest.values.sightings import Sightings
 from dcf.ingest.values.spacing import Times, binned, check_spacing
 from dcf.ingest.values.text import MISSING, Values, fold, natural_key, to_numpy
-from dcf.labels import label_text, listing
 from dcf.options.table import TableOptions
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dcf.compiled import inner, loop
+from dcf.core.compiled import inner, loop
 from dcf.neighbours.distance import pack_bits, unpack_bits, whole_words
 from dcf.neighbours.fast.bits import common_bits
 from dcf.neighbours.fast.frame import TARGET_TILE, aligned_zeros, as_panels

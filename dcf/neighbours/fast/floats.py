@@ -6,7 +6,7 @@ three instructions per time. It subtracts before it squares, so nothing cancels.
 
 import numpy as np
 
-from dcf.compiled import inner, loop
+from dcf.core.compiled import inner, loop
 from dcf.neighbours.fast.frame import RUN, TARGET_TILE, Narrowed, as_panels
 from dcf.neighbours.fast.lanes import (
     WIDTH,

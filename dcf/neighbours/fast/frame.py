@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcf.compiled import loop
+from dcf.core.compiled import loop
 from dcf.neighbours.distance import Histories, whole_words
 from dcf.neighbours.fast.lanes import CACHE_LINE, WIDTH, add_in_any_order
 

@@ -10,7 +10,7 @@ joined with another lane's lone half.
 
 import numpy as np
 
-from dcf.compiled import inner, loop
+from dcf.core.compiled import inner, loop
 from dcf.neighbours.fast.frame import RUN, TARGET_TILE, Narrowed, as_panels
 from dcf.neighbours.fast.halves import add_two_squares, masked
 from dcf.neighbours.fast.lanes import WIDTH, add_to, as_floats, as_written, splat, store

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dcf.compiled import inner, loop
+from dcf.core.compiled import inner, loop
 from dcf.neighbours.distance import unpack_bits, whole_words
 from dcf.neighbours.fast.bits import add_bits, count_bits, lowest_bit, without_lowest_bit
 from dcf.neighbours.fast.frame import aligned_zeros

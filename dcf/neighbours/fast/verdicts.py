@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcf.compiled import inner, loop
+from dcf.core.compiled import inner, loop
 from dcf.neighbours.distance import pair_distance
 from dcf.neighbours.fast.bits import lowest_bit, without_lowest_bit
 from dcf.neighbours.fast.counts import add_common

@@ -1,0 +1,231 @@
+"""The imputation estimator as sums over blocks (Borusyak, Jaravel and Spiess 2024).
+
+On control cells, Y[i,t] = m[t] + x[i,t]'β + ⟨F[t], λ[i]⟩ + noise, by weighted least squares. F[t]
+is 1 and the factors, which are given. Each unit's λ is solved for within its block, which leaves
+normal equations in θ = (m, β) that add up over blocks. An effect is a mean of Y less the fit.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import LinAlgError, cho_factor, cho_solve
+from scipy.sparse import csr_array
+
+from dcf.core.reduction import Arrays
+from dcf.effects.rollout.panel import Layout, Panel
+
+_JITTERS = (1e-10, 1e-8, 1e-6, 1e-4)
+"""On a unit diagonal. It settles what the data leave open, such as a constant added to m."""
+_LEAST_RIDGE = 1e-9
+"""As a share of a unit's sum of squares. It keeps outcomes that have no noise solvable."""
+MOST_GROUPS = 1024
+"""More clusters than this are pooled. Pools are independent too, and their sums stay small."""
+
+
+def grams(weight: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """(rows, k, k) Σₛ weight[r,s]·terms[s]·terms[s]', from (rows, s) and (s, k)."""
+    size = terms.shape[1]
+    products = (terms[:, :, None] * terms[:, None, :]).reshape(len(terms), size * size)
+    return (weight @ products).reshape(len(weight), size, size)
+
+
+def _inverse_root(gram: np.ndarray) -> np.ndarray:
+    """(rows, k, k) R with R'R = gram⁻¹. Substituting by hand is faster on many small matrices."""
+    lower, root = np.linalg.cholesky(gram), np.zeros_like(gram)
+    for row, unit in enumerate(np.eye(gram.shape[1])):
+        known = np.einsum("ia,iab->ib", lower[:, row, :row], root[:, :row])
+        root[:, row] = (unit - known) / lower[:, row, row, None]
+    return root
+
+
+class Projection:
+    """Each unit's regression on a level and (times, rank) `factors`, over its weighted cells.
+
+    Loadings have a ridge of 1 at the unit's mean weight, so the factors' scale sets how much they
+    are shrunk. The level never is.
+    """
+
+    def __init__(self, weight: np.ndarray, factors: np.ndarray) -> None:
+        self.weight = weight
+        self.terms = np.column_stack([np.ones(len(factors)), factors])
+        gram, count = grams(weight, self.terms), np.count_nonzero(weight, axis=1)
+        gram[count == 0, 0, 0] = 1
+        loadings = np.arange(1, self.terms.shape[1])
+        ridge = gram[:, 0, 0] / np.maximum(count, 1)
+        ridge = np.maximum(ridge, _LEAST_RIDGE * np.einsum("iaa->i", gram))
+        gram[:, loadings, loadings] += ridge[:, None]
+        self.root = _inverse_root(gram)
+
+    def coefficients(self, values: np.ndarray) -> np.ndarray:
+        whitened = np.einsum("iab,ib->ia", self.root, (self.weight * values) @ self.terms)
+        return np.einsum("iab,ia->ib", self.root, whitened)
+
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        """(units, times) values less their fit, at every time."""
+        return values - self.coefficients(values) @ self.terms.T
+
+
+class Fit:
+    """A block's part in one of the two fits."""
+
+    def __init__(self, panel: Panel, layout: Layout) -> None:
+        self.panel, self.layout = panel, layout
+        self.cells = cells = layout.split(panel)
+        self.at = cells.unit, cells.time
+        self.mass, self.column = panel.weight[self.at], layout.column(cells)
+        # The level absorbs these, and without them an offset would cost digits.
+        first = (cells.base > 0).argmax(axis=1)[:, None]
+        self.outcome, *self.covariates = (
+            values - np.take_along_axis(values, first, axis=1)
+            for values in (panel.outcome, *panel.covariates)
+        )
+
+    def total(self, values: np.ndarray | float) -> np.ndarray:
+        """(columns,) weighted sums of the targets' values."""
+        sums = np.bincount(self.column, self.mass * values, self.layout.width)
+        return self.layout.with_wholes(sums)
+
+    def less_covariates(self, theta: np.ndarray) -> np.ndarray:
+        slopes = theta[self.outcome.shape[1] :]
+        return self.outcome - sum(b * x for b, x in zip(slopes, self.covariates, strict=True))
+
+    def _residuals(self, factors: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        centred = self.less_covariates(theta) - theta[: len(factors)]
+        return Projection(self.cells.base, factors).residuals(centred)
+
+    def fitted(self, factors: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """(units, times) the fit at the control cells and the targets, and NaN elsewhere."""
+        known = self.cells.base > 0
+        known[self.at] = True
+        return np.where(known, self.panel.outcome - self._residuals(factors, theta), np.nan)
+
+    def errors(self, factors: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The targets' errors, and each unit's (units, len θ) term of the normal equations."""
+        residuals = self._residuals(factors, theta)
+        return residuals[self.at], self._terms(residuals)
+
+    def _terms(self, residuals: np.ndarray) -> np.ndarray:
+        weighted = self.cells.base * residuals
+        slopes = [np.einsum("it,it->i", weighted, x) for x in self.covariates]
+        return np.column_stack([weighted, *slopes]) if slopes else weighted
+
+    def sums(self, factors: np.ndarray) -> Arrays:
+        """The normal equations, and the targets' total error as a linear function of θ.
+
+        Both have a row for each entry of θ, and a last one for the outcome.
+        """
+        cells, layout, (units, times) = self.cells, self.layout, self.outcome.shape
+        projection = Projection(cells.base, factors)
+        by_time = layout.tally(cells, cells.time, times, self.mass)
+        normal, target = np.diag(cells.base.sum(axis=0)), by_time.copy()
+        for root in projection.root.transpose(1, 0, 2):
+            direction = root @ projection.terms.T
+            weighted = cells.base * direction
+            normal -= weighted.T @ weighted
+            target -= weighted.T @ layout.tally(
+                cells, cells.unit, units, self.mass * direction[self.at]
+            )
+        rows, totals = [], []
+        for values in (*self.covariates, self.outcome):
+            residuals = projection.residuals(values)
+            rows.append(self._terms(residuals).sum(axis=0))
+            totals.append(self.total(residuals[self.at]))
+        lower = np.array(rows)
+        treated = np.zeros((units, layout.treated_arms), bool)
+        treated[cells.unit, cells.arm - 1] = True
+        return {
+            "normal": np.vstack([np.hstack([normal, lower[:-1, :times].T]), lower]),
+            "target": np.vstack([layout.with_wholes(target), *totals]),
+            "mass": layout.with_wholes(by_time),
+            "base": cells.base.sum(axis=0),
+            "squares": np.array([(cells.base * x**2).sum() for x in self.covariates]),
+            "observed": self.total(self.panel.outcome[self.at]),
+            "cells": layout.with_wholes(np.bincount(self.column, minlength=layout.width)),
+            "units": treated.sum(axis=0),
+        }
+
+    def scores(self, factors: np.ndarray, solution: "Solution") -> Arrays:
+        """Each unit's part in each effect; arrays are (units, columns) but for the last.
+
+        `own` is its part in the error through its targets, and `lent` through θ. `share` is its
+        share of the targets' weight, and `lent_share` of the control weight at their times.
+        `observed` is its (units, treated arms) part in the error of the targets' mean outcome.
+        """
+        errors, terms = self.errors(factors, solution.theta)
+        own, share = (
+            self.layout.with_wholes(self.layout.tally(self.cells, self.cells.unit, len(terms), v))
+            * solution.per_mass
+            for v in (self.mass * errors, self.mass)
+        )
+        arms, wholes = self.layout.treated_arms, slice(self.layout.width, None)
+        arm = self.cells.arm.astype(np.intp) - 1
+        apart = self.mass * (self.panel.outcome[self.at] - solution.observed[wholes][arm])
+        observed = np.bincount(self.cells.unit * arms + arm, apart, len(terms) * arms)
+        return {
+            "own": own - share * solution.effect,
+            "lent": terms @ solution.influence,
+            "share": share,
+            "lent_share": self.cells.base @ solution.lending,
+            "observed": observed.reshape(len(terms), arms) * solution.per_mass[wholes],
+        }
+
+
+def membership(group: np.ndarray, groups: int) -> csr_array:
+    """The (groups, rows) matrix that adds rows up by their `group`."""
+    return csr_array((np.ones(len(group)), (group, np.arange(len(group)))), (groups, len(group)))
+
+
+def by_cluster(scores: Arrays, cluster: np.ndarray, clusters: int) -> Arrays:
+    """The units' scores added up within clusters, as arrays that add up over blocks."""
+    groups = min(clusters, MOST_GROUPS)
+    member = membership(cluster % groups, groups)
+    return {name: member @ values for name, values in scores.items()}
+
+
+@dataclass(frozen=True)
+class Solution:
+    theta: np.ndarray
+    effect: np.ndarray
+    """(columns,) 0 where a column has no target, as are the others."""
+    observed: np.ndarray
+    """(columns,) the targets' mean outcome."""
+    per_mass: np.ndarray
+    """(columns,) one over the targets' weight."""
+    influence: np.ndarray
+    """(len θ, columns) what a term of the normal equations takes from each effect."""
+    lending: np.ndarray
+    """(times, columns) a column's share of weight at a time, over the control weight there."""
+
+    @staticmethod
+    def of(sums: Arrays) -> "Solution":
+        diagonal = np.concatenate([sums["base"], sums["squares"]])
+        scale = np.sqrt(reciprocal(diagonal))[:, None]
+        factor = _cholesky(scale * sums["normal"][:-1] * scale.T)
+        per_mass = reciprocal(sums["mass"].sum(axis=0))
+        target = sums["target"] * per_mass
+        solved = scale * cho_solve(
+            factor, scale * np.column_stack([sums["normal"][-1], target[:-1]])
+        )
+        theta, influence = solved[:, 0], solved[:, 1:]
+        # One step of refinement takes the jitter's bias out of the effects.
+        effect = target[-1] - theta @ target[:-1]
+        effect -= (sums["normal"][-1] - sums["normal"][:-1] @ theta) @ influence
+        lending = reciprocal(sums["base"])[:, None] * sums["mass"] * per_mass
+        return Solution(theta, effect, sums["observed"] * per_mass, per_mass, influence, lending)
+
+
+def _cholesky(normal: np.ndarray) -> tuple[np.ndarray, bool]:
+    """With the least of the jitters that outweighs the sums' rounding."""
+    diagonal = normal.diagonal().copy()
+    for jitter in _JITTERS[:-1]:
+        np.fill_diagonal(normal, diagonal + jitter)
+        with suppress(LinAlgError):
+            return cho_factor(normal)
+    np.fill_diagonal(normal, diagonal + _JITTERS[-1])
+    return cho_factor(normal)
+
+
+def reciprocal(values: np.ndarray) -> np.ndarray:
+    """1/values, and 0 where they are 0."""
+    return np.divide(1.0, values, out=np.zeros(np.shape(values)), where=values > 0)

@@ -1,0 +1,1 @@
+"""Running tasks: on threads, on processes, on a scheduler or through Slurm."""

@@ -1,0 +1,46 @@
+"""The paper's estimator with the roles of units and times swapped."""
+
+import numpy as np
+
+from dcf.core.cells import Source
+from dcf.methods import register
+from dcf.methods._base import Bench, Cost, Fitted, Reason
+from dcf.methods._time_tuning import Average
+from dcf.methods._times import OverTimes
+from dcf.neighbours.finder import Work
+from dcf.neighbours.times import Window
+
+
+@register
+class SimilarTimes(OverTimes):
+    """θ̂[a, i, t] is the mean of Y[i, s] over the s ≠ t with ρ[s, t] ≤ η_time, seen under a."""
+
+    name = "time"
+    summary = "The mean of the unit's own outcomes at similar times."
+    options = frozenset({"eta_time"})
+    searches = False
+    cost = Cost(time_pair=1.3e-6)
+    source = Source.SIMILAR_TIMES
+
+    @classmethod
+    def fit(cls, bench: Bench) -> Fitted:
+        said = "--eta changes no estimate of --method time, whose threshold is --eta-time."
+        return (
+            super().fit(bench)._replace(notes=[] if bench.setting.options.eta is None else [said])
+        )
+
+    @staticmethod
+    def average(own: np.ndarray, near: None, window: Window) -> Average:
+        mean, count = window.mean(own)
+        return Average(mean, count, count, Source.SIMILAR_TIMES)
+
+    def explain(self, work: Work, time: int, arm: int, source: Source) -> Reason:
+        return own_times(self, work, time, arm)
+
+
+def own_times(method: OverTimes, work: Work, time: int, arm: int) -> Reason:
+    layer = work.layer_at(time, arm)
+    own = work.known(layer)[0]
+    rows = method.similar(layer, time, ~np.isnan(own))
+    text = f"The mean of the unit's own outcomes at {method.within_words(len(rows['time']), arm)}."
+    return Reason(text, evidence={**rows, "outcome": own[rows["time"]]})

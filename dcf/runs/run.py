@@ -1,0 +1,109 @@
+"""The whole job: check everything, then run the stages that the output folder lacks."""
+
+from contextlib import ExitStack, suppress
+from functools import partial
+from typing import Any
+
+from dcf import schema
+from dcf.core.compiled import on_compiling
+from dcf.core.errors import InputError
+from dcf.neighbours.warm import compile_kernels
+from dcf.options.settings import Settings
+from dcf.results.results import Results
+from dcf.runs.attempt import Attempt, Stages
+from dcf.runs.cluster import Cluster
+from dcf.runs.cost import core_seconds
+from dcf.runs.dated import latest_folder, read_folder, read_folders, todays_folder
+from dcf.runs.folder import Folder, recorded_in
+from dcf.runs.identity import continued, differences
+from dcf.runs.inputs import CopiedInput, Input, classify
+from dcf.runs.plan import Plan
+from dcf.runs.progress import Progress, showing
+from dcf.stages.analysis import Specification
+from dcf.store import datasets, switch
+from dcf.store.faults import storage_faults
+from dcf.store.files import Location, absolute
+from dcf.store.lock import locked
+
+_COMPILING = "Compiling the kernels. This takes a few seconds, once after installing."
+
+
+def _destination(out: str, source: Input, settings: Settings) -> str:
+    """Today's folder, unless the latest dated one holds this very analysis, finished or not."""
+    if latest := latest_folder(out):
+        with suppress(InputError):  # A record that cannot be read is not this analysis.
+            old = recorded_in(latest)
+            if old and not differences(old, source, continued(old, settings)):
+                return latest
+    return todays_folder(out)
+
+
+def _checked(folder: Folder, stack: ExitStack, progress: Progress) -> tuple[Folder, Specification]:
+    """Validate the input, unless the folder holds its trial already, and the options."""
+    source, ingest = folder.source, folder.record.stages.get("ingest")
+    if ingest is not None and ingest.state == "done":
+        axes = schema.axes_of(datasets.open_store(folder.output("ingest"), "trial"))
+    else:
+        axes = source.check(stack, progress)
+    if source.fingerprint != folder.record.input.fingerprint:  # It changed as it was read.
+        folder = Folder(folder.url, source, folder.given)
+    return folder, Specification(axes, folder.settings.method)
+
+
+def _plan(design: Specification, source: Input, settings: Settings, cluster: Cluster) -> Plan:
+    resources, execution = cluster.resources(core_seconds(design)), settings.execution
+    rows = execution.block_units or design.workload.rows(resources)
+    return Plan(design, resources, rows, isinstance(source, CopiedInput), execution.save_distances)
+
+
+def dry_run(trial: Any, out: Location | None, settings: Settings) -> list[str]:
+    """Check the input and describe the plan, without writing anything or starting a worker."""
+    with storage_faults("the input"), ExitStack() as stack:
+        source = classify(trial, settings.table)
+        progress = stack.enter_context(showing(settings.execution.quiet))
+        cluster = Cluster(settings.execution, stack, progress)
+        cluster.check_for(source)
+        url = _destination(absolute(out), source, settings) if out else None
+        settings = continued(recorded_in(url) if url else None, settings)
+        design = Specification(source.check(stack, progress), settings.method)
+        plan = _plan(design, source, settings, cluster)
+        if running := cluster.connect():
+            running.check(None, source.readable)
+    plan.refuse_if_too_large(url)
+    return [*plan.lines(), *filter(None, [plan.advice()])]
+
+
+def run(trial: Any, out: Location, settings: Settings) -> Results:
+    with storage_faults(absolute(out)), ExitStack() as stack:
+        source = classify(trial, settings.table)
+        progress = stack.enter_context(showing(settings.execution.quiet))
+        # The workers stop before the folder is let go, so the lock has a place of its own.
+        hold = stack.enter_context(ExitStack())
+        cluster = Cluster(settings.execution, stack, progress)
+        cluster.check_for(source)
+        source.recall(read_folders(absolute(out)))
+        url = _destination(absolute(out), source, settings)
+        still_held = hold.enter_context(locked(url))
+        switch.complete(url)
+
+        folder = Folder(url, source, settings)
+        if folder.is_complete:
+            folder.confirm()
+            progress.note(f"Nothing to do: {url} holds this analysis, complete.")
+            return Results(url)
+        source.work_in(read_folder(url), cluster)
+        folder, design = _checked(folder, stack, progress)
+        folder.refuse_conflicts()
+        plan = _plan(design, source, folder.settings, cluster)
+        plan.refuse_if_too_large(url if "estimate" in folder.stale else None)
+        if advice := plan.advice():
+            progress.say(advice)
+
+        stack.enter_context(on_compiling(partial(progress.note, _COMPILING)))
+        if cluster.has_started or cluster.starts_workers(core_seconds(design)):
+            compile_kernels()  # Once and aloud, and not by each worker in silence.
+        executor = cluster.executor(core_seconds(design))
+        progress.note(f"Running {executor.description}.")
+        executor.check(folder.scratch(), source.readable)
+        Attempt(Stages(folder, plan, executor), progress, still_held).finish()
+        return Results(url)
