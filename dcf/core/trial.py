@@ -1,7 +1,7 @@
 """A trial in plain arrays: its labels, and its cells a block of units at a time."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -100,6 +100,10 @@ class Block:
     def take(self, rows: slice | np.ndarray) -> "Block":
         return Block(**{name: array[rows] for name, array in self.arrays().items()})
 
+    def without(self, cells: np.ndarray) -> "Block":
+        """The outcomes of these (units, times) cells, or (times,) times, held out as missing."""
+        return replace(self, outcome=np.where(cells, np.nan, self.outcome))
+
     @staticmethod
     def concatenate(blocks: Sequence["Block"]) -> "Block":
         names = blocks[0].arrays()
@@ -114,6 +118,9 @@ class Units(NamedTuple):
 
     def take(self, rows: slice | np.ndarray) -> "Units":
         return Units(self.ids[rows], self.block.take(rows))
+
+    def without(self, cells: np.ndarray) -> "Units":
+        return Units(self.ids, self.block.without(cells))
 
 
 Donors = Callable[[], Iterable[Units]]
