@@ -23,7 +23,7 @@ import xarray as xr
 
 import dcf
 from benchmarks.tables import markdown
-from benchmarks.trials import HARD_TRIALS, TRIALS
+from tests.trials import HARD_TRIALS, TRIALS
 
 TIED = "varying with a factor"
 REALISTIC = {

@@ -27,8 +27,9 @@ import pandas as pd
 import xarray as xr
 
 import dcf
-from benchmarks import tables, trials
+from benchmarks import tables
 from dcf import methods as estimators
+from tests import trials
 
 FAMILY = ("nn", "time", "two-sided", "doubly-robust")
 METHODS = {name: {"method": name} for name in estimators.names()}

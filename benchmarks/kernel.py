@@ -17,11 +17,11 @@ from unittest.mock import patch
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks import trials
 from benchmarks.measure import ENVIRONMENT, show
 from dcf.neighbours.distance import Histories, Metric, pairwise_distances
 from dcf.neighbours.fast import counts, screen, sums
 from dcf.neighbours.fast.frame import Frame, Narrowed
+from tests import trials
 
 UNITS, TIMES = 4096, 256
 

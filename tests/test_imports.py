@@ -65,6 +65,11 @@ def test_imports_run_one_way(part):
                 assert library not in NOT_IN_MATHEMATICS, f"{path} imports {library}"
 
 
+def test_the_tests_import_nothing_from_the_benchmarks():
+    for path in Path(__file__).parent.rglob("*.py"):
+        assert "benchmarks" not in {library for library, *_ in imports(path)}, path
+
+
 def test_help_loads_nothing_heavy():
     code = "import sys, dcf.cli; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()

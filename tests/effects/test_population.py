@@ -7,12 +7,12 @@ import xarray as xr
 from scipy import stats
 
 import dcf
-from benchmarks.effects import regression
-from benchmarks.trials import HARD_TRIALS
 from dcf.core.cells import Source
 from dcf.core.trial import Block
 from dcf.effects.population.support import upgraded
 from tests import loop
+from tests.effects.plain import regression
+from tests.trials import HARD_TRIALS
 
 T_39 = 2.022691  # Student's 97.5% point, from a table.
 

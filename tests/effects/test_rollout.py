@@ -9,10 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import ttest_ind
 
-from benchmarks.rollouts import EFFECT, InMemory, simulate
 from dcf.core.trial import Block, Feature, Roles
 from dcf.effects.rollout import sample
 from dcf.effects.rollout.passes import analyse
+from tests.effects.rollouts import EFFECT, InMemory, simulate
 
 ROLES = Roles((Feature("x", 0), Feature("kind", 1, ("a", "b", "c"))), weighted=True)
 

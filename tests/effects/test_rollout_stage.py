@@ -8,7 +8,6 @@ import pytest
 import xarray as xr
 
 import dcf
-from benchmarks.rollouts import InMemory, simulate
 from dcf import schema
 from dcf.core.trial import Axes
 from dcf.effects.rollout import sample
@@ -17,6 +16,7 @@ from dcf.execution.executor import Executor
 from dcf.options.method import MethodOptions
 from dcf.stages import rollout as stage
 from dcf.stages.analysis import Analysis
+from tests.effects.rollouts import InMemory, simulate
 from tests.effects.test_rollout import ROLES, messy
 
 

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks.effects import COVARIATE, figures, lost_unevenly, on_a_covariate, regression
-from benchmarks.trials import BASE, HARD_TRIALS, TRIALS, arrays
 from dcf.core.trial import Block, Feature
 from dcf.effects.population import lines
 from dcf.effects.scoring import history, weighting
 from dcf.effects.scoring.design import census, recognise
+from tests.effects.plain import figures, regression
+from tests.trials import BASE, COVARIATE, HARD_TRIALS, TRIALS, arrays, lost_unevenly, on_a_covariate
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -66,8 +66,8 @@ def test_nothing_beats_a_plain_mean_of_pure_noise(tmp_path, papers):
     assert not any("No method" in warning for warning in papers[1].warnings)
 
 
-def test_nothing_beats_the_default_where_its_model_holds(simulated):
-    assert not any("beats auto" in warning for warning in simulated.warnings)
+def test_nothing_beats_the_default_where_its_model_holds(randomised):
+    assert not any("beats auto" in warning for warning in randomised.warnings)
 
 
 @pytest.mark.parametrize(
@@ -81,8 +81,8 @@ def test_nothing_beats_the_default_where_its_model_holds(simulated):
         ("auto", 9, 0.03, True),
     ],
 )
-def test_what_it_takes_to_beat_a_method(method, lead, gain, beaten, simulated):
-    facts = copy.copy(simulated._facts)
+def test_what_it_takes_to_beat_a_method(method, lead, gain, beaten, randomised):
+    facts = copy.copy(randomised._facts)
     facts.options = facts.options.model_copy(update={"method": method})
     facts.tuning = tuning = facts.tuning.copy(deep=True)
     tuning.heldout_rmse[:], tuning.heldout_lead[:] = 1, 0

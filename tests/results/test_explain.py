@@ -5,7 +5,7 @@ import pytest
 
 import dcf
 from tests import loop
-from tests.results.tables import long_table
+from tests.tables import long_table
 
 OPTIONS = {
     "all neighbours": {"eta": np.inf},

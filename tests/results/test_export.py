@@ -29,20 +29,20 @@ def long_cells(results, **kept):
 
 
 @pytest.mark.parametrize("name", ["cells.parquet", "cells.csv", "cells.CSV.gz"])
-def test_a_file_holds_the_store(name, simulated, command, tmp_path, no_dask):
+def test_a_file_holds_the_store(name, randomised, command, tmp_path, no_dask):
     with no_dask():
-        code, text = command("export", simulated.path, "--out", tmp_path / "new" / name)
+        code, text = command("export", randomised.path, "--out", tmp_path / "new" / name)
     assert code == 0
     assert "56,000 rows" in text
     found = (pd.read_parquet if "parquet" in name else pd.read_csv)(tmp_path / "new" / name)
-    assert_same(found.astype({"source": str}), long_cells(simulated), rtol=1e-6)
+    assert_same(found.astype({"source": str}), long_cells(randomised), rtol=1e-6)
 
 
-def test_the_dataframe_is_lazy_and_filtered(simulated, no_dask):
+def test_the_dataframe_is_lazy_and_filtered(randomised, no_dask):
     with no_dask():
-        frame = simulated.to_dataframe(unit=[699, "3", 250], time=np.array([7, 2]), arm=1)
+        frame = randomised.to_dataframe(unit=[699, "3", 250], time=np.array([7, 2]), arm=1)
     assert frame.npartitions == 2  # None of these units is in the second block of 256.
-    expected = long_cells(simulated, unit=[3, 250, 699], time=[2, 7], arm=[1])
+    expected = long_cells(randomised, unit=[3, 250, 699], time=[2, 7], arm=[1])
     assert_same(frame.compute().astype({"source": str}), expected)
 
 
@@ -81,11 +81,11 @@ def test_csv_labels_are_not_formulas(awkward, command, tmp_path):
 
 
 def test_a_file_is_replaced_only_on_request_and_only_whole(
-    simulated, command, tmp_path, monkeypatch
+    randomised, command, tmp_path, monkeypatch
 ):
     out = tmp_path / "cells.csv"
     out.write_text("mine")
-    code, text = command("export", simulated.path, "--out", out)
+    code, text = command("export", randomised.path, "--out", out)
     assert (code, out.read_text()) == (2, "mine")
     assert "--overwrite" in text
 
@@ -98,16 +98,16 @@ def test_a_file_is_replaced_only_on_request_and_only_whole(
 
     with monkeypatch.context() as patch:
         patch.setattr(StoredRows, "read", fail_later)
-        assert command("export", simulated.path, "--out", out, "--overwrite")[0] == 1
+        assert command("export", randomised.path, "--out", out, "--overwrite")[0] == 1
     assert (list(tmp_path.iterdir()), out.read_text()) == ([out], "mine")
-    assert command("export", simulated.path, "--out", out, "--overwrite", "--unit", 1)[0] == 0
+    assert command("export", randomised.path, "--out", out, "--overwrite", "--unit", 1)[0] == 0
     assert len(pd.read_csv(out)) == 80
 
 
-def test_a_file_can_go_to_a_url(simulated, command):
+def test_a_file_can_go_to_a_url(randomised, command):
     url = "memory://exports/population.parquet"
-    assert command("export", simulated.path, "--table", "population", "--out", url)[0] == 0
-    np.testing.assert_array_equal(pd.read_parquet(url).effect, simulated.population.effect)
+    assert command("export", randomised.path, "--table", "population", "--out", url)[0] == 0
+    np.testing.assert_array_equal(pd.read_parquet(url).effect, randomised.population.effect)
 
 
 @pytest.mark.parametrize(
@@ -120,13 +120,13 @@ def test_a_file_can_go_to_a_url(simulated, command):
         ({"unit": []}, "list of units is empty"),
     ],
 )
-def test_bad_choices_are_refused(arguments, message, simulated):
+def test_bad_choices_are_refused(arguments, message, randomised):
     with pytest.raises(dcf.InputError, match=message):
-        simulated.to_dataframe(**arguments)
+        randomised.to_dataframe(**arguments)
 
 
-def test_an_unknown_format_is_refused(simulated, command, tmp_path):
-    code, text = command("export", simulated.path, "--out", tmp_path / "cells.xlsx")
+def test_an_unknown_format_is_refused(randomised, command, tmp_path):
+    code, text = command("export", randomised.path, "--out", tmp_path / "cells.xlsx")
     assert (code, list(tmp_path.iterdir())) == (2, [])
     assert ".parquet, .csv or .csv.gz" in text
 

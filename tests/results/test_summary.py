@@ -11,7 +11,7 @@ import dcf
 from dcf.results.text import Quantity, number, printable, share, with_interval
 from dcf.store.arrays import StoredArray
 from tests import loop
-from tests.results.tables import long_table, rollout_table
+from tests.tables import long_table, rollout_table
 
 NUMBER = r"([-+]?[\d.]*\d)"
 
@@ -27,8 +27,8 @@ def figures(results, pattern):
     return [*map(float, found.groups())]
 
 
-def test_five_questions_are_answered_in_order(simulated):
-    headings = [line for line in repr(simulated).splitlines() if line[:1].isalpha()]
+def test_five_questions_are_answered_in_order(randomised):
+    headings = [line for line in repr(randomised).splitlines() if line[:1].isalpha()]
     assert headings[:5] == [
         "What was analysed",
         "Did it work?",
@@ -36,31 +36,31 @@ def test_five_questions_are_answered_in_order(simulated):
         "For whom?",
         "Can it be trusted?",
     ]
-    assert "continuous outcome in 700 units × 40 times" in said(simulated)
-    assert "Randomised, with known probabilities" in said(simulated)
-    assert not re.search(r"FAILED|Advice|unreliable|\beta\b|sigma", said(simulated))
+    assert "continuous outcome in 700 units × 40 times" in said(randomised)
+    assert "Randomised, with known probabilities" in said(randomised)
+    assert not re.search(r"FAILED|Advice|unreliable|\beta\b|sigma", said(randomised))
 
 
-def test_the_effect_stands_beside_the_controls_level(simulated, planted):
-    value, lower, upper = figures(simulated, "is # higher (95% interval # to #) than under arm 0")
+def test_the_effect_stands_beside_the_controls_level(randomised, planted):
+    value, lower, upper = figures(randomised, "is # higher (95% interval # to #) than under arm 0")
     assert lower < planted.effect.mean() < upper
-    level, percent = figures(simulated, "the mean is #; the effect is #% of that level")
+    level, percent = figures(randomised, "the mean is #; the effect is #% of that level")
     assert level == pytest.approx(planted.outcome[planted.treatment == 0].mean(), abs=0.02)
     assert percent == pytest.approx(100 * value / level, abs=0.02)
 
 
-def test_a_fading_effect_is_given_from_end_to_end(simulated, planted):
-    ends = figures(simulated, "fades over time: on a straight line, from # at time 0 to # at time")
+def test_a_fading_effect_is_given_from_end_to_end(randomised, planted):
+    ends = figures(randomised, "fades over time: on a straight line, from # at time 0 to # at time")
     assert ends == pytest.approx(planted.groupby("time").effect.mean().iloc[[0, -1]], abs=0.04)
 
 
-def test_groups_and_units_that_differ_are_named(simulated, planted):
-    north, *_, south, _, _ = figures(simulated, "# [#, #] for site=north and # [#, #] for site=so")
+def test_groups_and_units_that_differ_are_named(randomised, planted):
+    north, *_, south, _, _ = figures(randomised, "# [#, #] for site=north and # [#, #] for site=so")
     assert [north, south] == pytest.approx(planted.groupby("site").effect.mean(), abs=0.04)
-    assert "Nothing clear shows that the effect varies with age" in said(simulated)
+    assert "Nothing clear shows that the effect varies with age" in said(randomised)
     spread = planted.groupby("unit").effect.mean().std()
-    assert figures(simulated, "standard deviation is #") == pytest.approx([spread], abs=0.03)
-    assert "highest in units 123 (" in said(simulated)
+    assert figures(randomised, "standard deviation is #") == pytest.approx([spread], abs=0.03)
+    assert "highest in units 123 (" in said(randomised)
 
 
 def test_what_is_not_clear_is_not_made_into_a_finding(awkward):
@@ -127,7 +127,7 @@ def test_a_second_run_says_what_changed(tmp_path):
     assert (tmp_path / "out" / "report.html").read_text("utf-8").count("Since the last run") == 1
 
 
-def test_the_summary_reads_one_row_by_unit_at_most(simulated, monkeypatch):
+def test_the_summary_reads_one_row_by_unit_at_most(randomised, monkeypatch):
     read, sizes = StoredArray.read, {}
 
     def watched(array, *region):
@@ -137,7 +137,7 @@ def test_the_summary_reads_one_row_by_unit_at_most(simulated, monkeypatch):
         return values
 
     monkeypatch.setattr(StoredArray, "read", watched)
-    results = dcf.open_results(simulated.path)
+    results = dcf.open_results(randomised.path)
     results.summary(), results.table()
     assert sizes == {"unit": 700, "effect_by_unit_shrunk": 700}
 

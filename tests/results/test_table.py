@@ -12,11 +12,11 @@ from scipy import stats
 
 import dcf
 from tests import loop
-from tests.results.tables import rollout_table
+from tests.tables import rollout_table
 
 
-def test_the_table_holds_what_was_planted(simulated, planted):
-    table = simulated.table()
+def test_the_table_holds_what_was_planted(randomised, planted):
+    table = randomised.table()
     assert type(table) is pd.DataFrame
     rows, by_site = table.set_index(["estimand", "term"]), planted.groupby("site").effect.mean()
     truths = {
@@ -43,12 +43,13 @@ def test_a_rollouts_first_row_is_on_the_treated(rollout):
     assert not table.set_index("estimand").reliable["effect"]
 
 
-def test_csv_holds_the_table(simulated, command, tmp_path):
+def test_csv_holds_the_table(randomised, command, tmp_path):
     assert (
-        command("export", simulated.path, "--table", "summary", "--out", tmp_path / "t.csv")[0] == 0
+        command("export", randomised.path, "--table", "summary", "--out", tmp_path / "t.csv")[0]
+        == 0
     )
     found = pd.read_csv(tmp_path / "t.csv").fillna({"term": ""})
-    pd.testing.assert_frame_equal(found, simulated.table(), check_dtype=False)
+    pd.testing.assert_frame_equal(found, randomised.table(), check_dtype=False)
 
 
 @pytest.mark.parametrize(
@@ -92,10 +93,10 @@ def test_a_released_folder_has_a_table(released, command, tmp_path):
         assert "| nudge |" in out.read_text("utf-8")
 
 
-def test_small_tables_are_pandas_and_serve_programs_written_for_dask(simulated):
-    table = simulated.to_dataframe("by-time")
+def test_small_tables_are_pandas_and_serve_programs_written_for_dask(randomised):
+    table = randomised.to_dataframe("by-time")
     assert isinstance(table, pd.DataFrame)
     assert type(table[table.arm == 1].compute()) is pd.DataFrame
-    assert table.effect.max().compute() == simulated.population.effect_by_time.max()
+    assert table.effect.max().compute() == randomised.population.effect_by_time.max()
     assert table.groupby("arm").effect.count().compute().tolist() == [40, 40]
     assert table.map_partitions(len).compute().sum() == 80

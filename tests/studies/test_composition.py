@@ -8,7 +8,7 @@ import pytest
 from distributed import LocalCluster
 
 import dcf
-from benchmarks.extensions import simulated
+from tests.studies.extensions import simulated
 
 
 def test_commands_compute_on_the_scheduler(known, cli, tmp_path):

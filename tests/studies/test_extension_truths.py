@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dcf
-from benchmarks.extensions import CARRYOVER, CORRELATED, LAGGED, coverage, simulated, true_means
+from tests.studies.extensions import CARRYOVER, CORRELATED, LAGGED, coverage, simulated, true_means
 
 SIZE = {"units": 160, "times": 64}
 NN = {"method": "nn"}

@@ -70,23 +70,23 @@ def test_every_mark_is_in_view_on_extreme_trials(case, tmp_path):
         assert getattr(plots, name)(results, Figure().subplots()).get_title()
 
 
-def test_a_point_lies_where_its_axis_says(simulated):
-    chart = figure(page_of(simulated), "Effect in each group")
+def test_a_point_lies_where_its_axis_says(randomised):
+    chart = figure(page_of(randomised), "Effect in each group")
     ticks = re.findall(r'd="M([\d.]+) \d+v4"/><text[^>]*>(.*?)<', chart)
     slope, start = np.polyfit(*np.array(ticks, float).T, 1)
     x = float(re.search(r'class="dots".*? d="M([\d.]+)', chart)[1])
-    assert start + slope * x == pytest.approx(simulated.population.effect[1].item(), abs=1e-3)
+    assert start + slope * x == pytest.approx(randomised.population.effect[1].item(), abs=1e-3)
 
 
 def test_years_are_written_as_years(prop99):
     assert ">1990<" in figure(page_of(prop99), "Assignment over time")
 
 
-def test_charts_suit_the_design_and_draw_no_noise(simulated, rollout, awkward):
+def test_charts_suit_the_design_and_draw_no_noise(randomised, rollout, awkward):
     def unfolded(results):
         return re.findall("<figure>\n<h3>(.*?)</h3>", page_of(results).split("<details")[0])
 
-    assert unfolded(simulated) == [
+    assert unfolded(randomised) == [
         "Effect over time",
         "The effect so far",
         "Effect in each group",
@@ -95,7 +95,7 @@ def test_charts_suit_the_design_and_draw_no_noise(simulated, rollout, awkward):
     ]
     assert unfolded(rollout) == ["Effect since the switch"]
     assert not re.search("Effect by unit|Cell by cell", page_of(awkward))
-    assert "Cell by cell" in page_of(simulated)
+    assert "Cell by cell" in page_of(randomised)
 
 
 def test_a_released_folder_gets_todays_page(released, command):
@@ -116,9 +116,9 @@ def test_the_heat_map_is_red_where_the_effect_is_positive(awkward):
 
 
 def test_the_command_rebuilds_the_page_from_a_sample(
-    simulated, command, tmp_path, monkeypatch, no_dask
+    randomised, command, tmp_path, monkeypatch, no_dask
 ):
-    folder = shutil.copytree(simulated.path, tmp_path / Path(simulated.path).name)
+    folder = shutil.copytree(randomised.path, tmp_path / Path(randomised.path).name)
     (folder / "report.html").unlink()
     read, units = StoredRows.read, set()
 
@@ -129,16 +129,16 @@ def test_the_command_rebuilds_the_page_from_a_sample(
     monkeypatch.setattr(StoredRows, "read", watched)
     with no_dask():
         assert command("report", folder)[0] == 0
-    assert (folder / "report.html").read_text("utf-8") == page_of(simulated)
+    assert (folder / "report.html").read_text("utf-8") == page_of(randomised)
     assert (len(units), min(units), max(units)) == (512, 0, 699)
     assert command("report", tmp_path)[0] == 2
 
 
-def test_the_page_needs_no_matplotlib(simulated):
+def test_the_page_needs_no_matplotlib(randomised):
     code = (
         "import sys, dcf, dcf.report.page as page;"
         "page.write_report(dcf.open_results(sys.argv[1])); print(*sys.modules)"
     )
-    loaded = subprocess.check_output([sys.executable, "-c", code, simulated.path], text=True)
+    loaded = subprocess.check_output([sys.executable, "-c", code, randomised.path], text=True)
     assert "jinja2" in loaded.split()
     assert "matplotlib" not in loaded.split()

@@ -46,8 +46,8 @@ def test_a_plot_without_figures_says_so(name, awkward, released):
         assert drawn(getattr(plots, name), results).texts[0].get_text() == "Nothing to show"
 
 
-def test_the_pooled_curve_follows_the_planted_fade(simulated, planted):
-    ax, truth = drawn(plots.trend, simulated), planted.groupby("time").effect.mean()
+def test_the_pooled_curve_follows_the_planted_fade(randomised, planted):
+    ax, truth = drawn(plots.trend, randomised), planted.groupby("time").effect.mean()
     x, y = line(ax, "arm 1")
     np.testing.assert_allclose(y, np.interp(x, truth.index, truth), atol=0.12)
     np.testing.assert_allclose(ax.lines[-1].get_ydata(), truth, atol=0.04)
@@ -67,33 +67,33 @@ def test_the_event_study_follows_the_planted_gain(rollout):
     np.testing.assert_allclose(y, np.where(x < 0, 0, 0.5 + 0.1 * x), atol=0.2)
 
 
-def test_the_running_effect_is_the_mean_so_far(simulated, planted):
-    _, y = line(drawn(plots.running_effect, simulated), "arm 1")
+def test_the_running_effect_is_the_mean_so_far(randomised, planted):
+    _, y = line(drawn(plots.running_effect, randomised), "arm 1")
     truth = planted.groupby("time").effect.mean().expanding().mean()
     np.testing.assert_allclose(y[4:], truth[4:], atol=0.06)
 
 
-def test_forest_rows_stand_by_their_names(simulated, planted):
-    ax = drawn(plots.groups, simulated)
+def test_forest_rows_stand_by_their_names(randomised, planted):
+    ax = drawn(plots.groups, randomised)
     names = {label.get_position()[1]: label.get_text() for label in ax.get_yticklabels()}
     dots = (line.get_xydata()[0] for line in ax.lines if line.get_marker() == "o")
     found = {names[y].split(":")[0].removeprefix("site="): x for x, y in dots}
     truth = {"all": planted.effect.mean(), **planted.groupby("site").effect.mean()}
     assert found == pytest.approx(truth, abs=0.04)
-    labels = drawn(plots.moderators, simulated).get_yticklabels()
+    labels = drawn(plots.moderators, randomised).get_yticklabels()
     assert [label.get_text().split(":")[0] for label in labels] == ["site=south", "age +10"]
 
 
-def test_a_units_effects_have_their_own_band(simulated):
-    ax, effects = drawn(plots.cell_effects, simulated, unit=600), simulated.effects.sel(unit=600)
+def test_a_units_effects_have_their_own_band(randomised):
+    ax, effects = drawn(plots.cell_effects, randomised, unit=600), randomised.effects.sel(unit=600)
     np.testing.assert_array_equal(line(ax, "arm 1")[1], effects.effect[1])
     band = ax.collections[0].get_paths()[0].vertices[:, 1]
     assert (band.min(), band.max()) == (effects.lower[1].min(), effects.upper[1].max())
 
 
-def test_a_trajectory_shows_the_stored_cells(simulated):
-    ax = drawn(plots.trajectory, simulated, unit=600, arm=1)
-    cells, trial = simulated.cells.sel(unit=600, arm=1), simulated.trial.sel(unit=600)
+def test_a_trajectory_shows_the_stored_cells(randomised):
+    ax = drawn(plots.trajectory, randomised, unit=600, arm=1)
+    cells, trial = randomised.cells.sel(unit=600, arm=1), randomised.trial.sel(unit=600)
     np.testing.assert_array_equal(line(ax, "arm 1"), [cells.time, cells.estimate])
     (dots,) = (line for line in ax.lines if line.get_marker() == "o")
     np.testing.assert_array_equal(dots.get_ydata(), trial.outcome.where(trial.treatment == 1))
@@ -122,15 +122,15 @@ def test_the_heat_map_holds_the_cell_effects(awkward):
     np.testing.assert_allclose(shown, effects.sortby(effects.mean("time")), atol=1e-6)
 
 
-def test_aggregates_are_drawn_as_stored(simulated):
-    population, tuning = simulated.population.sel(arm=1), simulated.tuning.sel(arm=1)
-    _, y = line(drawn(plots.effect_over_time, simulated), "arm 1")
+def test_aggregates_are_drawn_as_stored(randomised):
+    population, tuning = randomised.population.sel(arm=1), randomised.tuning.sel(arm=1)
+    _, y = line(drawn(plots.effect_over_time, randomised), "arm 1")
     np.testing.assert_array_equal(y, population.effect_by_time)
-    _, y = line(drawn(plots.effect_spread, simulated), "arm 1")
+    _, y = line(drawn(plots.effect_spread, randomised), "arm 1")
     assert y.sum() == 2 * 700  # Each bin has two corners.
-    _, interval, _ = drawn(plots.effects, simulated).lines
+    _, interval, _ = drawn(plots.effects, randomised).lines
     assert [*interval.get_xdata()] == [population.effect_lower, population.effect_upper]
-    curve, chosen = drawn(plots.tuning_curve, simulated, arm=1).lines
+    curve, chosen = drawn(plots.tuning_curve, randomised, arm=1).lines
     np.testing.assert_allclose(10 ** curve.get_xdata(), tuning.candidate_eta)
     np.testing.assert_allclose(10 ** chosen.get_xdata(), tuning.eta)
 
@@ -143,11 +143,11 @@ def test_singular_values_match_numpy(awkward):
     np.testing.assert_allclose(found[:7], expected)
 
 
-def test_without_axes_a_figure_is_made(simulated):
+def test_without_axes_a_figure_is_made(randomised):
     from matplotlib import pyplot
 
     pyplot.switch_backend("agg")
-    ax = plots.effects(simulated)
+    ax = plots.effects(randomised)
     assert ax.figure is pyplot.gcf()
     pyplot.close(ax.figure)
 

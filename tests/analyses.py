@@ -1,3 +1,5 @@
+"""Finished analyses that the tests of results, the report and the API share, as fixtures."""
+
 import functools
 import shutil
 import sys
@@ -10,7 +12,7 @@ import pytest
 
 import dcf
 from dcf.cli import main
-from tests.results.tables import long_table, rollout_table
+from tests.tables import long_table, rollout_table
 
 
 @pytest.fixture(scope="session")
@@ -31,10 +33,10 @@ def planted():
 
 
 @pytest.fixture(scope="session")
-def simulated(planted, tmp_path_factory):
+def randomised(planted, tmp_path_factory):
     """More units than the report samples, in ragged blocks."""
     options = {"propensity": 0.5, "moderators": "site,age", "block_units": 256, "quiet": True}
-    return dcf.run(planted, tmp_path_factory.mktemp("simulated"), **options)
+    return dcf.run(planted, tmp_path_factory.mktemp("randomised"), **options)
 
 
 @pytest.fixture(scope="session")
@@ -64,7 +66,7 @@ def drifting(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def released(tmp_path_factory):
-    fixture = Path(__file__).parents[1] / "fixtures" / "format-1"
+    fixture = Path(__file__).parent / "fixtures" / "format-1"
     return dcf.open_results(shutil.copytree(fixture, tmp_path_factory.mktemp("old") / "results"))
 
 

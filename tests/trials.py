@@ -1,5 +1,11 @@
-"""The simulated trials that the studies measure on, as options of `dcf simulate`."""
+"""The simulated trials of the tests and the benchmarks, as options of `dcf simulate`."""
 
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import expit
+
+from dcf.core.trial import Block, Feature
 from dcf.options.simulation import SimulationOptions
 from dcf.simulation.trial import prepare, simulate_rows
 
@@ -33,3 +39,24 @@ def arrays(options, **changes):
     """A whole trial without Dask: its Block, and its truth as (arm, unit, time)."""
     parsed = SimulationOptions.parse(options | changes)
     return simulate_rows(prepare(parsed), 0, parsed.units)
+
+
+COVARIATE = Feature("x", 0)
+
+
+def on_a_covariate(block, truth, rng):
+    """Draw the arms again, with a probability that follows a covariate which the outcome shares."""
+    x = rng.normal(size=block.outcome.shape)
+    noise = block.outcome - np.take_along_axis(truth, block.treatment[None].astype(int), 0)[0]
+    chance = expit(x)
+    arm = rng.random(x.shape) < chance
+    outcome = np.where(arm, truth[1], truth[0]) + 0.5 * x + noise
+    return Block(
+        outcome, arm.astype(np.int8), np.where(arm, chance, 1 - chance), None, x[..., None]
+    )
+
+
+def lost_unevenly(block, truth, rng):
+    """Lose a tenth of the control's outcomes, and two fifths of the other arm's."""
+    lost = rng.random(block.outcome.shape) < 0.1 + 0.3 * block.treatment
+    return replace(block, outcome=np.where(lost, np.nan, block.outcome))

@@ -61,7 +61,7 @@ def look_at(results, folder):
 @pytest.mark.parametrize(
     ("name", "words"),
     [
-        ("simulated", "than under arm 0"),
+        ("randomised", "than under arm 0"),
         ("awkward", "mean <i>y between arm “$x$” and arm “<b>”"),
     ],
 )

@@ -14,7 +14,7 @@ import xarray as xr
 import dcf
 from dcf.api import keywords
 from dcf.options.method import POPULATION_ONLY
-from tests.results.tables import long_table
+from tests.tables import long_table
 
 FUNCTIONS = [name for name in dcf.__all__ if inspect.isfunction(getattr(dcf, name))]
 
@@ -81,25 +81,25 @@ def test_a_dated_path_opens_the_latest_folder(released, tmp_path):
     assert dcf.open_results(tmp_path / "{date}").path.endswith("2020-01-10")
 
 
-def test_functions_of_cells_take_results(simulated):
-    xr.testing.assert_equal(dcf.cell_effects(simulated), dcf.cell_effects(simulated.cells))
-    flipped = dcf.population(simulated, control=1)
+def test_functions_of_cells_take_results(randomised):
+    xr.testing.assert_equal(dcf.cell_effects(randomised), dcf.cell_effects(randomised.cells))
+    flipped = dcf.population(randomised, control=1)
     assert flipped.effect[0].item() == pytest.approx(
-        -simulated.population.effect[1].item(), abs=0.01
+        -randomised.population.effect[1].item(), abs=0.01
     )
-    again = dcf.estimate(simulated, simulated).estimate[:, :5]
-    np.testing.assert_allclose(again, simulated.cells.estimate[:, :5], atol=1e-4)
+    again = dcf.estimate(randomised, randomised).estimate[:, :5]
+    np.testing.assert_allclose(again, randomised.cells.estimate[:, :5], atol=1e-4)
 
 
-def test_cell_effects_have_the_models_own_intervals(simulated, planted):
-    effects, cells = dcf.cell_effects(simulated).sel(arm=1).compute(), simulated.cells.compute()
+def test_cell_effects_have_the_models_own_intervals(randomised, planted):
+    effects, cells = dcf.cell_effects(randomised).sel(arm=1).compute(), randomised.cells.compute()
     truth = planted.effect.to_numpy().reshape(700, 40)
     assert 0.9 < ((effects.lower <= truth) & (truth <= effects.upper)).mean() < 0.99
     apart = np.sqrt(((cells.upper - cells.lower) ** 2).sum("arm"))
     assert not np.allclose(effects.upper - effects.lower, apart, rtol=0.01)
-    exported = simulated.to_dataframe("effects", unit=5).compute()
+    exported = randomised.to_dataframe("effects", unit=5).compute()
     np.testing.assert_array_equal(exported.lower, effects.lower[5])
-    assert simulated.explain(5, 9).effects.lower.item() == effects.lower[5, 9]
+    assert randomised.explain(5, 9).effects.lower.item() == effects.lower[5, 9]
     np.testing.assert_array_equal(
-        dcf.best_arm(simulated).separated, (effects.lower > 0) | (effects.upper < 0)
+        dcf.best_arm(randomised).separated, (effects.lower > 0) | (effects.upper < 0)
     )
