@@ -1,9 +1,10 @@
 """Units, times and arms as users type and read them."""
 
 import datetime
+import math
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
 
 import numpy as np
@@ -19,6 +20,7 @@ TRUTH = {
 
 PADDING = " \t\r\n\u00a0\u202f\u2009\u3000\u200b\ufeff"
 
+NOTHING = "–"
 INITIALS = ({"t": 1, "f": 0}, {"y": 1, "n": 0})
 _SUGGESTED_FROM = 20_000
 """Labels searched for a near miss; more would keep an error message waiting."""
@@ -26,6 +28,13 @@ _SUGGESTED_FROM = 20_000
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def share(value: float) -> str:
+    """A percentage that says 0% and 100% only when it is so."""
+    if math.isnan(value):
+        return NOTHING
+    return "<0.1%" if 0 < value < 0.001 else ">99.9%" if 0.999 < value < 1 else f"{value:.1%}"
 
 
 def shorten(text: str, limit: int = 60) -> str:
@@ -97,3 +106,8 @@ def _number(text: str) -> float:
         text = text.replace(",", "")
     spelled = re.fullmatch(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", text, re.ASCII)
     return float(text.replace(",", ".")) if spelled else np.nan
+
+
+def joined(parts: Sequence[str], word: str = "and") -> str:
+    """Such as "a, b and c"."""
+    return f" {word} ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))

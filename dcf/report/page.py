@@ -7,6 +7,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
+from dcf.core.labels import share
 from dcf.ingest.account import describe_account
 from dcf.options.base import flag
 from dcf.options.method import MethodOptions
@@ -18,7 +19,7 @@ from dcf.report.view import View
 from dcf.results import findings, scores
 from dcf.results.facts import Facts
 from dcf.results.results import Results
-from dcf.results.text import number, printable, share
+from dcf.results.text import number, printable
 from dcf.results.variation import slopes
 from dcf.store.files import redact, write_file
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from dcf.core.labels import counted
+from dcf.core.labels import counted, joined
 from dcf.ingest.account import describe_changes
 from dcf.results.facts import Facts
-from dcf.results.text import joined, printable
+from dcf.results.text import printable
 
 _FAMILIES = {"binary": "a 0/1 outcome", "count": "a count", "continuous": "a continuous outcome"}
 _DESIGNS = {

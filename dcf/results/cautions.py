@@ -5,11 +5,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from dcf.core.labels import counted
+from dcf.core.labels import counted, joined, share
 from dcf.neighbours.threshold import REQUIRED_REACH
 from dcf.results import scores
 from dcf.results.facts import Facts
-from dcf.results.text import joined, share
 
 _NOTABLE_SHARE = 0.01
 _NARROW = 0.85

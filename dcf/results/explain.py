@@ -10,13 +10,13 @@ import xarray as xr
 
 from dcf import schema
 from dcf.core.cells import FALLBACKS, Source, effect_interval
-from dcf.core.labels import counted, find_label
+from dcf.core.labels import NOTHING, counted, find_label
 from dcf.core.layers import Layer
 from dcf.core.trial import Donors, Units
 from dcf.methods._base import Reason
 from dcf.neighbours.finder import Work
 from dcf.results.facts import Facts
-from dcf.results.text import NOTHING, level, number, printable, table, with_interval
+from dcf.results.text import level, number, printable, table, with_interval
 from dcf.stages.analysis import Analysis
 from dcf.stages.blocks import Pool, Stream, join
 from dcf.stages.estimate import estimator_of

@@ -3,8 +3,9 @@
 import math
 from typing import NamedTuple
 
+from dcf.core.labels import NOTHING
 from dcf.results.facts import Facts
-from dcf.results.text import NOTHING, Quantity, p_value
+from dcf.results.text import Quantity, p_value
 
 Table = tuple[list[str], list[list[str]]]
 """A header, and rows of text."""

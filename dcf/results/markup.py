@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator
 
 import pandas as pd
 
-from dcf.results.text import NOTHING, Quantity, p_value, printable
+from dcf.core.labels import NOTHING
+from dcf.results.text import Quantity, p_value, printable
 
 _MARKDOWN_SPECIAL = re.compile(r"[\\`*_\[\]<>|~&$!@:^]")
 _LATEX = str.maketrans(

@@ -6,9 +6,10 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from dcf import methods
+from dcf.core.labels import share
 from dcf.results.facts import Facts
 from dcf.results.findings import Table
-from dcf.results.text import number, share
+from dcf.results.text import number
 
 PLAIN_MEANS = ("time mean", "unit mean")
 CLEAR_LEAD = 2.0

@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dcf.core.errors import InputError
-from dcf.core.labels import find_label, label_text
+from dcf.core.labels import NOTHING, find_label, label_text
 
-NOTHING = "–"
 _MOST_DECIMALS = 8
 """Past this, a number reads better with an exponent."""
 
@@ -42,13 +41,6 @@ def number(value: float, resolution: float = math.nan) -> str:
     return f"{value:,.0f}" if 10**digits <= abs(value) < 1e15 else f"{value + 0.0:,.{digits}g}"
 
 
-def share(value: float) -> str:
-    """A percentage that says 0% and 100% only when it is so."""
-    if math.isnan(value):
-        return NOTHING
-    return "<0.1%" if 0 < value < 0.001 else ">99.9%" if 0.999 < value < 1 else f"{value:.1%}"
-
-
 def level(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}%"
 
@@ -61,11 +53,6 @@ def with_interval(value: float, lower: float, upper: float) -> str:
 
 def p_value(p: float) -> str:
     return NOTHING if math.isnan(p) else "<0.001" if p < 0.001 else f"{p:.{3 if p < 0.1 else 2}f}"
-
-
-def joined(parts: Sequence[str], word: str = "and") -> str:
-    """Such as "a, b and c"."""
-    return f" {word} ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
 
 
 class Quantity(NamedTuple):

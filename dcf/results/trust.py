@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from dcf import methods
+from dcf.core.labels import share
 from dcf.results import scores
 from dcf.results.facts import Facts
 from dcf.results.findings import why_unreliable
-from dcf.results.text import share
 
 _SHORTFALL = 0.03
 """Of coverage, below which a prediction interval is still fit for use."""

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from dcf.core.labels import counted
+from dcf.core.labels import counted, joined
 from dcf.core.trial import time_values
 from dcf.results.facts import Facts
 from dcf.results.findings import MOST_ARMS, interval_text, size_text
-from dcf.results.text import Quantity, joined, p_value, printable
+from dcf.results.text import Quantity, p_value, printable
 
 _NAMED_UNITS = 3
 _NAMED_MODERATORS = 4

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dcf.core.labels import counted, label_text
+from dcf.core.labels import NOTHING, counted, label_text, share
 from dcf.results.summary import warning_lines
-from dcf.results.text import NOTHING, number, printable, share, table, with_interval
+from dcf.results.text import number, printable, table, with_interval
 
 
 def _plain(value: Any) -> Any:

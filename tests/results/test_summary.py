@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dcf
-from dcf.results.text import Quantity, number, printable, share, with_interval
+from dcf.core.labels import share
+from dcf.results.text import Quantity, number, printable, with_interval
 from dcf.store.arrays import StoredArray
 from tests import loop
 from tests.tables import long_table, rollout_table
