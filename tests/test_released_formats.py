@@ -19,6 +19,7 @@ from dcf.version import FORMAT_VERSION
 from tests import loop
 from tests.fixtures.format_1_runs import PAPER_OPTIONS, SIMULATION
 from tests.fixtures.format_2_runs import RUNS
+from tests.fixtures.format_2_stopped import OPTIONS, STOPS
 from tests.runs.harness import record, snapshot
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -219,3 +220,55 @@ def test_an_option_of_the_papers_gives_the_released_estimates(runs):
             for name in ("estimate", "lower", "neighbors", "source"):
                 key = f"{json.dumps(options)} {name}"
                 np.testing.assert_allclose(cells[name], released[key], atol=1e-5, err_msg=key)
+
+
+@pytest.fixture(scope="module")
+def stopped(tmp_path_factory):
+    """Format 2's stopped runs and their tables. Each run is taken up by one test only."""
+    home = tmp_path_factory.mktemp("stopped")
+    with tarfile.open(FIXTURES / "format-2-stopped.tar.xz") as archive:
+        archive.extractall(home, filter="data")
+    return home
+
+
+@pytest.fixture(scope="module")
+def fresh(stopped):
+    return {
+        table: dcf.run(stopped / table, stopped / f"fresh-{Path(table).stem}", **options)
+        for table, options in OPTIONS.items()
+    }
+
+
+def assert_same_analysis(found, expected):
+    for name in ("trial", "cells", "population"):
+        stored = getattr(found, name).compute(), getattr(expected, name).compute()
+        xr.testing.assert_allclose(*stored, atol=1e-5)
+    assert found.warnings == expected.warnings
+
+
+@pytest.mark.parametrize("name", [name for name, stop in STOPS.items() if not stop.replaces])
+def test_a_run_that_format_2_stopped_ends_as_a_fresh_one(name, stopped, fresh):
+    out, stop = stopped / name, STOPS[name]
+    stages = record(out)["stages"]
+    assert status(out)["state"] == stages[stop.stage]["state"] == "interrupted"
+    assert [*out.glob(f".dcf/{stop.stage}/*/*.npz"), *out.glob("cells.zarr/estimate/c/*")]
+    finished = [out / f"{store}.zarr" for store in STORES[: [*stages].index(stop.stage)]]
+    before = [*map(snapshot, finished)]
+
+    results = dcf.run(stopped / stop.table, out, **OPTIONS[stop.table])
+
+    assert all(before) and [*map(snapshot, finished)] == before
+    assert_same_analysis(results, fresh[stop.table])
+    assert status(out)["state"] == "complete"
+
+
+def test_an_overwrite_that_format_2_stopped_keeps_the_old_results_until_it_ends(stopped, fresh):
+    out, table = stopped / "in-overwrite", STOPS["in-overwrite"].table
+    assert "margin" not in dcf.open_results(out).cells
+    tuning = snapshot(out / ".dcf/next/tuning.zarr")
+
+    results = dcf.run(stopped / table, out, method="auto", **OPTIONS[table])
+
+    assert tuning and snapshot(out / "tuning.zarr") == tuning
+    assert_same_analysis(results, fresh[table])
+    assert not (out / ".dcf/next").exists()

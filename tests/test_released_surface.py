@@ -13,6 +13,8 @@ RELEASED = {
 }
 # These two now follow from the other options, and a folder keeps those that it had.
 MOVED = {"key method defaults to nn", "key population_interval defaults to two-way"}
+# The default method's stored fit is not in the reference. The tests of formats hold it.
+INTERNAL = tuple(f"variable tuning {name}" for name in ("apart", "correction_", "joint_"))
 PARTS = {"python": surface.python, "command": surface.command_line, "key": surface.keys}
 
 
@@ -28,5 +30,5 @@ def test_names_arguments_flags_and_keys(part):
 
 
 def test_variables_labels_and_columns_under_the_default_method(tmp_path):
-    released = {fact for fact in RELEASED if not fact.startswith(tuple(PARTS))}
+    released = {fact for fact in RELEASED if not fact.startswith((*PARTS, *INTERNAL))}
     assert_kept(released, surface.outputs(tmp_path))
