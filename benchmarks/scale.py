@@ -16,10 +16,10 @@ from benchmarks import measure
 from benchmarks.measure import Version, Watched, show
 from dcf import methods
 from dcf.core.trial import Axes
+from dcf.execution.workers import Resources
 from dcf.options.method import MethodOptions
 from dcf.runs.plan import Plan
 from dcf.stages.analysis import Specification
-from dcf.stages.sizing import Resources
 
 SAMPLE = 4096
 """Units that tuning samples."""

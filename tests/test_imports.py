@@ -36,7 +36,7 @@ ONLY_IN = {
     "fsspec": {"store"},
     "numba": {"core", "neighbours"},
     "click": {"cli"},
-    "distributed": {"execution", "runs"},
+    "distributed": {"execution"},
 }
 NOT_IN_MATHEMATICS = {"dask", "xarray", "pandas", "pathlib", "os"}
 

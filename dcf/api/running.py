@@ -6,11 +6,11 @@ from typing import Any, Unpack
 from dcf.api import keywords
 from dcf.api.help import with_options
 from dcf.core.errors import InputError
+from dcf.execution.progress import Progress
 from dcf.options.settings import Settings, overridden, read_pipeline
 from dcf.results.results import Results
 from dcf.runs import run as pipeline
 from dcf.runs.dated import latest_folder
-from dcf.runs.progress import Progress
 from dcf.store.files import Location, absolute
 
 

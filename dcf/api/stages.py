@@ -10,7 +10,9 @@ from dcf.api import keywords
 from dcf.api.help import with_options
 from dcf.api.trials import read
 from dcf.core.errors import InputError
+from dcf.execution.cluster import ambient_resources
 from dcf.execution.executor import Executor
+from dcf.ingest.dataset import is_trial
 from dcf.options.base import flag
 from dcf.options.execution import BlockOptions
 from dcf.options.method import AFTER_TUNING, POPULATION_ONLY, MethodOptions
@@ -18,13 +20,11 @@ from dcf.options.roles import RoleOptions
 from dcf.options.settings import sort_options
 from dcf.options.table import PROPENSITY_OPTIONS, TableOptions
 from dcf.results.results import Results
-from dcf.runs.cluster import ambient_resources
 from dcf.stages import distances as distance_stage
 from dcf.stages import effects as effect_stage
 from dcf.stages import estimate as estimate_stage
 from dcf.stages import population as population_stage
 from dcf.stages import tune as tune_stage
-from dcf.stages.adopt import is_trial
 from dcf.stages.analysis import Analysis, Specification, options_of
 
 

@@ -9,6 +9,8 @@ import xarray as xr
 from dcf import schema
 from dcf.api import keywords
 from dcf.api.help import with_options
+from dcf.execution.progress import Progress
+from dcf.ingest.dataset import is_trial
 from dcf.options.execution import ClusterOptions
 from dcf.options.settings import sort_options
 from dcf.options.simulation import SimulationOptions
@@ -16,10 +18,8 @@ from dcf.options.spectrum import SpectrumOptions
 from dcf.options.table import TableOptions
 from dcf.results.results import Results
 from dcf.runs.inputs import DatasetInput, StoreInput, TableInput, classify
-from dcf.runs.progress import Progress
 from dcf.runs.trial_store import write_trial
 from dcf.stages import simulate as simulate_stage
-from dcf.stages.adopt import is_trial
 from dcf.store.files import Location, absolute, exists
 from dcf.studies import spectrum as spectrum_study
 

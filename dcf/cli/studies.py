@@ -28,8 +28,8 @@ def _computing_on(scheduler: str | None) -> Iterator[None]:
     """The cluster at that address, or else this process's threads."""
     import dask
 
-    from dcf.runs.cluster import Cluster
-    from dcf.runs.executors import ClientExecutor
+    from dcf.execution.cluster import Cluster
+    from dcf.execution.executors import ClientExecutor
 
     with ExitStack() as stack:
         executor = Cluster(ClusterOptions.parse({"scheduler": scheduler}), stack).connect()

@@ -32,3 +32,8 @@ def _reuse_freed_memory() -> None:
 def prepare_process() -> None:
     _spare_the_collector()
     _reuse_freed_memory()
+
+
+def dask_setup(worker: object) -> None:
+    """Dask calls this in each worker that preloads the module, before its first task."""
+    prepare_process()

@@ -1,4 +1,4 @@
-"""Block-wise tasks, and the two things that are done with them: reduce, or fill a dataset."""
+"""Tasks, the blocks of units that they work on, and a dataset as one task for each block."""
 
 import threading
 import uuid
@@ -17,6 +17,16 @@ from threadpoolctl import ThreadpoolController
 
 from dcf import schema, version
 from dcf.core.errors import ClusterError
+from dcf.core.reduction import Arrays
+from dcf.store.datasets import StoredRows, opened_key, origin
+
+STORE_CELLS = 2**18
+"""A chunk of a trial: a few make a block, and one is quick to read for a single unit."""
+MAX_BLOCK_UNITS = 8192
+"""Two blocks' neighbour bits grow with the square of this."""
+
+Part = StoredRows | Arrays
+"""A block of some variables, as a task is given it."""
 
 
 class _OneBlasThread:
@@ -104,6 +114,44 @@ class Task:
 
 def spans(count: int, rows: int) -> list[tuple[int, int]]:
     return [(start, min(start + rows, count)) for start in range(0, count, rows)]
+
+
+def store_rows(times: int) -> int:
+    """Units in a chunk of a trial store."""
+    return power_of_two(min(MAX_BLOCK_UNITS, STORE_CELLS // times))
+
+
+def power_of_two(most: int) -> int:
+    """Blocks of these sizes never straddle a chunk."""
+    return 1 << (max(1, most).bit_length() - 1)
+
+
+def parts(dataset: xr.Dataset, names: Sequence[str], rows: int) -> list[StoredRows | Delayed]:
+    """For each block of units, a task argument from which `read` gives the named arrays.
+
+    A task reads a store for itself. That keeps the graph at one task a block, and a worker's
+    memory at the blocks in use.
+    """
+    if url := origin(dataset, names):
+        blocks, key = spans(dataset.sizes["unit"], rows), opened_key(dataset)
+        return [StoredRows(url, tuple(names), *span, key=key) for span in blocks]
+    chunks = []
+    for name in names:
+        sizes = tuple(rows if dim == "unit" else -1 for dim in dataset[name].dims)
+        data = dataset[name].data
+        data = (
+            data.rechunk(sizes) if isinstance(data, da.Array) else da.from_array(data, sizes, False)
+        )
+        chunks.append(data.to_delayed(optimize_graph=False).ravel())
+    return [delayed(_named)(tuple(names), *block) for block in zip(*chunks, strict=True)]
+
+
+def _named(names: Sequence[str], *arrays: np.ndarray) -> Arrays:
+    return {name: np.array(a, order="C") for name, a in zip(names, arrays, strict=True)}
+
+
+def read(part: Part) -> Arrays:
+    return part.read() if isinstance(part, StoredRows) else part
 
 
 @dataclass(frozen=True)

@@ -13,12 +13,12 @@ from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from typing import Any, TypeVar
 
-from dcf.ingest.account import Remarks
 from dcf.ingest.books import Merger, Step
 from dcf.ingest.coded import Book, Chunk, CodedPart
 from dcf.ingest.formats.batches import Places
 from dcf.ingest.formats.declarations import Declarations
 from dcf.ingest.formats.sources import Span
+from dcf.ingest.log import Remarks
 from dcf.ingest.shelf import DamagedRows, Shelved
 from dcf.options.table import TableOptions
 from dcf.store.files import children, each, filesystem, is_local, read_file, remove, write_file

@@ -8,10 +8,10 @@ import numpy as np
 from dcf.core.errors import InputError
 from dcf.core.labels import counted, label_text
 from dcf.core.trial import UNASSIGNED, Axes
-from dcf.ingest.account import Remarks
 from dcf.ingest.crew import Crew
 from dcf.ingest.features import Clusters, Features
 from dcf.ingest.grid import Band, Grid
+from dcf.ingest.log import Remarks
 from dcf.ingest.measures import Levels, Measure, Outcomes, Weights
 from dcf.ingest.propensities import FixedPropensity, Propensities
 from dcf.ingest.repeats import one_row_per_cell

@@ -11,13 +11,13 @@ import numpy as np
 import pyarrow as pa
 
 from dcf.core.errors import InputError
-from dcf.ingest.account import Remarks
 from dcf.ingest.columns import Columns, holds, option_of
 from dcf.ingest.formats.batches import Batches, Places
 from dcf.ingest.formats.declarations import Declarations
 from dcf.ingest.formats.parts import Part
 from dcf.ingest.formats.piece import Reading
 from dcf.ingest.formats.sources import Span
+from dcf.ingest.log import Remarks
 from dcf.ingest.scratch import Arrays, Keeper, Stored
 from dcf.ingest.values.features import FeatureColumn
 from dcf.ingest.values.labels import MAX_SPELLINGS

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from dcf.core.errors import InputError, nearest
 from dcf.core.labels import listing, tidy
-from dcf.ingest.account import Remarks
+from dcf.ingest.log import Remarks
 from dcf.ingest.values.text import fold
 from dcf.options.roles import TIME
 from dcf.options.table import TableOptions

@@ -1,6 +1,7 @@
-"""Which of a dataset's variables play which role."""
+"""Any xarray dataset with `outcome` and `treatment` over (unit, time), as a trial."""
 
-from dataclasses import dataclass, field
+import hashlib
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,149 +9,198 @@ import pandas as pd
 import xarray as xr
 
 from dcf import schema
-from dcf.core.errors import InputError, nearest
+from dcf.core.errors import InputError
 from dcf.core.labels import label_text
-from dcf.core.trial import Feature
-from dcf.ingest.columns import holds, option_of, optional_names, refuse_second_role
-from dcf.ingest.formats.frames import from_series
-from dcf.ingest.values.text import Declaration, as_text
-from dcf.options.base import flag
+from dcf.core.reduction import Arrays
+from dcf.core.trial import MAX_ARMS, UNASSIGNED, Axes, Feature, time_values
+from dcf.execution.executor import Executor
+from dcf.execution.tasks import Blockwise, Part, Task, parts, read, shared, store_rows
+from dcf.ingest.cells import Place, Recipe, inspect
+from dcf.ingest.columns import holds, option_of
+from dcf.ingest.features import named_once, refuse_one_cluster, remind_of_timing
+from dcf.ingest.log import Remarks
+from dcf.ingest.propensities import arm_one, fixed_probabilities, refuse_third_arm
+from dcf.ingest.values.labels import dataset_coding
+from dcf.ingest.variables import DIMS, REQUIRED, select
 from dcf.options.roles import RoleOptions
-from dcf.options.table import PROPENSITY_OPTIONS, TableOptions
-from dcf.schema.trial import OPTIONAL, columns_of, has
+from dcf.options.table import TableOptions
+from dcf.schema.trial import OPTIONAL, arm_codes_of, has, roles_of, variables_of
 
-DIMS = ("unit", "time")
-REQUIRED = ("outcome", "treatment")
-_FOR_DATASETS = {*DIMS, *REQUIRED, *OPTIONAL, *PROPENSITY_OPTIONS, "control"}
+_VARIABLES = {*REQUIRED, *filter(None, (column.variable for column in OPTIONAL.values()))}
 
 
-@dataclass
-class Selection:
-    """A dataset's variables by role, each over (unit, time)."""
-
-    options: TableOptions
-    """The user's, and where those are unset, the roles that a trial remembers."""
-    cells: xr.Dataset
-    names: dict[str, str] = field(default_factory=dict)
-    declared: dict[str, Declaration] = field(default_factory=dict)
-    same_as_time: list[str] = field(default_factory=list)
-    """The features that are the time dimension."""
+def is_trial(source: object, options: TableOptions | None = None) -> bool:
+    """Whether this needs no reading: it has a trial's form, and all that `options` name."""
+    if not isinstance(source, xr.Dataset) or not {*REQUIRED, "arm"} <= set(source.variables):
+        return False
+    in_form = "available" not in source and all(
+        has(source, name) and source[name].dtype == schema.TRIAL[name].dtype
+        for name in _VARIABLES & set(source.variables)
+    )
+    return in_form and (options is None or holds_all(source, options))
 
 
-def select(dataset: xr.Dataset, options: TableOptions) -> Selection:
-    given = options.changed()
-    if foreign := [name for name in given if name not in _FOR_DATASETS]:
-        raise InputError(f"{flag(foreign[0])} is for reading tables, and the input is a dataset.")
-    dims = options.unit, options.time
-    for role, dim in zip(DIMS, dims, strict=True):
-        _require(dim, [*map(str, dataset.dims)], role, "dimension")
-    held = columns_of(dataset)
-    selection = Selection(_with_remembered(options, held), xr.Dataset(attrs=dataset.attrs))
-    variables = _variables(dataset, held)
-    times = {dims[1], *(f.name for f in held["features"] if f.position is None)}
-    roles: dict[str, str] = {}
-    for role, name in _names(selection.options, dataset).items():
-        if holds(role) == "feature" and name in times:
-            selection.same_as_time.append(name)
-            continue
-        if name == dims[0] and name not in variables:
-            variables[name] = xr.Variable(name, np.arange(dataset.sizes[name]))
-        _require(name, [*variables], option_of(role), "variable")
-        if (other := roles.setdefault(name, role)) != role:
-            refuse_second_role(role, other, name)
-        variable, selection.declared[role] = _declared(variables[name], role, dataset)
-        if not set(variable.dims) <= set(dims):
-            raise InputError(f"{name!r} is over {variable.dims}; it must be over {dims}.")
-        if holds(role) in ("number", "truth") and variable.dtype.kind not in "fiub":
-            raise InputError(f"{name!r} must hold numbers, not {variable.dtype}.")
-        full = variable.set_dims({dim: dataset.sizes[dim] for dim in dims})
-        selection.cells[role], selection.names[role] = (DIMS, full.data, variable.attrs), name
-    for role, dim in zip(DIMS, dims, strict=True):
-        selection.cells.coords[role] = _axis(dataset, dim)
-    for dim in {"arm", "category"} & set(dataset.dims):
-        selection.cells.coords[dim] = dim, dataset[dim].values, dataset[dim].attrs
-    return selection
+def holds_all(trial: xr.Dataset, options: TableOptions) -> bool:
+    """Whether `options` only choose among the columns that `trial` was read with."""
+    given = {name for name, value in options.changed().items() if value != name}
+    if not given <= RoleOptions.model_fields.keys():
+        return False
+    try:
+        roles_of(schema.axes_of(trial), options)
+    except InputError:
+        return False
+    return True
 
 
-def _require(name: str, known: list[str], option: str, kind: str) -> None:
-    if name not in known:
-        raise InputError(
-            f"The dataset has no {kind} {name!r}.{nearest(name, known)} Name the one that holds "
-            f"the {option} with {flag(option)}."
+def _inspect(part: Part, cells: Place, coded: list[str]) -> Arrays:
+    return inspect(read(part), cells, coded)
+
+
+def _canonical(recipe: Recipe, part: Part, cells: Place, own: Arrays) -> Arrays:
+    return recipe.apply(read(part), cells) | own
+
+
+def _tally(arrays: Arrays) -> Arrays:
+    assigned = arrays["treatment"] != UNASSIGNED
+    weight = arrays["weight"][assigned].sum() if "weight" in arrays else 1.0
+    counts = np.bincount(arrays["treatment"][assigned], minlength=2 * MAX_ARMS)
+    return {"counts": counts, "weight": np.asarray(weight)}
+
+
+class Adopted:
+    """A dataset that has been checked, in the form of a trial. Checking reads it."""
+
+    def __init__(self, dataset: xr.Dataset, options: TableOptions, executor: Executor) -> None:
+        self.remarks = Remarks()
+        self._selection = selection = select(dataset, options)
+        self._recipe, self._clusters = Recipe(), np.empty(0, np.int32)
+        units, times = (schema.labels(selection.cells, dim) for dim in DIMS)
+        self._rows = rows = store_rows(len(times))
+        self._blocks = [
+            (part, (units[index * rows : (index + 1) * rows], times))
+            for index, part in enumerate(parts(selection.cells, [*selection.names], rows))
+        ]
+        coded = [role for role in selection.names if self._is_categorical(role)]
+        seen = executor.map("check", [Task(_inspect, *block, coded) for block in self._blocks])
+        if not any(block["has_outcome"] for block in seen):
+            raise InputError("No cell of the dataset has an outcome.")
+        found = {
+            role: np.concatenate([block[role] for block in seen])
+            for role in selection.names.keys() & seen[0].keys()
+        }
+        levels = {role: self._levels(role, found[role]) for role in coded}
+        if not (self._recipe.codings["treatment"][1] >= 0).any():
+            raise InputError("No cell of the dataset has a treatment.")
+        rising = times.dtype == object or (times[1:] > times[:-1]).all()
+        order: Any = dataset.attrs.get("time_order", "natural") if rising else "guessed"
+        axes = Axes(units, times, levels["treatment"], levels.get("context"), time_order=order)
+        axes = replace(axes, arm_codes=arm_codes_of(selection.cells))
+        self.axes = self._with_clusters(self._with_features(axes, found, levels), found)
+        self._settle_propensity_and_weights(executor)
+        self.fingerprint = self._fingerprint(seen, levels)
+
+    def _is_categorical(self, role: str) -> bool:
+        feature = holds(role) == "feature" and self._selection.declared[role].categorical
+        return feature or holds(role) == "level"
+
+    def _levels(self, role: str, values: np.ndarray) -> np.ndarray:
+        """The labels of a variable's levels. The recipe learns the code of each distinct value."""
+        selection, name = self._selection, self._selection.names[role]
+        marked = schema.CODES in selection.cells[role].attrs
+        values = np.asarray(pd.unique(values))
+        values = values[~pd.isna(values)]
+        if holds(role) == "feature":
+            values = values[values != UNASSIGNED] if marked else values
+        else:
+            coordinate = schema.TRIAL[role].attrs[schema.CODES]
+            if coordinate in selection.cells.coords and values.dtype.kind in "iuf":
+                known = schema.labels(selection.cells, coordinate)
+                as_codes = np.isin(values, np.arange(UNASSIGNED, len(known))).all()
+                if as_codes and (marked or not set(values.tolist()) <= set(known.tolist())):
+                    self._recipe.codings[role] = values, values.astype(np.int8)
+                    return known
+            if marked:
+                raise InputError(
+                    f"{name!r} holds positions in the {coordinate!r} coordinate, which is missing "
+                    "or too short. Keep that coordinate, or replace the positions by labels."
+                )
+        declared = selection.declared[role]
+        coding = dataset_coding(values, name, option_of(role), declared)
+        self._recipe.codings[role] = values, coding.positions
+        return coding.labels
+
+    def _with_features(self, axes: Axes, found: Arrays, levels: Arrays) -> Axes:
+        selection = self._selection
+        features = [
+            Feature(n, None, by_time=time_values(axes.times)) for n in selection.same_as_time
+        ]
+        for position, role in enumerate(r for r in selection.names if holds(r) == "feature"):
+            name = selection.names[role]
+            if not len(levels.get(role, found[role])):
+                raise InputError(f"{name!r} has no value. Leave it out of --{option_of(role)}.")
+            if role not in levels and found[role].dtype.kind in "Mm":
+                self._recipe.origins[role] = found[role].min()
+            named = tuple(map(label_text, levels[role])) if role in levels else None
+            features.append(Feature(name, position, named))
+        axes = replace(
+            axes,
+            features=tuple(features),
+            covariates=named_once(selection.options.covariates),
+            moderators=named_once(selection.options.moderators),
+        )
+        remind_of_timing(axes, self.remarks)
+        return axes
+
+    def _with_clusters(self, axes: Axes, found: Arrays) -> Axes:
+        if "cluster" not in found:
+            return axes
+        name = self._selection.names["cluster"]
+        ids = schema.labels(xr.Dataset(coords={"unit": found["cluster"]}), "unit")
+        clusters, positions = np.unique(ids, return_inverse=True)
+        refuse_one_cluster(name, clusters)
+        self._clusters = positions.astype(np.int32)
+        return replace(axes, clusters=clusters, cluster_column=name)
+
+    def _settle_propensity_and_weights(self, executor: Executor) -> None:
+        """Their checks need the arms, so they take a second pass."""
+        options, names, axes = self._selection.options, self._selection.names, self.axes
+        fixed = options.fixed_propensity is not None
+        if options.propensity_of and not fixed and "propensity" not in names:
+            raise InputError("--propensity-of needs a variable or a number: give --propensity.")
+        if options.propensity_of == "arm1" and not fixed:
+            refuse_third_arm(axes.arms)
+            self._recipe.arm_one = arm_one(axes.arms, axes.arm_codes, options)
+        if fixed or names.keys() & {"propensity", "available", "weights"}:
+            tallies = executor.map("check", [task.then(_tally) for task in self._tasks()])
+            counts = np.sum([tally["counts"] for tally in tallies], axis=0)[: len(axes.arms)]
+            if not any(tally["weight"] for tally in tallies):
+                raise InputError(f"{names['weights']!r} is 0 in every cell with an arm.")
+            if fixed:
+                probabilities = fixed_probabilities(axes, counts, options, self.remarks)
+                self._recipe = replace(self._recipe, probabilities=probabilities)
+        self.axes = replace(
+            axes,
+            has_propensity=fixed or "propensity" in names,
+            has_weight="weights" in names,
+            weight_column=names.get("weights"),
         )
 
+    def _fingerprint(self, seen: list[Arrays], levels: Arrays) -> str:
+        labels = (self.axes.units, self.axes.times, *(levels[role] for role in sorted(levels)))
+        described = repr([[*map(label_text, axis)] for axis in labels])
+        described += schema.trial_frame(self.axes).attrs.get("columns", "")
+        digests = b"".join(block["digest"].tobytes() for block in seen)
+        return hashlib.sha256(digests + described.encode()).hexdigest()
 
-def _with_remembered(options: TableOptions, held: dict[str, Any]) -> TableOptions:
-    remembered = {
-        "covariates": held["covariates"],
-        "moderators": held["moderators"],
-        "weights": held["has_weight"] and (held["weight_column"] or "weight"),
-        "cluster": held["clusters"] is not None and (held["cluster_column"] or "cluster"),
-    }
-    unset = [name for name in RoleOptions.model_fields if getattr(options, name) is None]
-    return options.model_copy(update={name: remembered[name] or None for name in unset})
+    def _tasks(self) -> list[Task]:
+        recipe, tasks = shared(self._recipe), []
+        for index, block in enumerate(self._blocks):
+            clusters = self._clusters[index * self._rows :][: self._rows]
+            own = {} if self.axes.clusters is None else {"cluster": clusters}
+            tasks.append(Task(_canonical, recipe, *block, own))
+        return tasks
 
-
-def _names(options: TableOptions, dataset: xr.Dataset) -> dict[str, str]:
-    found = {
-        option: option
-        for option, column in OPTIONAL.items()
-        if column.found_by_name and getattr(options, option) is None and option in dataset.variables
-    }
-    optional = found | optional_names(options)
-    in_order = sorted(optional, key=lambda role: [*OPTIONAL].index(option_of(role)))
-    return {role: getattr(options, role) for role in REQUIRED} | {r: optional[r] for r in in_order}
-
-
-def _variables(dataset: xr.Dataset, held: dict[str, Any]) -> dict[str, xr.Variable]:
-    """The dataset's variables, and the columns that a trial holds within its own."""
-    variables = {str(name): variable for name, variable in dataset.variables.items()}
-    within = {f.name: _held_feature(dataset, f) for f in held["features"] if f.position is not None}
-    if has(dataset, "weight"):
-        within[held["weight_column"] or "weight"] = variables["weight"]
-    if has(dataset, "cluster"):
-        ids = pd.Series(held["clusters"]).reindex(variables["cluster"].values)
-        variables["cluster"] = xr.Variable("unit", ids.to_numpy())
-        within.setdefault(held["cluster_column"] or "cluster", variables["cluster"])
-    return within | variables
-
-
-def _held_feature(trial: xr.Dataset, feature: Feature) -> xr.Variable:
-    values = trial.variables["features"].isel(feature=feature.position)
-    return xr.Variable(values.dims, values.data, {"levels": feature.levels})
-
-
-def _declared(
-    variable: xr.Variable, role: str, dataset: xr.Dataset
-) -> tuple[xr.Variable, Declaration]:
-    """`variable` in a NumPy type, and what its type or its attributes say about its values."""
-    attrs, labels = variable.attrs, {}
-    if isinstance(variable.dtype, pd.api.extensions.ExtensionDtype):
-        series = pd.Series(variable.to_index_variable().to_index())
-        numeric = pd.api.types.is_numeric_dtype(series.dtype)
-        values = series.to_numpy(np.float64 if numeric else object, na_value=np.nan)
-        variable = xr.Variable(variable.dims, values, attrs)
-        if isinstance(series.dtype, pd.CategoricalDtype):
-            categories = tuple(as_text(from_series(series).dictionary).to_pylist())
-            return variable, Declaration(True, categories, bool(series.cat.ordered))
-    if holds(role) != "level" and attrs.get(schema.CODES) in dataset.dims:
-        labels = dict(enumerate(schema.labels(dataset, attrs[schema.CODES])))
-    elif holds(role) == "feature" and isinstance(attrs.get("levels"), tuple):
-        labels = dict(enumerate(attrs["levels"]))
-    elif holds(role) == "feature" and "flag_values" in attrs:  # Value labels, by CF's convention.
-        meanings = str(attrs.get("flag_meanings", "")).split()
-        labels = dict(zip(np.ravel(attrs["flag_values"]), meanings, strict=False))
-    spelled = {label_text(code): label_text(label) for code, label in labels.items()}
-    return variable, Declaration(bool(labels) or variable.dtype.kind in "OUST", labels=spelled)
-
-
-def _axis(dataset: xr.Dataset, dim: str) -> np.ndarray:
-    index = dataset.get_index(dim)
-    if not len(index):
-        raise InputError(f"The dataset is empty: its {dim!r} dimension has no entries.")
-    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-        index = index.tz_convert(None)
-    if index.has_duplicates or index.to_flat_index().hasnans:
-        fault = index[index.duplicated() | index.to_flat_index().isna()][0]
-        raise InputError(f"The {dim!r} label {fault} is repeated or missing. Give each its own.")
-    return schema.labels(xr.Dataset(coords={dim: index.to_numpy()}), dim)
+    def blockwise(self) -> Blockwise:
+        declared = variables_of(self.axes)
+        frame = schema.trial_frame(self.axes)
+        return Blockwise("trial", frame, declared, self._rows, self._tasks())

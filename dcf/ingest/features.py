@@ -8,8 +8,8 @@ import numpy as np
 from dcf.core.errors import InputError
 from dcf.core.labels import counted, label_text, listing
 from dcf.core.trial import LARGEST_OUTCOME, UNASSIGNED, Axes, Feature, time_values
-from dcf.ingest.account import Remarks
 from dcf.ingest.columns import option_of, optional_names
+from dcf.ingest.log import Remarks
 from dcf.ingest.measures import Measure, at_every_time, unit_values
 from dcf.ingest.rows import Rows
 from dcf.ingest.scratch import Arrays

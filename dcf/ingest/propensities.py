@@ -9,7 +9,7 @@ import numpy as np
 from dcf.core.errors import InputError
 from dcf.core.labels import find_arm, label_text, listing
 from dcf.core.trial import UNASSIGNED, Axes
-from dcf.ingest.account import Remarks
+from dcf.ingest.log import Remarks
 from dcf.ingest.measures import Levels, Measure
 from dcf.ingest.rows import Rows
 from dcf.ingest.scratch import Arrays

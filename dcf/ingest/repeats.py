@@ -6,8 +6,8 @@ import numpy as np
 
 from dcf.core.errors import InputError
 from dcf.core.trial import UNASSIGNED
-from dcf.ingest.account import Remarks
 from dcf.ingest.grid import BAND_CELLS, Band
+from dcf.ingest.log import Remarks
 from dcf.ingest.rows import Rows
 from dcf.ingest.scratch import Arrays, Stored, join
 

@@ -15,7 +15,6 @@ from typing import Any, Self
 import numpy as np
 
 from dcf.core.trial import Block
-from dcf.ingest.account import Remarks
 from dcf.ingest.cache import Cache
 from dcf.ingest.census import Census
 from dcf.ingest.columns import Columns
@@ -24,6 +23,7 @@ from dcf.ingest.formats.fingerprint import Contents, contents_of
 from dcf.ingest.formats.piece import Reading
 from dcf.ingest.gather import Gathering, Progress
 from dcf.ingest.grid import sort_into_bands
+from dcf.ingest.log import Remarks
 from dcf.ingest.measures import Measure
 from dcf.ingest.merged import Merged
 from dcf.ingest.rows import Rows, read_units

@@ -8,7 +8,7 @@ import jinja2
 import numpy as np
 
 from dcf.core.labels import share
-from dcf.ingest.account import describe_account
+from dcf.ingest.log import describe_log
 from dcf.options.base import flag
 from dcf.options.method import MethodOptions
 from dcf.options.table import TableOptions
@@ -153,7 +153,7 @@ def write_report(results: Results) -> str:
         level=facts.level,
         heldout_table=scores.heldout_table(facts),
         tuning_table=_tuning_table(facts),
-        account=describe_account(account) if facts.account else [],
+        account=describe_log(account) if facts.account else [],
         settings=_settings(results),
     )
     url = results._url("report")

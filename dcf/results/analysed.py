@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from dcf.core.labels import counted, joined
-from dcf.ingest.account import describe_changes
+from dcf.ingest.log import describe_changes
 from dcf.results.facts import Facts
 from dcf.results.text import printable
 

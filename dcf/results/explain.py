@@ -13,6 +13,7 @@ from dcf.core.cells import FALLBACKS, Source, effect_interval
 from dcf.core.labels import NOTHING, counted, find_label
 from dcf.core.layers import Layer
 from dcf.core.trial import Donors, Units
+from dcf.execution.tasks import store_rows
 from dcf.methods._base import Reason
 from dcf.neighbours.finder import Work
 from dcf.results.facts import Facts
@@ -20,7 +21,6 @@ from dcf.results.text import level, number, printable, table, with_interval
 from dcf.stages.analysis import Analysis
 from dcf.stages.blocks import Pool, Stream, join
 from dcf.stages.estimate import estimator_of
-from dcf.stages.sizing import store_rows
 from dcf.store.datasets import StoredRows
 
 SHOWN = 10

@@ -3,8 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from dcf.store import dates
-from dcf.store.arrays import StoredArray
+from dcf.store.arrays import StoredArray, counts_as_dates
 from dcf.store.datasets import stamp_of
 from dcf.store.files import each
 
@@ -18,7 +17,7 @@ def read_overview(url: str) -> xr.Dataset:
         array = StoredArray.open(f"{url}/{name}")
         if "unit" in array.dims and name != "unit":
             return None
-        return dates.decoded(xr.Variable(array.dims, array.read(), dict(array.attrs)))
+        return counts_as_dates(xr.Variable(array.dims, array.read(), dict(array.attrs)))
 
     found = zip(names, each(url, variable, names), strict=True)
     return xr.Dataset({name: read for name, read in found if read is not None}, attrs=attrs)

@@ -9,15 +9,15 @@ from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 
 from dcf.core.errors import InputError
+from dcf.execution.executors import Backend
+from dcf.execution.progress import Progress
 from dcf.execution.tasks import Task, shared
 from dcf.ingest.crew import C, Crew, R
 from dcf.ingest.scratch import Keeper
 from dcf.ingest.shelf import Shelf
-from dcf.runs.executors import Backend
-from dcf.runs.progress import Progress
 
 if TYPE_CHECKING:
-    from dcf.runs.cluster import Cluster
+    from dcf.execution.cluster import Cluster
 
 _TASKS_A_THREAD = 16
 """In one wave. Between waves the results are taken in, and a fault ends the work."""

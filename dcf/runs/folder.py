@@ -6,9 +6,9 @@ from itertools import dropwhile
 from platform import python_version
 
 from dcf.core.errors import InputError
+from dcf.execution.durable import trial_key
 from dcf.options.settings import Settings
 from dcf.runs import identity
-from dcf.runs.durable import trial_key
 from dcf.runs.inputs import Input, StoreInput
 from dcf.store import datasets, switch, writing
 from dcf.store.files import WORK_FOLDER, exists, is_within, redact, remove, remove_partial_files

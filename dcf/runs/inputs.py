@@ -17,29 +17,28 @@ from dcf import schema
 from dcf.core.errors import InputError
 from dcf.core.trial import Axes
 from dcf.execution.executor import Executor
-from dcf.execution.tasks import Blockwise, Task, shared, spans
-from dcf.ingest.account import describe_account
+from dcf.execution.executors import Backend, InOrder
+from dcf.execution.progress import Progress
+from dcf.execution.tasks import Blockwise, Task, shared, spans, store_rows
 from dcf.ingest.cache import Cache, latest_index
 from dcf.ingest.changes import changes_since, index_of
+from dcf.ingest.dataset import Adopted, holds_all
 from dcf.ingest.formats.fingerprint import Contents, contents_of, identified
 from dcf.ingest.formats.frames import is_frame
+from dcf.ingest.log import describe_log
 from dcf.ingest.table import Finish, scan_table
 from dcf.options.base import flag
 from dcf.options.roles import RoleOptions
 from dcf.options.simulation import SimulationOptions
 from dcf.options.table import PROPENSITY_OPTIONS, TableOptions
 from dcf.runs.crew import OnCluster, Threads
-from dcf.runs.executors import Backend, InOrder
-from dcf.runs.progress import Progress
 from dcf.schema.trial import variables_of
-from dcf.stages.adopt import Adopted, holds_all
 from dcf.stages.simulate import simulate, simulated_axes
-from dcf.stages.sizing import store_rows
 from dcf.store import datasets
 from dcf.store.files import absolute, redact
 
 if TYPE_CHECKING:
-    from dcf.runs.cluster import Cluster
+    from dcf.execution.cluster import Cluster
 
 _SECONDS_A_BYTE = 2e-8
 _SECONDS_A_ROW = 3e-7
@@ -152,7 +151,7 @@ class TableInput(CopiedInput):
         alone = contents.listing.is_one_file if contents.listing else len(contents.lengths) < 2
         cache = None if alone and work < _SMALL_SECONDS else self._cache
         self._crew = Threads(progress)
-        if cache and self._cluster and self._cluster.has_workers_for(self, work):
+        if cache and self._cluster and self._cluster.has_workers_for(work, self.uses_dask):
             self._crew = OnCluster(progress, self._cluster, work, cache.folder)
         self.table = stack.enter_context(
             scan_table(contents, self.options, show, self._crew, cache)
@@ -169,7 +168,7 @@ class TableInput(CopiedInput):
             trial = trial_digest(self, self.options)
             if changes := changes_since(self._last, contents, trial):
                 self.account["changes"] = changes
-        for line in describe_account(self.account):
+        for line in describe_log(self.account):
             progress.note(line)
         return self.table.axes
 

@@ -7,18 +7,17 @@ from typing import Any
 from dcf import schema
 from dcf.core.compiled import on_compiling
 from dcf.core.errors import InputError
+from dcf.execution.cluster import Cluster
+from dcf.execution.progress import Progress, showing
 from dcf.neighbours.warm import compile_kernels
 from dcf.options.settings import Settings
 from dcf.results.results import Results
-from dcf.runs.attempt import Attempt, Stages
-from dcf.runs.cluster import Cluster
-from dcf.runs.cost import core_seconds
 from dcf.runs.dated import latest_folder, read_folder, read_folders, todays_folder
+from dcf.runs.execute import Attempt, Stages
 from dcf.runs.folder import Folder, recorded_in
 from dcf.runs.identity import continued, differences
 from dcf.runs.inputs import CopiedInput, Input, classify
-from dcf.runs.plan import Plan
-from dcf.runs.progress import Progress, showing
+from dcf.runs.plan import Plan, core_seconds
 from dcf.stages.analysis import Specification
 from dcf.store import datasets, switch
 from dcf.store.faults import storage_faults
@@ -62,7 +61,8 @@ def dry_run(trial: Any, out: Location | None, settings: Settings) -> list[str]:
         source = classify(trial, settings.table)
         progress = stack.enter_context(showing(settings.execution.quiet))
         cluster = Cluster(settings.execution, stack, progress)
-        cluster.check_for(source)
+        if source.uses_dask:
+            cluster.require_active_client(source.readable)
         url = _destination(absolute(out), source, settings) if out else None
         settings = continued(recorded_in(url) if url else None, settings)
         design = Specification(source.check(stack, progress), settings.method)
@@ -80,7 +80,8 @@ def run(trial: Any, out: Location, settings: Settings) -> Results:
         # The workers stop before the folder is let go, so the lock has a place of its own.
         hold = stack.enter_context(ExitStack())
         cluster = Cluster(settings.execution, stack, progress)
-        cluster.check_for(source)
+        if source.uses_dask:
+            cluster.require_active_client(source.readable)
         source.recall(read_folders(absolute(out)))
         url = _destination(absolute(out), source, settings)
         still_held = hold.enter_context(locked(url))

@@ -8,14 +8,14 @@ from typing import Any
 import xarray as xr
 
 from dcf.core.errors import InputError
+from dcf.execution.cluster import Cluster
+from dcf.execution.durable import fill_store, trial_key
+from dcf.execution.executors import Backend
+from dcf.execution.progress import Progress, showing
 from dcf.ingest.cache import Cache, latest_index
 from dcf.options.execution import ClusterOptions
 from dcf.options.table import TableOptions
-from dcf.runs.cluster import Cluster
-from dcf.runs.durable import fill_store, trial_key
-from dcf.runs.executors import Backend
 from dcf.runs.inputs import CopiedInput, classify, trial_digest
-from dcf.runs.progress import Progress, showing
 from dcf.store import datasets
 from dcf.store.faults import storage_faults
 from dcf.store.files import (
@@ -118,7 +118,8 @@ def write_trial(
             raise InputError(f"{source.name} is a trial store already; use it where it is.")
         progress = stack.enter_context(showing(options.quiet))
         cluster = Cluster(options, stack, progress)
-        cluster.check_for(source)
+        if source.uses_dask:
+            cluster.require_active_client(source.readable)
         if trial_key(url):
             source.recall([_home(url, "read")])
         key = trial_digest(source, table)

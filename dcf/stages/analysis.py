@@ -17,12 +17,12 @@ from dcf.core.labels import find_arm, label_text
 from dcf.core.trial import MAX_ARMS, Axes, Block
 from dcf.core.variants import Variant
 from dcf.effects.scoring import weighting
-from dcf.execution.tasks import shared, spans
+from dcf.execution.tasks import parts, shared, spans
 from dcf.methods import _heldout as heldout
 from dcf.neighbours.rule import Rule
 from dcf.options.method import MethodOptions
 from dcf.schema.trial import arm_codes_of, roles_of
-from dcf.stages.blocks import Loader, Pool, Stream, join, parts
+from dcf.stages.blocks import Loader, Pool, Stream, join
 from dcf.stages.sizing import Workload
 from dcf.store.datasets import StoredRows
 

@@ -3,47 +3,13 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import dask.array as da
 import numpy as np
-import xarray as xr
-from dask.delayed import Delayed, delayed
 
-from dcf.core.reduction import Arrays
 from dcf.core.trial import Block, Units
 from dcf.core.variants import Variant
-from dcf.execution.tasks import spans
+from dcf.execution.tasks import Part, read, spans
 from dcf.stages.sizing import KEPT_CELLS
-from dcf.store.datasets import StoredRows, opened_key, origin
-
-Part = StoredRows | Arrays
-
-
-def parts(dataset: xr.Dataset, names: Sequence[str], rows: int) -> list[StoredRows | Delayed]:
-    """For each block of units, a task argument from which `read` gives the named arrays.
-
-    A task reads a store for itself. That keeps the graph at one task a block, and a worker's
-    memory at the blocks in use.
-    """
-    if url := origin(dataset, names):
-        blocks, key = spans(dataset.sizes["unit"], rows), opened_key(dataset)
-        return [StoredRows(url, tuple(names), *span, key=key) for span in blocks]
-    chunks = []
-    for name in names:
-        sizes = tuple(rows if dim == "unit" else -1 for dim in dataset[name].dims)
-        data = dataset[name].data
-        data = (
-            data.rechunk(sizes) if isinstance(data, da.Array) else da.from_array(data, sizes, False)
-        )
-        chunks.append(data.to_delayed(optimize_graph=False).ravel())
-    return [delayed(_named)(tuple(names), *block) for block in zip(*chunks, strict=True)]
-
-
-def _named(names: Sequence[str], *arrays: np.ndarray) -> Arrays:
-    return {name: np.array(a, order="C") for name, a in zip(names, arrays, strict=True)}
-
-
-def read(part: Part) -> Arrays:
-    return part.read() if isinstance(part, StoredRows) else part
+from dcf.store.datasets import StoredRows
 
 
 class Loader:

@@ -14,7 +14,7 @@ from dcf.neighbours.fast.mirror import Mirror
 from dcf.neighbours.finder import Finder, Work, no_donors
 from dcf.stages.analysis import Analysis, Specification, options_of
 from dcf.stages.blocks import Loader
-from dcf.store.tiles import TileFolder
+from dcf.store.scratch import TileFolder
 
 _TILE_BYTES = 2**30
 """Disk that tiles in waiting may take: small beside the results of a trial that fills it."""

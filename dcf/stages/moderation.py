@@ -13,8 +13,8 @@ from dcf.effects.groups import Estimate, combine, prefixed
 from dcf.effects.population.moderation import Equations, Solution, coefficients, solve
 from dcf.effects.scoring.basis import Basis
 from dcf.execution.executor import Executor
-from dcf.execution.tasks import Task, shared
-from dcf.stages.blocks import Loader, Part, parts, read
+from dcf.execution.tasks import Part, Task, parts, read, shared
+from dcf.stages.blocks import Loader
 from dcf.stages.design import Surveyed
 
 INTERCEPT = "intercept"

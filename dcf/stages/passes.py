@@ -12,9 +12,9 @@ from dcf.core.cells import EstimatedUnits
 from dcf.core.reduction import Reduction, Sums, T
 from dcf.core.trial import Units
 from dcf.execution.executor import Executor
-from dcf.execution.tasks import Task, shared
+from dcf.execution.tasks import Part, Task, parts, read, shared
 from dcf.stages.analysis import Analysis
-from dcf.stages.blocks import Loader, Part, parts, read
+from dcf.stages.blocks import Loader
 
 
 def _beside_cells(units: Units, cells: Part) -> EstimatedUnits:

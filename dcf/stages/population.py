@@ -19,9 +19,9 @@ from dcf.effects.population.request import Request, block_sums
 from dcf.effects.population.support import BASES, NEIGHBOR_BINS
 from dcf.effects.population.totals import Plan
 from dcf.execution.executor import Executor
-from dcf.execution.tasks import Task, shared
+from dcf.execution.tasks import Part, Task, parts, read, shared
 from dcf.stages.analysis import Analysis, options_of
-from dcf.stages.blocks import Loader, Part, parts, read
+from dcf.stages.blocks import Loader
 from dcf.stages.caveats import Caveats
 from dcf.stages.design import Surveyed, survey
 from dcf.stages.estimate import refuse_other_trial

@@ -16,9 +16,9 @@ from dcf.effects.rollout.imputation import Fit
 from dcf.effects.rollout.panel import Panel, combine
 from dcf.effects.rollout.passes import Estimates, Rollout, Step, analyse
 from dcf.execution.executor import Executor
-from dcf.execution.tasks import Task, shared, spans
+from dcf.execution.tasks import Part, Task, shared, spans
 from dcf.stages.analysis import Analysis
-from dcf.stages.blocks import Loader, Part
+from dcf.stages.blocks import Loader
 
 _RETURNED_NUMBERS = 2**25
 """From all tasks of a pass. Sums grow with times², so on a long trial a task takes many blocks."""

@@ -5,12 +5,11 @@ import numpy as np
 from dcf import schema
 from dcf.core.reduction import Arrays
 from dcf.core.trial import Axes
-from dcf.execution.tasks import Blockwise, Task, shared, spans
+from dcf.execution.tasks import Blockwise, Task, shared, spans, store_rows
 from dcf.options.simulation import SimulationOptions
 from dcf.simulation.trial import prepare, simulate_rows
 from dcf.simulation.units import Design
 from dcf.stages.analysis import sequence_labels
-from dcf.stages.sizing import store_rows
 
 
 def simulated_axes(options: SimulationOptions) -> Axes:

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from dcf.execution.tasks import MAX_BLOCK_UNITS, power_of_two
+from dcf.execution.workers import Resources
 from dcf.neighbours.fast.lanes import WIDTH
 
 PROCESS_BYTES = 370 * 10**6
@@ -10,10 +12,6 @@ USABLE_SHARE = 0.7
 """Dask pauses a worker at 80% of its limit."""
 BLOCK_CELLS = 2**20
 """Larger blocks are no faster, and lose more work when a run is cut short."""
-STORE_CELLS = 2**18
-"""A chunk of a trial: a few make a block, and one is quick to read for a single unit."""
-MAX_BLOCK_UNITS = 8192
-"""Two blocks' neighbour bits grow with the square of this."""
 SAMPLE_CELLS = 2**21
 """The fit holds the whole sample in one task, and at this size that takes 0.4 GB."""
 KEPT_CELLS = 12 * 2**20
@@ -30,28 +28,9 @@ _TRIAL_BYTES = 10
 """For a cell: what a task works with, what it gives for each arm, and the trial's own."""
 
 
-@dataclass(frozen=True)
-class Resources:
-    workers: int = 1
-    threads: int = 1
-    """Per worker."""
-    memory: int | None = None
-    """Bytes per worker."""
-
-
 def sample_units(units: int, times: int) -> int:
     """Units on which η is tuned and the model is fitted. It follows from the trial alone."""
     return min(units, 4096, max(64, SAMPLE_CELLS // times))
-
-
-def store_rows(times: int) -> int:
-    """Units in a chunk of a trial store."""
-    return _power_of_two(min(MAX_BLOCK_UNITS, STORE_CELLS // times))
-
-
-def _power_of_two(most: int) -> int:
-    """Blocks of these sizes never straddle a chunk."""
-    return 1 << (max(1, most).bit_length() - 1)
 
 
 @dataclass(frozen=True)
@@ -83,9 +62,9 @@ class Workload:
         if resources.memory is not None:
             free = USABLE_SHARE * resources.memory - self._fixed_bytes
             rows = min(rows, int((free / resources.threads - _SEARCH_BYTES) / self._unit_bytes))
-        return _power_of_two(rows)
+        return power_of_two(rows)
 
     def rows(self, resources: Resources) -> int:
         """The largest block that fits, or a smaller one if that gives every thread its share."""
         share = self.units // (4 * resources.workers * resources.threads)
-        return min(self.largest_rows(resources), _power_of_two(max(share, _MIN_SHARED_UNITS)))
+        return min(self.largest_rows(resources), power_of_two(max(share, _MIN_SHARED_UNITS)))

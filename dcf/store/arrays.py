@@ -12,11 +12,12 @@ from typing import Any
 
 import google_crc32c
 import numpy as np
+import xarray as xr
 from numcodecs import Blosc, VLenUTF8, blosc
 
-from dcf.core.errors import StoreError
+from dcf.core.errors import InputError, StoreError
 from dcf.store.faults import redact
-from dcf.store.files import read_file, read_json, write_file
+from dcf.store.files import Entry, each, is_local, read_file, read_json, write_file
 
 OWNER = "dcf_owner"
 CHECKSUM_BYTES = 4
@@ -29,6 +30,8 @@ _BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
 _TEXT = {"name": "vlen-utf8", "configuration": {}}
 _FILL = {"f": "NaN", "i": -1, "u": 0, "b": False, "O": "", "m": "NaT"}
 """By kind of type. Plain xarray shows these for a deleted chunk."""
+_REMOTE_CHECK_BYTES = 2**28
+"""Larger remote arrays are only listed, not downloaded; a bad chunk then fails when it is read."""
 
 
 def _checksum(content: bytes) -> bytes:
@@ -180,3 +183,63 @@ class StoredArray:
             raw = VLenUTF8().encode(chunk) if self.dtype.kind == "O" else chunk
             body = _BLOSC.encode(raw) if self.compressed else chunk.tobytes()
             write_file(f"{self.url}/{self.key(place)}", body + _checksum(body))
+
+
+def _sizes(array: StoredArray, files: Mapping[str, Entry]) -> dict[Place, int]:
+    """The bytes of each chunk that is among `files`, the listing of the array's store."""
+    name = array.url.rsplit("/", 1)[1]
+    found = {place: files.get(f"{name}/{array.key(place)}") for place in array.places()}
+    return {place: entry.size for place, entry in found.items() if entry}
+
+
+def bad_chunks(
+    array: StoredArray, files: Mapping[str, Entry], thorough: bool = True
+) -> list[Place]:
+    """The missing and corrupt chunks. Unless `thorough`, a local array is checked as if remote."""
+
+    def is_good(place: Place) -> bool:
+        return is_intact(read_file(f"{array.url}/{array.key(place)}") or b"")
+
+    sizes = _sizes(array, files)
+    good = set(sizes)
+    if (thorough and is_local(array.url)) or sum(sizes.values()) <= _REMOTE_CHECK_BYTES:
+        verdicts = zip(sizes, each(array.url, is_good, sizes), strict=True)
+        good = {place for place, intact in verdicts if intact}
+    return [place for place in array.places() if place not in good]
+
+
+def chunk_checksums(array: StoredArray, files: Mapping[str, Entry]) -> bytes:
+    """The stored checksums of the chunks: the content's fingerprint, without reading it."""
+    sizes = _sizes(array, files)
+
+    def checksum(place: Place) -> bytes:
+        url = f"{array.url}/{array.key(place)}"
+        if (size := sizes.get(place, 0)) <= CHECKSUM_BYTES:
+            raise InputError(
+                f"The chunk {redact(url)} is missing or empty. Repeat the command that wrote it."
+            )
+        # Not every store takes an offset from the end.
+        end = read_file(url, size - CHECKSUM_BYTES, size)
+        if end is None or len(end) != CHECKSUM_BYTES:
+            raise StoreError(f"The end of {redact(url)} could not be read. Repeat the command.")
+        return end
+
+    return b"".join(each(array.url, checksum, array.places()))
+
+
+def dates_as_counts(variable: xr.Variable) -> xr.Variable:
+    """Stores hold dates as counts since a first date."""
+    if variable.dtype.kind != "M":
+        return variable
+    return xr.coders.CFDatetimeCoder().encode(variable.to_base_variable())
+
+
+def counts_as_dates(variable: xr.Variable) -> xr.Variable:
+    """Dates in nanoseconds, as xarray gives them, unless they lie outside 1677 to 2262."""
+    if " since " not in str(variable.attrs.get("units")):
+        return variable
+    counts = variable.to_base_variable()
+    try:
+        return xr.coders.CFDatetimeCoder(use_cftime=False).decode(counts).load()
+    except (ValueError, OverflowError):
+        return xr.coders.CFDatetimeCoder(time_unit="us").decode(counts).load()

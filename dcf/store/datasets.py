@@ -1,6 +1,7 @@
-"""Recognising, checking and opening stores."""
+"""Recognising, checking and opening stores: dcf's own, and those of other programs."""
 
 import hashlib
+import warnings
 from collections.abc import Iterable
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
@@ -11,22 +12,27 @@ import numpy as np
 import xarray as xr
 
 from dcf.core.errors import InputError, StoreError
-from dcf.store import dates
-from dcf.store.arrays import OWNER, StoredArray, damaged
-from dcf.store.chunks import bad_chunks, chunk_checksums
-from dcf.store.faults import storage_faults
+from dcf.store.arrays import (
+    OWNER,
+    StoredArray,
+    bad_chunks,
+    chunk_checksums,
+    counts_as_dates,
+    damaged,
+)
+from dcf.store.faults import is_outage, redact, storage_failed, storage_faults
 from dcf.store.files import (
     Location,
     absolute,
     each,
     exists,
     is_file,
+    is_local,
     listing,
     read_json,
-    redact,
     state_of,
+    storage_options,
 )
-from dcf.store.foreign import open_any_zarr as open_any_zarr
 from dcf.version import FORMAT_VERSION, __version__
 
 _ORIGIN = "dcf_origin"
@@ -173,7 +179,7 @@ def open_store(location: Location, kind: str, lazy: bool = True) -> xr.Dataset:
         if lazy and array.dims != (name,):
             data = _dask_array(array, f"{name}-{state}", stamp.get("dcf_key"))
             return xr.Variable(array.dims, data, attrs)
-        return dates.decoded(xr.Variable(array.dims, array.read(), attrs))
+        return counts_as_dates(xr.Variable(array.dims, array.read(), attrs))
 
     # Without the stamp, a copy that a user edits and saves is not taken for one of dcf's stores.
     attrs = {name: value for name, value in stamp.items() if name not in _STAMP}
@@ -224,3 +230,53 @@ class StoredRows:
             return {name: self._rows(StoredArray.open(f"{self.url}/{name}")) for name in self.names}
         finally:
             _require_key(self.url, self.key)
+
+
+def _foreign_store(url: str) -> Any:
+    from zarr.storage import FsspecStore, LocalStore
+
+    if is_local(url):
+        return LocalStore(url, read_only=True)
+    return FsspecStore.from_url(url, storage_options(url), read_only=True)
+
+
+def _keep_zeros(raw: xr.Dataset, url: str) -> None:
+    """xarray takes format 2's fill value for a mark of missing data, and zarr's default is 0."""
+    for name, variable in raw.variables.items():
+        if variable.attrs.get("_FillValue") in (0, "", b"", "0"):
+            stated = read_json(f"{url}/{name}/.zattrs")
+            if stated is not None and "_FillValue" not in stated:
+                del variable.attrs["_FillValue"]
+
+
+def _open_foreign(url: str) -> xr.Dataset:
+    raw = xr.open_dataset(
+        _foreign_store(url), engine="zarr", consolidated=False, decode_cf=False, cache=False
+    )
+    _keep_zeros(raw, url)
+    dataset, state = xr.decode_cf(raw, decode_times=False), state_of(url, listing(url))
+    variables = {}
+    for name, variable in dataset.variables.items():
+        if name in dataset.xindexes:
+            variables[name] = counts_as_dates(variable)
+        else:
+            chunks = variable.encoding.get("preferred_chunks", {})
+            chunks = {dim: chunks.get(dim, -1) for dim in variable.dims}
+            variables[name] = variable.chunk(chunks, name=f"{name}-{state}")
+    return xr.Dataset(variables, attrs=dataset.attrs).set_coords(list(dataset.coords))
+
+
+def open_any_zarr(location: Location) -> xr.Dataset:
+    """Open, lazily, a zarr dataset that something else wrote."""
+    url = absolute(location)
+    if not exists(url):
+        raise InputError(f"There is nothing at {redact(url)}.")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return _open_foreign(url)
+    except (OSError, ValueError, KeyError) as error:
+        if is_outage(error):
+            raise storage_failed(url, error) from error
+        raise InputError(
+            redact(f"{url} is not a finished zarr dataset that xarray can open ({error}).")
+        ) from None

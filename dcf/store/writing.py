@@ -13,9 +13,7 @@ import numpy as np
 import xarray as xr
 
 from dcf.core.errors import StoreError
-from dcf.store import dates
-from dcf.store.arrays import OWNER, StoredArray
-from dcf.store.chunks import bad_chunks
+from dcf.store.arrays import OWNER, StoredArray, bad_chunks, dates_as_counts
 from dcf.store.files import each, listing, redact, remove, write_file
 from dcf.version import FORMAT_VERSION, __version__
 
@@ -42,7 +40,7 @@ def write_whole(url: str, dataset: xr.Dataset) -> None:
     """Write the coordinates and variables of a dataset that fits in memory."""
 
     def write(name: Any) -> None:
-        variable = dates.encoded(dataset.variables[name])
+        variable = dates_as_counts(dataset.variables[name])
         chunks = (min(size, _WHOLE_CHUNK_VALUES) for size in variable.shape)
         array = _described(f"{url}/{name}", variable, chunks)
         array.write_metadata()

@@ -12,13 +12,13 @@ from dcf.core.reduction import Arrays
 from dcf.core.trial import Units
 from dcf.effects import policy
 from dcf.execution.executor import Executor
-from dcf.execution.tasks import Blockwise, Task, shared
+from dcf.execution.tasks import Blockwise, Part, Task, parts, read, shared
 from dcf.methods._base import Estimator
 from dcf.methods._heldout import time_folds
 from dcf.neighbours.finder import Work
 from dcf.results.results import Results
 from dcf.stages.analysis import Analysis
-from dcf.stages.blocks import Loader, Part, parts, read
+from dcf.stages.blocks import Loader
 from dcf.stages.estimate import estimator_of
 from dcf.stages.fitting import added, pieces
 from dcf.stages.sizing import sample_units

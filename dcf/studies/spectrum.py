@@ -11,13 +11,11 @@ from dcf import schema
 from dcf.core.draws import generator
 from dcf.core.reduction import Arrays
 from dcf.core.trial import Block
-from dcf.execution.tasks import Task, shared
+from dcf.execution.tasks import Part, Task, parts, read, shared, store_rows
 from dcf.lowrank import singular
 from dcf.options.spectrum import SpectrumOptions
 from dcf.results.text import printable
-from dcf.stages.blocks import Part, parts, read
 from dcf.stages.fitting import added
-from dcf.stages.sizing import store_rows
 
 EXACT_TIMES = 1024
 """Up to this many times XᵀX is formed, in one pass."""

@@ -10,12 +10,12 @@ from dcf.core.reduction import Arrays
 from dcf.core.trial import Units
 from dcf.effects.groups import combine
 from dcf.execution.executor import Executor
-from dcf.execution.tasks import Task, shared
+from dcf.execution.tasks import Part, Task, parts, read, shared
 from dcf.methods._base import Estimator
 from dcf.neighbours.finder import Work
 from dcf.results.results import Results
 from dcf.stages.analysis import Analysis
-from dcf.stages.blocks import Loader, Part, parts, read
+from dcf.stages.blocks import Loader
 from dcf.stages.estimate import estimator_of
 from dcf.store.files import Location
 from dcf.studies.passes import analysis_of, opened

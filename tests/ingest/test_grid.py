@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from dcf.core.errors import StoreError
 from dcf.core.trial import Block
-from dcf.ingest.account import describe_account
+from dcf.ingest.log import describe_log
 from dcf.ingest.table import scan_table
 from dcf.options.table import TableOptions
 from tests.ingest.tables import CLEAN, assert_says, assert_trial, frame, read, refusal
@@ -153,7 +153,7 @@ def test_the_account(save):
     path = save(CLEAN.replace(",", ";") + ";;;\nAl;9;0;4\n")
     with scan_table(path, TableOptions.parse({"duplicates": "last"})) as scanned:
         account = json.loads(json.dumps(scanned.account))
-    assert describe_account(account) == [
+    assert describe_log(account) == [
         "Read 7 rows and left out 2 (empty: 1; repeated unit and time, kept the last: 1).",
         "3 units × 2 times; 50.0% of cells have an arm and an outcome.",
         "Arms: 0 (50.0%), 1 (50.0%).",

@@ -10,11 +10,11 @@ from dcf import schema
 from dcf.core.errors import InputError
 from dcf.core.trial import Block
 from dcf.core.variants import Variant
+from dcf.ingest.dataset import is_trial
 from dcf.options.roles import RoleOptions
 from dcf.options.table import TableOptions
 from dcf.runs.inputs import StoreInput, classify
 from dcf.schema.trial import roles_of
-from dcf.stages.adopt import is_trial
 from tests.ingest.tables import assert_says, assert_trial, frame, read, refusal
 
 NAN = np.nan

@@ -8,7 +8,7 @@ import pytest
 
 import dcf
 from dcf.cli import main
-from dcf.runs.progress import Lines
+from dcf.execution.progress import Lines
 from tests.runs.harness import Processes
 
 

@@ -6,8 +6,8 @@ Once that many blocks of the stage are done it prints a line, and goes on when i
 import sys
 
 from dcf.cli import main
-from dcf.runs.progress import Lines
-from dcf.stages import sizing
+from dcf.execution import tasks
+from dcf.execution.progress import Lines
 
 if __name__ == "__main__":
     stage, blocks = sys.argv.pop(1), int(sys.argv.pop(1))
@@ -20,5 +20,5 @@ if __name__ == "__main__":
             sys.stdin.readline()
 
     Lines.update = update
-    sizing.STORE_CELLS = 128  # So that a tiny trial's ingest has several blocks too.
+    tasks.STORE_CELLS = 128  # So that a tiny trial's ingest has several blocks too.
     main()

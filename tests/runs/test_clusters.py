@@ -13,9 +13,9 @@ from distributed import Client, LocalCluster, Security
 from distributed.core import Status
 
 import dcf
+from dcf.execution import workers
+from dcf.execution.cluster import Cluster, _quieten
 from dcf.options.execution import ClusterOptions
-from dcf.runs import workers
-from dcf.runs.cluster import Cluster, _quieten
 from tests.runs.harness import (
     BLOCKS,
     PATIENCE,
@@ -168,7 +168,7 @@ def test_no_workers(processes, cli, table, out):
 
 
 def test_a_frozen_scheduler(cluster, at, cli, table, finished, monkeypatch):
-    monkeypatch.setattr("dcf.runs.cluster._CLOSE_SECONDS", 0.5)
+    monkeypatch.setattr("dcf.execution.cluster._CLOSE_SECONDS", 0.5)
     at("population", 0, cluster.scheduler.suspend)
     flags = "--scheduler", cluster.address, *SOON, "--control", 1, "--overwrite"
     for message in ("was lost: it gave no answer", "Cannot reach the scheduler"):

@@ -14,7 +14,7 @@ from distributed.cli import dask_scheduler, dask_worker
 
 import dcf
 from dcf.cli.pipeline import run
-from dcf.runs.slurm import SlurmJobs
+from dcf.execution.slurm import SlurmJobs
 from tests.runs.harness import ROOT
 
 MANIFESTS = [yaml.safe_load(p.read_text()) for p in sorted(ROOT.glob("cluster/kubernetes/*.yaml"))]

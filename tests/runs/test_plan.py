@@ -8,12 +8,13 @@ import pytest
 import dcf
 from dcf import methods
 from dcf.core.trial import Axes
+from dcf.execution.workers import Resources
 from dcf.methods.auto.corrections import TERMS
 from dcf.options.method import MethodOptions
 from dcf.runs.plan import Plan
 from dcf.stages.analysis import Analysis, Specification, options_of
 from dcf.stages.estimate import estimate
-from dcf.stages.sizing import PROCESS_BYTES, Resources
+from dcf.stages.sizing import PROCESS_BYTES
 
 
 def peak_bytes(work):

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import dcf
-from dcf.runs.progress import Lines
+from dcf.execution.progress import Lines
 from dcf.store.record import OUTPUTS
 from tests.runs.harness import (
     BLOCKS,

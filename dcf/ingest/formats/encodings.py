@@ -8,9 +8,9 @@ import pyarrow.compute as pc
 
 from dcf.core.errors import InputError
 from dcf.core.labels import shorten
-from dcf.ingest.account import Remarks
 from dcf.ingest.formats.piece import Reading
 from dcf.ingest.formats.signatures import READABLE
+from dcf.ingest.log import Remarks
 from dcf.options.table import TableOptions
 
 _BYTE_ORDER_MARKS = {

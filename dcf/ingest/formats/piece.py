@@ -9,9 +9,9 @@ import pyarrow as pa
 
 from dcf.core.errors import InputError, nearest
 from dcf.core.labels import counted, label_text, listing, tidy
-from dcf.ingest.account import Remarks
 from dcf.ingest.columns import Columns
 from dcf.ingest.formats.sources import TableFile
+from dcf.ingest.log import Remarks
 from dcf.options.table import TableOptions
 
 PIECE_ROWS = 2**17

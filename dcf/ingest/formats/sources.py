@@ -17,10 +17,10 @@ import pyarrow as pa
 
 from dcf.core.errors import InputError
 from dcf.core.labels import counted, listing
-from dcf.ingest.account import Remarks
 from dcf.ingest.formats.listing import choose_tables, hive_partitions
 from dcf.ingest.formats.logs import refuse_logged_tables
 from dcf.ingest.formats.signatures import HEAD_BYTES, Format, format_of, unread_format
+from dcf.ingest.log import Remarks
 from dcf.store.files import filesystem, is_local
 
 _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dcf.core.errors import InputError
-from dcf.ingest.account import Remarks
+from dcf.ingest.log import Remarks
 from dcf.ingest.values.text import Values, to_numpy
 from dcf.options.table import TableOptions
 

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dcf.core.labels import label_text
-from dcf.ingest.account import Remarks
+from dcf.ingest.log import Remarks
 from dcf.ingest.values.labels import MAX_SPELLINGS, Coding, blank_levels, level_coding
 from dcf.ingest.values.numerals import (
     INFINITE,

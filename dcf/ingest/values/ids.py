@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from dcf.core.labels import listing
 from dcf.core.trial import UNASSIGNED
-from dcf.ingest.account import Remarks
+from dcf.ingest.log import Remarks
 from dcf.ingest.values.labels import Coding, blank_levels
 from dcf.ingest.values.raw import holds_byte
 from dcf.ingest.values.text import Values, to_numpy

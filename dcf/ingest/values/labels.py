@@ -8,7 +8,7 @@ import numpy as np
 
 from dcf.core.labels import INITIALS, TRUTH, label_text, listing
 from dcf.core.trial import MAX_ARMS, MAX_CATEGORIES, UNASSIGNED
-from dcf.ingest.account import Remarks
+from dcf.ingest.log import Remarks
 from dcf.ingest.values.numerals import loose_numbers
 from dcf.ingest.values.sentinels import NO_ANSWER
 from dcf.ingest.values.text import (

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from dcf.core.errors import InputError
 from dcf.core.labels import TRUTH
-from dcf.ingest.account import Remarks
+from dcf.ingest.log import Remarks
 from dcf.ingest.values.raw import ends_in_digits, holds_byte
 from dcf.ingest.values.sightings import Fault, RowOf, Sightings, raise_first
 from dcf.ingest.values.text import MISSING, Place, Values, as_text, to_numpy

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from dcf.ingest.account import Remarks
+from dcf.ingest.log import Remarks
 from dcf.ingest.values.numerals import loose_numbers
 from dcf.ingest.values.text import Declaration
 

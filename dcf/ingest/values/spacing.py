@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from dcf.core.errors import InputError
 from dcf.core.labels import label_text
 from dcf.core.trial import TimeOrder
-from dcf.ingest.account import Remarks
+from dcf.ingest.log import Remarks
 from dcf.ingest.values.dates import names_weeks
 from dcf.ingest.values.labels import Coding
 from dcf.ingest.values.packed import calendar_format

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from dcf.core.errors import InputError, nearest
 from dcf.core.labels import label_text, listing
-from dcf.ingest.account import Remarks
+from dcf.ingest.log import Remarks
 from dcf.ingest.values.dates import read_clocks, read_dates, read_formatted
 from dcf.ingest.values.labels import Coding
 from dcf.ingest.values.numerals import DecimalMark, are_numbers

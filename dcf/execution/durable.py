@@ -6,11 +6,11 @@ from dask.delayed import Delayed
 
 from dcf.core.reduction import Arrays
 from dcf.execution.executor import Executor
+from dcf.execution.executors import Backend
 from dcf.execution.tasks import Blockwise, Task
-from dcf.runs.executors import Backend
 from dcf.store import datasets, writing
 from dcf.store.files import children
-from dcf.store.receipts import load_receipt, save_receipt
+from dcf.store.scratch import load_receipt, save_receipt
 
 Report = Callable[[str, int, int, int], None]
 """Takes a step's name, and its blocks done, in all, and found finished."""

@@ -4,12 +4,14 @@ import io
 import json
 import zipfile
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dcf.core.reduction import Sums
-from dcf.store.files import read_file, write_file
+from dcf.store.files import read_file, remove, write_file
 
 
 def _leaves(sums: Mapping[Any, Any], *path: Any) -> Iterator[tuple[str, Any]]:
@@ -41,3 +43,29 @@ def load_receipt(url: str) -> Sums | None:
     except (OSError, ValueError, EOFError, NotImplementedError, RuntimeError, zipfile.BadZipFile):
         return None
     return sums
+
+
+@dataclass(frozen=True)
+class TileFolder:
+    """The `Mirror` of block number `block`."""
+
+    folder: str
+    block: int
+
+    def of_layer(self, arm: int, stratum: int) -> "TileFolder":
+        return TileFolder(f"{self.folder}/{arm}-{stratum}", self.block)
+
+    def _url(self, targets: int, donors: int) -> str:
+        return f"{self.folder}/{targets}-{donors}.npz"
+
+    def take(self, donors: int) -> np.ndarray | None:
+        url = self._url(self.block, donors)
+        if (tile := load_receipt(url)) is None:
+            return None
+        with suppress(OSError):  # The same task may be running twice.
+            remove(url)
+        return tile["bits"]
+
+    def leave(self, donors: int, bits: np.ndarray) -> None:
+        with suppress(OSError):  # A full disk is for the results to report.
+            save_receipt({"bits": bits}, self._url(donors, self.block))

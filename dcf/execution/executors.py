@@ -15,7 +15,7 @@ from dask.delayed import Delayed
 from dask.local import get_async, get_sync
 
 from dcf.core.errors import ClusterError
-from dcf.runs.workers import LOOK_SECONDS, Workers, in_thread
+from dcf.execution.workers import LOOK_SECONDS, Workers, in_thread
 
 _STOP_SECONDS = 2.0
 """Tasks cannot be stopped. A run that fails waits this long for them, and then leaves them."""

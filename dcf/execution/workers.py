@@ -1,23 +1,29 @@
-"""Questions to a cluster that are answered or fail, so that a fault is an error and not a hang."""
+"""The workers of a Dask cluster, and the checks that they pass before they are sent any work.
+
+Every question to a cluster is answered or fails, so that a fault is an error and not a hang.
+"""
 
 import threading
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future, wait
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from dcf.core.errors import ClusterError
-from dcf.runs.fitness import examination, version_fault
-from dcf.stages.sizing import Resources
 from dcf.store.files import redact, remove, write_file
+from dcf.version import __version__
 
 if TYPE_CHECKING:
     from distributed import Client
 
 T = TypeVar("T")
 
+# How many parts of each version must agree. Functions travel as bytecode, which crashes another
+# minor version of Python; graphs and arrays travel as pickles of their libraries' internals.
+_AGREEING_PARTS = {"python": 2, "dask": 2, "distributed": 2, "numpy": 1, "pandas": 1}
 _TICK_SECONDS = 0.1
 """Short enough that a worker which joins is put to work without a noticeable wait."""
 _BUSY_FACTOR = 3
@@ -30,6 +36,64 @@ NOTICE_SECONDS = 10.0
 """Two missed reports: before that, silence is normal."""
 FROZEN_SECONDS = 40.0
 """A worker reports every 5 s or sooner, even while it computes. Dask itself waits five minutes."""
+
+
+def _version_fault(theirs: Mapping[str, Any]) -> str:
+    """How a process differs from this one, given its answer to Dask's `versions`; or nothing."""
+    from distributed.versions import get_versions
+
+    ours = get_versions()["packages"]
+    for name, parts in _AGREEING_PARTS.items():
+        found, wanted = theirs["packages"].get(name), ours[name]
+        if found and wanted and found.split(".")[:parts] != wanted.split(".")[:parts]:
+            shown = name.replace("python", "Python")
+            found, wanted = (".".join(version.split(".")[:3]) for version in (found, wanted))
+            return (
+                f"has {shown} {found}, and this is {shown} {wanted}. Use the same version on "
+                "every machine."
+            )
+    return ""
+
+
+def _worker_check(stores: dict[str, str]) -> Callable[[], str]:
+    """A function that says what is wrong with the process that calls it.
+
+    `stores` maps a file that it must see to the name of its store. The function is nested, so
+    that it is sent whole to a process without dcf.
+    """
+    wanted = __version__
+
+    def fault() -> str:
+        try:
+            from dcf.version import __version__ as found
+
+            if found != wanted:
+                return f"has dcf {found}, and this is dcf {wanted}. Install the same version there."
+            from dcf.store.files import exists
+        except ImportError as error:
+            return f"has no working dcf ({error}). Install dcf {wanted} there."
+        for url, store in stores.items():
+            try:
+                reason = "" if exists(url) else "it is not there"
+            except Exception as error:  # Each file system has errors of its own.
+                reason = str(error) or type(error).__name__
+            if reason:
+                return (
+                    f"cannot see the store {store}: {reason}. Use a shared file system or an "
+                    "object store, and give the workers the same credentials."
+                )
+        return ""
+
+    return fault
+
+
+@dataclass(frozen=True)
+class Resources:
+    workers: int = 1
+    threads: int = 1
+    """Per worker."""
+    memory: int | None = None
+    """Bytes per worker."""
 
 
 def in_thread(call: Callable[[], T]) -> Future[T]:
@@ -84,7 +148,7 @@ class Workers:
         self.address = getattr(client.scheduler, "address", "its address")
         self._writable: str | None = None
         self._readable: str | None = None
-        self._examined: set[str] = set()
+        self._checked: set[str] = set()
         self._say, self._patience = say, min(timeout, _LONGEST_WAIT_SECONDS)
         self._looked = time.monotonic()
         self._silences: dict[str, tuple[float, float]] = {}
@@ -112,7 +176,7 @@ class Workers:
         return self.client.sync(getattr(self.client.scheduler, handler), **arguments)
 
     def _look(self) -> dict[str, Any]:
-        """The scheduler's account of itself. Workers that have frozen are dropped."""
+        """The scheduler's description of itself. Workers that have frozen are dropped."""
         # `scheduler_info` would answer from a cache when the scheduler is gone.
         info = self._ask(partial(self._call, "identity", n_workers=-1))
         # The cap leaves out any time for which this process was suspended or busy.
@@ -151,17 +215,17 @@ class Workers:
         for address, found in self._ask_workers(
             partial(self._call, "broadcast", **question)
         ).items():
-            if fault := version_fault(found):
+            if fault := _version_fault(found):
                 raise ClusterError(f"The worker {address} {fault}")
 
     def require_versions(self) -> None:
         """Raise unless it is safe to send code to the scheduler and to the workers that it has."""
-        if fault := version_fault(self._ask(partial(self._call, "versions"))):
+        if fault := _version_fault(self._ask(partial(self._call, "versions"))):
             raise ClusterError(f"The scheduler at {self.address} {fault}")
         self._require_versions_of(list(self._look()["workers"]))
 
     def wait(self) -> dict[str, Any]:
-        """The scheduler's account of itself, as soon as one of its workers can work."""
+        """The scheduler's description of itself, as soon as one of its workers can work."""
         absent = paused = 0.0
         demand = None
         while not any(map(_is_working, (info := self._look())["workers"].values())):
@@ -190,15 +254,15 @@ class Workers:
 
     def require(self, writable: str | None, readable: str | None) -> None:
         """From now on, workers must share the folder `writable` and see the store `readable`."""
-        self._writable, self._readable, self._examined = writable, readable, set()
+        self._writable, self._readable, self._checked = writable, readable, set()
         self.check()
         # The scheduler needs dcf too, to unpack the tasks.
-        if fault := self._ask(partial(self.client.run_on_scheduler, examination({}))):
+        if fault := self._ask(partial(self.client.run_on_scheduler, _worker_check({}))):
             raise ClusterError(f"The scheduler at {self.address} {fault}")
 
     def check(self) -> None:
         """Raise unless there are workers, and all that have joined are fit for the work."""
-        if not (new := sorted(self.wait()["workers"].keys() - self._examined)):
+        if not (new := sorted(self.wait()["workers"].keys() - self._checked)):
             return
         self._require_versions_of(new)
         stores = {self._readable: self._readable} if self._readable else {}
@@ -208,12 +272,12 @@ class Workers:
             stores[probe] = self._writable
         try:
             # A worker that leaves meanwhile is no fault.
-            examine = partial(self.client.run, examination(stores), workers=new, on_error="ignore")
-            faults = self._ask_workers(examine)
+            check = partial(self.client.run, _worker_check(stores), workers=new, on_error="ignore")
+            faults = self._ask_workers(check)
         finally:
             if self._writable:
                 remove(probe)
         for address, fault in faults.items():
             if fault:
                 raise ClusterError(redact(f"The worker {address} {fault}"))
-        self._examined.update(new)
+        self._checked.update(new)

@@ -7,16 +7,16 @@ from functools import cached_property
 
 import xarray as xr
 
+from dcf.execution.durable import DurableExecutor, Report, fill_store
+from dcf.execution.executors import Backend
+from dcf.execution.progress import Progress
 from dcf.execution.tasks import Blockwise
 from dcf.report.page import write_report
 from dcf.results.results import Results
-from dcf.runs.durable import DurableExecutor, Report, fill_store
-from dcf.runs.executors import Backend
 from dcf.runs.folder import Folder
 from dcf.runs.identity import was_kept
 from dcf.runs.inputs import CopiedInput, StoreInput
 from dcf.runs.plan import Plan
-from dcf.runs.progress import Progress
 from dcf.stages.analysis import Analysis, options_of
 from dcf.stages.distances import distances
 from dcf.stages.estimate import estimate

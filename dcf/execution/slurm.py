@@ -13,8 +13,8 @@ from typing import Any
 import dask
 
 from dcf.core.errors import ClusterError, InputError, nearest
+from dcf.execution.workers import Resources
 from dcf.options.settings import underscored
-from dcf.stages.sizing import Resources
 
 LOOPBACK = "127.0.0.1:0"
 _QUEUE_CHECK_SECONDS = 10

@@ -56,7 +56,7 @@ def describe_changes(account: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def describe_account(account: Mapping[str, Any]) -> list[str]:
+def describe_log(account: Mapping[str, Any]) -> list[str]:
     """The account as lines for the terminal; warnings come last."""
     left_out = account["rows_left_out"]
     rows = f"Read {counted(account['rows_read'], 'row')}"

@@ -1,22 +1,22 @@
 """Where tasks run: a cluster that is there, one that dcf starts, or threads of this process."""
 
+import logging
+import os
 import sys
 import threading
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 import dask
 import dask.threaded
 
 from dcf.core.errors import ClusterError
+from dcf.execution.executors import Backend, ClientExecutor
+from dcf.execution.progress import Progress
+from dcf.execution.slurm import LOOPBACK, SlurmJobs
+from dcf.execution.workers import Resources, Workers, resources_of, within
 from dcf.options.execution import CONNECT_SECONDS, QUEUE_SECONDS, START_SECONDS, ClusterOptions
-from dcf.runs.executors import Backend, ClientExecutor
-from dcf.runs.inputs import Input
-from dcf.runs.local import local_cluster
-from dcf.runs.progress import Progress
-from dcf.runs.slurm import SlurmJobs
-from dcf.runs.workers import Workers, resources_of, within
-from dcf.stages.sizing import Resources
 from dcf.store.files import redact
 
 if TYPE_CHECKING:
@@ -30,6 +30,59 @@ _MOST_THREADS = 8
 _WORTH_PROCESSES = 20
 _WORKER_BYTES = 2 * 10**9
 """No more workers start than get this much: room for the libraries and full-sized blocks."""
+
+
+@contextmanager
+def _main_module_hidden() -> Iterator[None]:
+    """Keep new worker processes from running the user's script again, guarded or not."""
+    main = vars(sys.modules["__main__"])
+    saved: dict[str, Any] = {
+        name: main.pop(name) for name in ("__file__", "__spec__") if name in main
+    }
+    main["__spec__"] = None
+    try:
+        yield
+    finally:
+        main.update(saved)
+
+
+@contextmanager
+def _environment_restored() -> Iterator[None]:
+    """LocalCluster leaves its workers' BLAS settings in this process's environment."""
+    before = dict(os.environ)
+    try:
+        yield
+    finally:
+        for name in os.environ.keys() - before.keys():
+            del os.environ[name]
+        os.environ.update(before)
+
+
+@contextmanager
+def _local_cluster(resources: Resources) -> Iterator[Any]:
+    """Worker processes on this machine, which leave no trace in the process that starts them."""
+    from distributed import LocalCluster
+
+    with (
+        _main_module_hidden(),
+        _environment_restored(),
+        dask.config.set({"distributed.worker.profile.enabled": False}),
+        LocalCluster(
+            n_workers=resources.workers,
+            threads_per_worker=resources.threads,
+            processes=True,
+            preload=["dcf.execution.startup"],
+            memory_limit=resources.memory,
+            # The dashboard ignores `host`, and would listen on every interface.
+            host="127.0.0.1",
+            protocol="tcp://",
+            dashboard_address=LOOPBACK,
+            worker_dashboard_address=LOOPBACK,
+            # A task's error is raised here; the workers need not print it too.
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+    ):
+        yield cluster
 
 
 def active_client() -> "Client | None":
@@ -142,10 +195,10 @@ class Cluster:
         self._stack.callback(_hang_up, client)
         return client
 
-    def check_for(self, source: Input) -> None:
-        """Refuse an unfit cluster before an input that uses Dask would wait on it for ever."""
-        if source.uses_dask and (client := active_client()):
-            self._joined(client).require(None, source.readable)
+    def require_active_client(self, readable: str | None) -> None:
+        """Refuse an unfit active client, before an input that uses Dask waits on it for ever."""
+        if client := active_client():
+            self._joined(client).require(None, readable)
 
     def _in_process(self, work: float) -> bool:
         free_to_choose = not self._asked_for_own and self.options.memory_limit is None
@@ -175,10 +228,10 @@ class Cluster:
     def starts_workers(self, work: float) -> bool:
         return self.connect() is None and not self._in_process(work)
 
-    def has_workers_for(self, source: Input, work: float) -> bool:
+    def has_workers_for(self, work: float, uses_dask: bool) -> bool:
         """Whether a table is read by a cluster. A Dask frame's data may be held by another one."""
         running, active = self.connect(), active_client()
-        if source.uses_dask and active and not (running and running.client is active):
+        if uses_dask and active and not (running and running.client is active):
             return False
         return running is not None or self.starts_workers(work)
 
@@ -199,7 +252,7 @@ class Cluster:
 
         enter: Any = self._stack.enter_context
         enter(dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}))
-        cluster = self._slurm.submitted() if self._slurm else local_cluster(self.resources(work))
+        cluster = self._slurm.submitted() if self._slurm else _local_cluster(self.resources(work))
         client = enter(Client(enter(cluster), set_as_default=False))
         _quieten(client)
         if self._slurm:
