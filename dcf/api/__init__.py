@@ -5,9 +5,8 @@ from dcf.api.stages import cell_effects, distances, estimate, population, tune
 from dcf.api.trials import read_trial, simulate, spectrum
 from dcf.results.results import Results
 from dcf.studies.excursion import average_excursion, excursion_effects
-from dcf.studies.regret import best_arm, regret
+from dcf.studies.policies import best_arm, policy_value, regret
 from dcf.studies.validation import validate
-from dcf.studies.value import policy_value
 
 __all__ = [
     "Results",

@@ -1,1 +1,28 @@
-"""Questions put to a trial or a finished analysis: policies, excursions, tests and spectra."""
+"""Questions put to a trial or a finished analysis: policies, excursions, tests and spectra.
+
+This module takes a finished analysis up again, so that a study can make more passes over it.
+"""
+
+from dcf.execution.executor import Executor
+from dcf.results.results import Results
+from dcf.stages.analysis import Analysis, options_of
+from dcf.stages.passes import TrialPasses
+from dcf.store.files import Location
+
+
+def opened(results: Results | Location) -> Results:
+    return results if isinstance(results, Results) else Results(results)
+
+
+def analysis_of(results: Results) -> Analysis:
+    """In the run's own blocks, which fitted its workers and match the cells' chunks."""
+    rows = results._stored_cells.estimate.chunksizes["unit"][0]
+    # The population stage records the family as it was asked for, and tuning as it was found.
+    options = options_of(results.population)
+    options = options.model_copy(update={"family": options_of(results.tuning).family})
+    return Analysis(results.trial, options, rows, rows)
+
+
+def passes_over(results: Results, analysis: Analysis) -> TrialPasses:
+    """Over the analysis's blocks, beside which the results' cells can be read."""
+    return TrialPasses(analysis, Executor(), analysis.rows, results.cells)

@@ -11,7 +11,7 @@ from dcf.stages.analysis import Analysis
 from dcf.stages.effects import cell_effects
 from dcf.stages.population import population
 from dcf.store.files import Location
-from dcf.studies.passes import analysis_of, opened
+from dcf.studies import analysis_of, opened
 
 
 def _with_lag_restored(results: Results, analysis: Analysis) -> tuple[xr.Dataset, xr.DataArray]:

@@ -1,21 +1,19 @@
 """The singular values of each arm's outcomes, in passes over blocks of units."""
 
-from collections.abc import Sequence
+from dataclasses import dataclass
 
-import dask
 import numpy as np
 import xarray as xr
-from dask.delayed import Delayed
 
 from dcf import schema
 from dcf.core.draws import generator
-from dcf.core.reduction import Arrays
+from dcf.core.reduction import Arrays, Reduction, Sums
 from dcf.core.trial import Block
-from dcf.execution.tasks import Part, Task, parts, read, shared, store_rows
+from dcf.execution.executor import Executor
+from dcf.execution.tasks import Task, parts, read, store_rows
 from dcf.lowrank import singular
 from dcf.options.spectrum import SpectrumOptions
 from dcf.results.text import printable
-from dcf.stages.fitting import added
 
 EXACT_TIMES = 1024
 """Up to this many times XᵀX is formed, in one pass."""
@@ -25,27 +23,33 @@ _MOST_PASSES = 12
 """Each reads the trial. Values that stand clear of the noise settle in a few."""
 _SETTLED = 1e-4
 """A pass that raises no singular value by more than this share of it is the last."""
-_FAN_IN = 8
-"""Products that one task holds at once; each may be 8 MB."""
 
 
-def _product(part: Part, arm: int, options: SpectrumOptions, basis: np.ndarray | None) -> Arrays:
-    """A block's share of XᵀX·basis, of ΣX² and of the units in X."""
-    matrix = singular.filled(Block(**read(part)), arm, options.fill, options.constant)
+def _product(arrays: Arrays, arm: int, options: SpectrumOptions, basis: np.ndarray | None) -> Sums:
+    """A block's share of XᵀX·basis, of ΣX² and of the units in X, the arm's filled outcomes.
+
+    `basis` is (times, directions), or None for the identity.
+    """
+    matrix = singular.filled(Block(**arrays), arm, options.fill, options.constant)
     return {
         "product": matrix.T @ (matrix if basis is None else matrix @ basis),
-        "total": np.array(np.vdot(matrix, matrix)),
-        "units": np.array(len(matrix)),
+        "squares": np.vdot(matrix, matrix),
+        "units": len(matrix),
     }
 
 
-def _summed(tasks: Sequence[Task]) -> Arrays:
-    """Add up in a tree, so that no process holds every block's product."""
-    level: list[Delayed] = [task.delayed("spectrum") for task in tasks]
-    while len(level) > 1:
-        groups = (level[start : start + _FAN_IN] for start in range(0, len(level), _FAN_IN))
-        level = [Task(added, *group).delayed("add") for group in groups]
-    return dask.compute(level[0], optimize_graph=False)[0]
+_PRODUCT: Reduction[Sums] = Reduction("spectrum", _product)
+
+
+@dataclass(frozen=True)
+class _ArmSpectrum:
+    values: np.ndarray
+    """(components,) singular values of X."""
+    explained: np.ndarray
+    """(components,) the share of ΣX² in the values so far."""
+    units: int
+    """The rows of X."""
+    settled: bool = True
 
 
 def _new_directions(vectors: np.ndarray, basis: np.ndarray) -> np.ndarray:
@@ -55,54 +59,60 @@ def _new_directions(vectors: np.ndarray, basis: np.ndarray) -> np.ndarray:
     return vectors
 
 
-def _arm_spectrum(
-    trial: xr.Dataset, arm: int, options: SpectrumOptions
-) -> tuple[np.ndarray, np.ndarray, int, bool]:
-    """The singular values, the shares explained, the rows of X, and whether the values settled."""
-    times, count = trial.sizes["time"], options.components
-    blocks, settings = parts(trial, ("outcome", "treatment"), store_rows(times)), shared(options)
+def _arm_spectrum(trial: xr.Dataset, arm: int, options: SpectrumOptions) -> _ArmSpectrum:
+    """From XᵀX, or on a long trial by block Krylov iteration (Musco and Musco 2015).
 
-    def sweep(basis: np.ndarray | None) -> Arrays:
-        node = shared(basis)
-        return _summed([Task(_product, block, arm, settings, node) for block in blocks])
+    That starts from random directions, and each pass multiplies the newest ones by XᵀX. With Q an
+    orthonormal basis of all so far, the eigenvalues of QᵀXᵀXQ rise to the squared singular values.
+    """
+    times, count = trial.sizes["time"], options.components
+    blocks = [Task(read, p) for p in parts(trial, ("outcome", "treatment"), store_rows(times))]
+
+    def multiplied(basis: np.ndarray | None) -> Sums:
+        size = 8 * times**2 if basis is None else basis.nbytes
+        return Executor().reduce(_PRODUCT, blocks, arm, options, basis, size=size)
 
     if times <= EXACT_TIMES:
-        sums = sweep(None)
-        values, explained = singular.from_gram(sums["product"], float(sums["total"]), count)
-        return values, explained, int(sums["units"]), True
+        sums = multiplied(None)
+        values, explained = singular.from_gram(sums["product"], sums["squares"], count)
+        return _ArmSpectrum(values, explained, sums["units"])
 
-    # Block Krylov iteration: each pass multiplies the newest directions by XᵀX.
     basis = products = np.empty((times, 0))
     latest = generator(0, "spectrum").standard_normal((times, count + _SPARE_VECTORS))
     values = np.zeros(count)
     for _ in range(_MOST_PASSES):
         directions = _new_directions(latest, basis)
-        sums = sweep(directions)
+        sums = multiplied(directions)
         latest, before = sums["product"], values
         basis, products = np.hstack([basis, directions]), np.hstack([products, latest])
-        values, explained = singular.from_gram(basis.T @ products, float(sums["total"]), count)
+        values, explained = singular.from_gram(basis.T @ products, sums["squares"], count)
         if settled := np.allclose(before, values, _SETTLED, 1e-7 * values[0]):
             break
-    return values, explained, int(sums["units"]), settled
+    return _ArmSpectrum(values, explained, sums["units"], settled)
 
 
 def spectrum(trial: xr.Dataset, options: SpectrumOptions) -> xr.Dataset:
+    """`singular_value` and `explained` over (arm, component), and `units` over (arm)."""
     arms = schema.labels(trial, "arm")
-    values, explained, units, settled = map(
-        np.array,
-        zip(*(_arm_spectrum(trial, arm, options) for arm in range(len(arms))), strict=True),
-    )
-    component = np.arange(1, min(options.components, trial.sizes["time"]) + 1)
-    exists, dims = component <= units[:, None], ("arm", "component")
+    spectra = [_arm_spectrum(trial, arm, options) for arm in range(len(arms))]
     warnings = [
         f"Arm {printable(arm)}: some values were still rising after {_MOST_PASSES} passes, so "
         "those within the noise are slightly low."
-        for arm in arms[~settled]
+        for arm, found in zip(arms, spectra, strict=True)
+        if not found.settled
     ]
+    component = np.arange(1, min(options.components, trial.sizes["time"]) + 1)
+    units = np.array([found.units for found in spectra])
+
+    def by_component(rows: list[np.ndarray]) -> tuple[tuple[str, str], np.ndarray]:
+        """A matrix has no more singular values than rows."""
+        values = np.array(rows)[:, : len(component)]
+        return ("arm", "component"), np.where(component <= units[:, None], values, np.nan)
+
     return xr.Dataset(
         {
-            "singular_value": (dims, np.where(exists, values[:, : len(component)], np.nan)),
-            "explained": (dims, np.where(exists, explained[:, : len(component)], np.nan)),
+            "singular_value": by_component([found.values for found in spectra]),
+            "explained": by_component([found.explained for found in spectra]),
             "units": ("arm", units),
         },
         {"arm": arms, "component": component},

@@ -9,7 +9,7 @@ import xarray as xr
 
 from dcf.core.labels import NOTHING, counted, label_text, share
 from dcf.results.summary import warning_lines
-from dcf.results.text import number, printable, table, with_interval
+from dcf.results.text import level, number, printable, table, with_interval
 
 
 def _plain(value: Any) -> Any:
@@ -26,10 +26,6 @@ def as_json(found: xr.Dataset) -> str:
         plain = [*map(label_text, array)] if array.dtype.kind == "M" else _plain(array.tolist())
         values[name] = plain
     return json.dumps(values, allow_nan=False)
-
-
-def _level(found: xr.Dataset) -> str:
-    return f"{100 * (1 - found.attrs['alpha']):g}%"
 
 
 def _interval(found: xr.Dataset, name: str) -> str:
@@ -52,7 +48,9 @@ def _regret(found: xr.Dataset) -> list[str]:
     ]
     return [
         "Best arm, as a share of the available cells",
-        *table(["arm", "best", f"best, with separate {_level(found)} intervals"], rows),
+        *table(
+            ["arm", "best", f"best, with separate {level(found.attrs['alpha'])} intervals"], rows
+        ),
         "",
         f"Regret per cell of the policy that ran: {_interval(found, 'regret')}",
         f"  scored on {counted(int(found.cells), 'observed outcome')}",
@@ -64,7 +62,10 @@ def _regret(found: xr.Dataset) -> list[str]:
 def _value(found: xr.Dataset) -> list[str]:
     names = {"value": "this policy", "observed": "the policy that ran", "gain": "difference"}
     rows = [[words, _interval(found, name)] for name, words in names.items()]
-    header = [f"Over {counted(int(found.cells), 'cell')}", f"mean outcome [{_level(found)}]"]
+    header = [
+        f"Over {counted(int(found.cells), 'cell')}",
+        f"mean outcome [{level(found.attrs['alpha'])}]",
+    ]
     return [*table(header, rows), *_warnings(found)]
 
 
@@ -79,22 +80,20 @@ def _excursion(found: xr.Dataset) -> list[str]:
         for label, arm in _arms(found)
         if label != printable(control)
     ]
-    header = ["arm", f"effect vs {printable(control)} [{_level(found)}]", "cells"]
+    header = ["arm", f"effect vs {printable(control)} [{level(found.attrs['alpha'])}]", "cells"]
     return ["Average excursion effect, with the lagged outcome's part", *table(header, rows)]
 
 
 def _quartiles(shares: np.ndarray) -> str:
     shares = shares[~np.isnan(shares)]
-    return (
-        ", ".join(f"{q:.0%}" for q in np.percentile(shares, [0, 25, 50]))
-        if shares.size
-        else NOTHING
-    )
+    if not shares.size:
+        return NOTHING
+    return ", ".join(f"{quartile:.0%}" for quartile in np.percentile(shares, [0, 25, 50]))
 
 
 def _validation(found: xr.Dataset) -> list[str]:
     labels, arms = zip(*_arms(found), strict=True)
-    level = _level(found)
+    coverage = level(found.attrs["alpha"])
 
     def row(words: str, name: str, spell: Any) -> list[str]:
         return [words, *(spell(arm[name].values[()]) for arm in arms)]
@@ -104,8 +103,8 @@ def _validation(found: xr.Dataset) -> list[str]:
         row("root mean squared error", "rmse", number),
         row("  of the time's mean, as a baseline", "baseline_rmse", number),
         row("mean absolute error", "mae", number),
-        row(f"inside the mean's {level} interval", "coverage", share),
-        row(f"inside the {level} predictive interval", "predictive_coverage", share),
+        row(f"inside the mean's {coverage} interval", "coverage", share),
+        row(f"inside the {coverage} predictive interval", "predictive_coverage", share),
         row("  by unit: least, lower quartile, median", "predictive_coverage_by_unit", _quartiles),
         row("correlation of the means per time", "correlation", number),
     ]
@@ -119,25 +118,14 @@ def _validation(found: xr.Dataset) -> list[str]:
 
 
 def _spectrum(found: xr.Dataset) -> list[str]:
-    header = ["k", *(f"arm {label} ({counted(int(a.units), 'unit')})" for label, a in _arms(found))]
-    rows = [
-        [
-            str(k),
-            *(
-                f"{number(v)} ({share(e)})" if v >= 0 else NOTHING
-                for v, e in zip(*pair, strict=True)
-            ),
-        ]
-        for k, *pair in zip(
-            found.component.values,
-            found.singular_value.values.T,
-            found.explained.values.T,
-            strict=True,
-        )
-    ]
+    header, columns = ["k"], [[*map(str, found.component.values)]]
+    for label, arm in _arms(found):
+        header.append(f"arm {label} ({counted(int(arm.units), 'unit')})")
+        pairs = zip(arm.singular_value.values, arm.explained.values, strict=True)
+        columns.append([f"{number(s)} ({share(part)})" if s >= 0 else NOTHING for s, part in pairs])
     return [
         f"Singular values (share of the sum of squares in the first k), fill {found.attrs['fill']}",
-        *table(header, rows),
+        *table(header, [*zip(*columns, strict=True)]),
         *_warnings(found),
     ]
 

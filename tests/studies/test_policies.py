@@ -10,9 +10,7 @@ import xarray as xr
 import dcf
 from dcf.core.cells import Source
 from dcf.core.trial import Block
-from dcf.effects import two_way
-from dcf.effects.groups import combine
-from dcf.effects.policy import best_arms, overlap, picking, score
+from dcf.effects.policies import OVERLAP, VALUE, best_arms, greedy
 from tests import loop
 
 NULL = {"units": 200, "times": 64, "same_surface": True}
@@ -70,13 +68,12 @@ def test_a_values_interval_covers_and_is_no_wider_than_it_needs_to_be():
         given = (rng.random(chance.shape) < chance).astype(np.int8)
         outcome = of_arms(truth, given) + rng.normal(size=chance.shape)
         block = Block(outcome, given, propensity=np.where(given, chance, 1 - chance))
-        case = picking(block, 0.5 * truth + 0.2, 1)
+        policy = greedy(block, 0.5 * truth + 0.2, 1)
         assigned = np.array([(given == arm).sum(axis=0) for arm in (0, 1)])
-        sums = overlap(case, assigned)
-        scores = score(case, assigned, sums["unseen"] / sums["weight"], 0.0)
-        value, _, upper = two_way.finish(combine([scores], "value"), 0.05)["overall"]
-        errors.append(value - 0.3 / np.sqrt(np.pi))  # The mean of the larger of two normals.
-        half_widths.append(upper - value)
+        overlap = OVERLAP.finalise(OVERLAP.chunk(policy, assigned))
+        found = VALUE.finalise(VALUE.chunk(policy, assigned, overlap.scale, 0.0))["value"]
+        errors.append(found.value - 0.3 / np.sqrt(np.pi))  # The larger of two normals, on average.
+        half_widths.append(found.half_width(0.05))
     assert (np.abs(errors) <= half_widths).mean() > 0.93
     assert np.mean(half_widths) < 1.3 * 1.96 * np.std(errors)
 
@@ -147,7 +144,7 @@ def test_the_policy_that_ran_gains_nothing(known):
 
 def test_every_form_of_a_policy_has_one_value(known, oracle, tmp_path, cli, monkeypatch):
     policy, expected = oracle
-    monkeypatch.setattr("dcf.studies.value._WAVE_VALUES", 1)
+    monkeypatch.setattr("dcf.studies.policies._WAVE_VALUES", 1)
     table = policy.to_dataframe("probability").reset_index().sample(frac=1, random_state=0)
     table.to_csv(tmp_path / "policy.csv", index=False)
     reordered = policy.isel(unit=slice(None, None, -1), arm=[1, 0]).transpose("time", ...)
