@@ -22,19 +22,20 @@ from dcf.ingest.formats.fingerprint import SETTLING_SECONDS
 
 _READING = """
 import sys, time
-from dcf.ingest.cache import Cache, latest_index
+from dcf.ingest.cache import PartCache, latest_index
 from dcf.ingest.formats.fingerprint import contents_of, identified
-from dcf.ingest.scratch import Scratch
+from dcf.ingest.spill import LocalSpill
 from dcf.ingest.table import read_parts
 from dcf.options.table import TableOptions
-from dcf.pipeline.crew import Threads
-from dcf.pipeline.progress import Progress
-from dcf.startup import prepare_process
+from dcf.execution.backends import Threads
+from dcf.execution.executor import Executor
+from dcf.execution.startup import prepare_process
 
 prepare_process()
 (logs, own, *earlier), start = sys.argv[1:], time.perf_counter()
 contents = identified(contents_of(logs), latest_index(earlier).get("seals", {}))
-read_parts(contents, TableOptions.parse({}), Threads(Progress()), Scratch(), Cache(own, earlier))
+cache = PartCache(own, earlier)
+read_parts(contents, TableOptions.parse({}), Executor(Threads()), LocalSpill(), cache)
 print(time.perf_counter() - start)
 """
 

@@ -1,15 +1,12 @@
 """Reading, simulating and looking at a trial, as users call them."""
 
 import os
-from contextlib import ExitStack
 from typing import Any, Unpack
 
 import xarray as xr
 
-from dcf import schema
 from dcf.api import keywords
 from dcf.api.help import with_options
-from dcf.execution.progress import Progress
 from dcf.ingest.dataset import is_trial
 from dcf.options.execution import ClusterOptions
 from dcf.options.settings import sort_options
@@ -17,7 +14,7 @@ from dcf.options.simulation import SimulationOptions
 from dcf.options.spectrum import SpectrumOptions
 from dcf.options.table import TableOptions
 from dcf.results.results import Results
-from dcf.runs.inputs import DatasetInput, StoreInput, TableInput, classify
+from dcf.runs.inputs import identify
 from dcf.runs.trial_store import write_trial
 from dcf.stages import simulate as simulate_stage
 from dcf.store.files import Location, absolute, exists
@@ -61,21 +58,7 @@ def read_trial(
 
 
 def read(source: Any, table: TableOptions) -> xr.Dataset:
-    found = classify(source, table)
-    if isinstance(found, StoreInput):
-        return found.trial
-    if isinstance(found, DatasetInput):
-        for warning in found.adopted.remarks.warnings:
-            Progress().say(f"Warning: {warning}")
-        return found.blockwise().lazy()
-    assert isinstance(found, TableInput)
-    with ExitStack() as stack:
-        progress = Progress()
-        axes = found.check(stack, progress)
-        for warning in found.table.account["warnings"]:
-            progress.say(f"Warning: {warning}")
-        cells = found.table.read(0, len(axes.units)).arrays()
-        return schema.dataset("trial", cells, schema.trial_frame(axes)).chunk(unit=found.rows)
+    return identify(source, table).load()
 
 
 @with_options

@@ -28,13 +28,12 @@ def _computing_on(scheduler: str | None) -> Iterator[None]:
     """The cluster at that address, or else this process's threads."""
     import dask
 
-    from dcf.execution.cluster import Cluster
-    from dcf.execution.executors import ClientExecutor
+    from dcf.execution.cluster import Deployment
 
     with ExitStack() as stack:
-        executor = Cluster(ClusterOptions.parse({"scheduler": scheduler}), stack).connect()
-        if isinstance(executor, ClientExecutor):
-            stack.enter_context(dask.config.set(scheduler=executor.client))
+        workers = Deployment(ClusterOptions.parse({"scheduler": scheduler}), stack).connect()
+        if workers:
+            stack.enter_context(dask.config.set(scheduler=workers.client))
         yield
 
 

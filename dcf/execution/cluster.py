@@ -6,13 +6,14 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import dask
 import dask.threaded
 
 from dcf.core.errors import ClusterError
-from dcf.execution.executors import Backend, ClientExecutor
+from dcf.execution.backends import Backend, OnCluster, Threads
 from dcf.execution.progress import Progress
 from dcf.execution.slurm import LOOPBACK, SlurmJobs
 from dcf.execution.workers import Resources, Workers, resources_of, within
@@ -129,7 +130,7 @@ def _hang_up(client: "Client") -> None:
         client.close(timeout=_CLOSE_SECONDS)
 
 
-class Cluster:
+class Deployment:
     """Decides where to run, and starts or connects only when there is work to do."""
 
     def __init__(
@@ -138,20 +139,20 @@ class Cluster:
         self.options, self._stack, self._say = options, stack, (progress or Progress()).say
         self._asked_for_own = options.workers is not None or options.slurm is not None
         self._slurm = None if options.slurm is None else SlurmJobs(options.slurm, options.workers)
-        self._executor: ClientExecutor | None = None
+        self._workers: Workers | None = None
         self.has_started = False
         """Whether workers of its own are running, as they are once they have read a table."""
 
     def _timeout(self, default: float) -> float:
         return self.options.timeout or default
 
-    def connect(self) -> ClientExecutor | None:
+    def connect(self) -> Workers | None:
         """The cluster that is running already; None if dcf is to start its own."""
-        if self._executor is None and not self._asked_for_own:
+        if self._workers is None and not self._asked_for_own:
             client = self._dial() if self.options.scheduler else active_client()
             if client is not None:
-                self._executor = ClientExecutor(self._joined(client))
-        return self._executor
+                self._workers = self._joined(client)
+        return self._workers
 
     def _joined(self, client: "Client") -> Workers:
         # A cluster that this process manages may be adaptive, and have its workers yet to start.
@@ -207,8 +208,8 @@ class Cluster:
     def resources(self, work: float) -> Resources:
         """The workers that the run has or will have. `work` is in seconds on one core."""
         limit = self.options.memory_limit
-        if executor := self.connect():
-            found = resources_of(executor.workers.wait()) or Resources()
+        if running := self.connect():
+            found = resources_of(running.wait()) or Resources()
         elif self._slurm:
             found = self._slurm.resources
         elif self._in_process(work) and work < _WORTH_PROCESSES:
@@ -228,16 +229,19 @@ class Cluster:
     def starts_workers(self, work: float) -> bool:
         return self.connect() is None and not self._in_process(work)
 
-    def has_workers_for(self, work: float, uses_dask: bool) -> bool:
-        """Whether a table is read by a cluster. A Dask frame's data may be held by another one."""
+    def has_workers(self, work: float, uses_dask: bool = False) -> bool:
+        """Whether a cluster does the work. An input that `uses_dask` may be held by another."""
         running, active = self.connect(), active_client()
         if uses_dask and active and not (running and running.client is active):
             return False
         return running is not None or self.starts_workers(work)
 
-    def executor(self, work: float) -> Backend:
-        if self.starts_workers(work):
-            self._executor, self.has_started = ClientExecutor(self._start(work)), True
+    def backend(self, work: float, shared_folder: str | None = None) -> Backend:
+        """For so much work. Workers start when first needed, and must then see `shared_folder`."""
+        resources = self.resources(work)
+        if self.has_workers(work):
+            connect = partial(self._ready_workers, work, shared_folder)
+            return OnCluster(connect, resources.workers * resources.threads)
         if (
             "distributed" not in sys.modules
             and threading.current_thread() is threading.main_thread()
@@ -245,7 +249,14 @@ class Cluster:
             # Or Dask would load that library for the first small array, only to look for a client.
             chosen = dask.config.get("scheduler", None) or dask.threaded.get
             self._stack.enter_context(dask.config.set(scheduler=chosen))
-        return self._executor or Backend(self.resources(work).threads)
+        return Threads(resources.threads)
+
+    def _ready_workers(self, work: float, shared_folder: str | None) -> Workers:
+        if self._workers is None:
+            self._workers, self.has_started = self._start(work), True
+        if shared_folder:
+            self._workers.require(shared_folder, None)
+        return self._workers
 
     def _start(self, work: float) -> Workers:
         from distributed import Client

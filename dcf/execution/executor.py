@@ -1,28 +1,84 @@
 """The executor, through which every task of dcf is run."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
 
 import dask
 from dask.delayed import Delayed
 
+from dcf.core.errors import InputError
 from dcf.core.reduction import Reduction, Sums, T
-from dcf.execution.tasks import Task, shared, spans
+from dcf.execution.backends import Backend, OnCluster
+from dcf.execution.tasks import Blockwise, Task, shared, spans
+from dcf.store import writing
+from dcf.store.files import children
+from dcf.store.scratch import load_sums, save_sums
+
+C = TypeVar("C")
+Report = Callable[[str, int, int, int], None]
+"""Takes a step's name, and its tasks done, in all, and found finished."""
 
 _RETURNED_BYTES = 2**28
 """All tasks' sums come back at once, so a task adds up several blocks to keep them within this."""
+_TASKS_A_THREAD = 16
+"""In one wave of a stream. Between waves the results are taken in, and a refusal ends the work."""
 
 
+def _say_nothing(step: str, done: int, total: int, reused: int) -> None:
+    pass
+
+
+def _call_here(function: Callable[[C, Any], T], common: C, item: Any) -> T:
+    return function(common, item.compute() if isinstance(item, Delayed) else item)
+
+
+def _result_or_refusal(function: Callable[[C, Any], T], common: C, item: Any) -> T | InputError:
+    """A refusal waits for its turn, so that the message does not depend on who was quickest."""
+    try:
+        return _call_here(function, common, item)
+    except InputError as refusal:
+        return refusal
+
+
+@dataclass(frozen=True)
 class Executor:
-    """Runs tasks on the active Dask client, or on threads if there is none."""
+    """Runs tasks: by default on the active Dask client, or on threads if there is none."""
 
-    def map(self, step: str, tasks: Sequence[Task]) -> list[Sums]:
-        """Each task's result, in order."""
-        return list(dask.compute(*(task.delayed(step) for task in tasks), optimize_graph=False))
+    backend: Backend | None = None
+    report: Report = _say_nothing
+    """Hears of each step's start, and of each task's end on the `backend`. It may raise."""
+    kept_in: str | None = None
+    """A folder in which `map` and `reduce` keep each task's result, and look for it first."""
+
+    @property
+    def is_remote(self) -> bool:
+        """Whether the backend's tasks share no memory with this process."""
+        return isinstance(self.backend, OnCluster)
 
     def keep(self, value: Delayed) -> Delayed:
         """Compute `value` once for the several steps that take it."""
-        return dask.persist(value, optimize_graph=False)[0]
+        if self.backend is None:
+            return dask.persist(value, optimize_graph=False)[0]
+        return self.backend.keep(value)
+
+    def map(self, step: str, tasks: Sequence[Task]) -> list[Sums]:
+        """Each task's result, in order."""
+        results: dict[int, Sums] = {}
+        missing = dict(enumerate(tasks))
+        if self.kept_in is not None:
+            saved = set(children(self.kept_in))
+            for index, task in enumerate(tasks):
+                name = f"{step.replace(' ', '-')}-{index}-of-{len(tasks)}.sums"
+                url = f"{self.kept_in}/{name}"
+                if name in saved and (sums := load_sums(url)) is not None:
+                    results[index] = sums
+                    del missing[index]
+                else:
+                    missing[index] = task.then(save_sums, url)
+        results |= self._run_missing(step, missing, len(tasks))
+        return [results[index] for index in range(len(tasks))]
 
     def reduce(
         self, reduction: Reduction[T], blocks: Sequence[Task], *arguments: Any, size: int = 0
@@ -34,3 +90,59 @@ class Executor:
             batches = (tasks[start:stop] for start, stop in spans(len(tasks), together))
             tasks = [Task.in_turn(batch, reduction.combine) for batch in batches]
         return reduction.finalise(reduction.combine(self.map(reduction.name, tasks)))
+
+    def fill(self, blockwise: Blockwise, url: str, key: str) -> None:
+        """Write the blocks that the store at `url` lacks, and then mark it as finished."""
+        writing.unseal(url)
+        owner, blocks = writing.owner_of(key, blockwise.rows), blockwise.spans
+        lacking = writing.prepare_blocks(url, blockwise.templates(), blockwise.rows, owner)
+        tasks = {
+            index: blockwise.tasks[index].then(writing.write_block, url, *blocks[index], owner)
+            for index in sorted(lacking)
+        }
+        self._run_missing("blocks", tasks, len(blocks))
+        writing.write_whole(url, blockwise.frame)
+        names = [*blockwise.frame.variables, *blockwise.declared]
+        writing.seal(url, blockwise.kind, names, {**blockwise.frame.attrs, "dcf_key": key})
+
+    def stream(
+        self, step: str, function: Callable[[C, Any], T], common: C, items: Sequence[Any]
+    ) -> Iterator[T]:
+        """`function(common, item)` for each item, in order, with few results in memory at once.
+
+        A Delayed item is computed first. Of tasks that refuse their input, the first in order is
+        heard. A lone item starts no worker, and is taken in this thread.
+        """
+        if self.backend is None or len(items) < 2:
+            yield from (_call_here(function, common, item) for item in items)
+            return
+        if self.is_remote:
+            node = self.keep(shared(common))
+            tasks = [Task(_result_or_refusal, function, node, shared(item)) for item in items]
+        else:
+            # Inside a partial, a Delayed is left to the user's scheduler, which may hold its data.
+            tasks = [Task(partial(_result_or_refusal, function, common, item)) for item in items]
+        on_done = self._counter(step, len(tasks), reused=0)
+        for start, stop in spans(len(tasks), _TASKS_A_THREAD * self.backend.threads):
+            for result in self._compute(step, tasks[start:stop], on_done):
+                if isinstance(result, InputError):
+                    raise result
+                yield result
+
+    def _run_missing(self, step: str, tasks: Mapping[int, Task], total: int) -> dict[int, Any]:
+        """By position, the results of those of a step's `total` tasks that are still to do."""
+        on_done = self._counter(step, total, reused=total - len(tasks))
+        results = self._compute(step, [*tasks.values()], on_done) if tasks else []
+        return dict(zip(tasks, results, strict=True))
+
+    def _counter(self, step: str, total: int, reused: int) -> Callable[[], None]:
+        """Report the start of a step, and give the function that reports one more task's end."""
+        self.report(step, reused, total, reused)
+        counts = iter(range(reused + 1, total + 1))
+        return lambda: self.report(step, next(counts), total, reused)
+
+    def _compute(self, step: str, tasks: Sequence[Task], on_done: Callable[[], None]) -> list[Any]:
+        nodes = [task.delayed(step) for task in tasks]
+        if self.backend is None:
+            return list(dask.compute(*nodes, optimize_graph=False))
+        return self.backend.compute(nodes, on_done)

@@ -21,6 +21,10 @@ class Progress:
     def update(self, stage: str, step: str, done: int, total: int | None) -> None:
         """`done` of `total` blocks are finished; without a total, `done` counts rows."""
 
+    def report(self, stage: str, step: str, done: int, total: int, reused: int) -> None:
+        """With the stage given, this is an executor's `report`."""
+        self.update(stage, step, done, total)
+
     def finish(self, stage: str, outcome: str) -> None:
         pass
 

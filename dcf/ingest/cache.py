@@ -1,34 +1,59 @@
 """The parts that have been read, kept in a folder for a run that resumes and for the next night's.
 
 A part is found by a key of its content, the options and dcf's version, so none can be out of date.
-Its record and each group of its arrays have checksums, and nothing here is ever unpickled.
+Beside the parts lies an index of the table's files, by which the next run says what has changed.
 """
 
 import hashlib
 import json
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import fields, is_dataclass
-from typing import Any, TypeVar
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any, NamedTuple, Self, TypeVar
 
-from dcf.ingest.books import Merger, Step
-from dcf.ingest.coded import Book, Chunk, CodedPart
+import numpy as np
+
+from dcf.core.errors import InputError
+from dcf.ingest.coded import Chunk, ChunkDictionary, CodedPart
 from dcf.ingest.formats.batches import Places
 from dcf.ingest.formats.declarations import Declarations
+from dcf.ingest.formats.fingerprint import Contents
 from dcf.ingest.formats.sources import Span
 from dcf.ingest.log import Remarks
-from dcf.ingest.shelf import DamagedRows, Shelved
+from dcf.ingest.spill import DamagedRows, SpiltGroup, Stored
 from dcf.options.table import TableOptions
-from dcf.store.files import children, each, filesystem, is_local, read_file, remove, write_file
+from dcf.store.files import children, each, filesystem, is_local, read_file, remove
+from dcf.store.scratch import save_sums, unpack
 from dcf.version import __version__
 
-_LAYOUT = 2
+_LAYOUT = 3
 """Raise it when a part's coding changes."""
-_INDEX, _MERGER = "index", "units"
-T = TypeVar("T", CodedPart, Merger)
+_INDEX, _HISTORY = "index", "units"
 _OURS = re.compile(r"(index|units|[0-9a-f]{32}\.(part|rows|work))(\.\w+\.partial)?")
+_NAMED = 5
+"""Files of each kind of change that the log names."""
+
+
+class MergeStep(NamedTuple):
+    """How one chunk's dictionary was merged into the table's."""
+
+    file: str
+    """Where the chunk's lies. No two files ever have one name."""
+    start: int
+    key: Stored
+
+
+@dataclass
+class MergeHistory:
+    """How a run merged the dictionaries of its units."""
+
+    steps: list[MergeStep]
+    codebook: Stored
+
+
+T = TypeVar("T", CodedPart, MergeHistory)
 
 
 def part_name(content: str, start: int, options: TableOptions) -> str:
@@ -45,26 +70,28 @@ def _plain(value: Any) -> Any:
     return sorted(value)
 
 
-def _seal(name: str, body: bytes) -> bytes:
-    return hashlib.sha256(f"{_LAYOUT} {name}".encode() + body).hexdigest().encode()
+def save_record(folder: str, name: str, content: CodedPart | MergeHistory | dict[str, Any]) -> None:
+    """As JSON in a working file, under a key that tells it from a copy of another record."""
+    text = json.dumps(content, default=_plain).encode()
+    save_sums({f"{_LAYOUT} {name}": np.frombuffer(text, np.uint8)}, f"{folder}/{name}")
 
 
-def save(folder: str, name: str, content: CodedPart | Merger | dict[str, Any]) -> None:
-    body = json.dumps(content, default=_plain).encode()
-    write_file(f"{folder}/{name}", _seal(name, body) + b"\n" + body)
-
-
-def _load(folder: str, name: str) -> Any:
+def _load_record(folder: str, name: str) -> Any:
     """None unless it is there, intact, and under its own name."""
-    seal, _, body = (read_file(f"{folder}/{name}") or b"").partition(b"\n")
-    return json.loads(body) if seal == _seal(name, body) else None
+    found = unpack(read_file(f"{folder}/{name}") or b"") or {}
+    text = found.get(f"{_LAYOUT} {name}")
+    return None if text is None else json.loads(text.tobytes())
 
 
 def _part(record: dict[str, Any], folder: str) -> CodedPart:
-    def chunk(rows: int, arrays: dict[str, Any], books: dict[str, Any]) -> Chunk:
-        for book in books.values():
-            book["packed"] = Shelved(folder, **book["packed"])
-        return Chunk(rows, Shelved(folder, **arrays), {r: Book(**b) for r, b in books.items()})
+    def chunk(rows: int, arrays: dict[str, Any], dictionaries: dict[str, Any]) -> Chunk:
+        for dictionary in dictionaries.values():
+            dictionary["packed"] = SpiltGroup(folder, **dictionary["packed"])
+        return Chunk(
+            rows,
+            SpiltGroup(folder, **arrays),
+            {r: ChunkDictionary(**b) for r, b in dictionaries.items()},
+        )
 
     record["span"] = Span(*record["span"])
     record["chunks"] = [chunk(**described) for described in record["chunks"]]
@@ -76,18 +103,22 @@ def _part(record: dict[str, Any], folder: str) -> CodedPart:
     return CodedPart(**record)
 
 
-def _merger(record: dict[str, Any], folder: str) -> Merger:
-    steps = [Step(file, start, Shelved(folder, **key)) for file, start, key in record["steps"]]
-    return Merger(steps, Shelved(folder, **record["codebook"]))
+def _history(record: dict[str, Any], folder: str) -> MergeHistory:
+    steps = [
+        MergeStep(file, start, SpiltGroup(folder, **key)) for file, start, key in record["steps"]
+    ]
+    return MergeHistory(steps, SpiltGroup(folder, **record["codebook"]))
 
 
-def _groups(kept: CodedPart | Merger) -> Iterator[Shelved]:
-    if isinstance(kept, Merger):
+def _groups(kept: CodedPart | MergeHistory) -> Iterator[SpiltGroup]:
+    if isinstance(kept, MergeHistory):
         groups = [kept.codebook, *(step.key for step in kept.steps)]
     else:
-        books = (book.packed for chunk in kept.chunks for book in chunk.books.values())
-        groups = [*(chunk.arrays for chunk in kept.chunks), *books]
-    return (group for group in groups if isinstance(group, Shelved))
+        dictionaries = (
+            dictionary.packed for chunk in kept.chunks for dictionary in chunk.dictionaries.values()
+        )
+        groups = [*(chunk.arrays for chunk in kept.chunks), *dictionaries]
+    return (group for group in groups if isinstance(group, SpiltGroup))
 
 
 def _link(source: str, target: str) -> None:
@@ -102,20 +133,31 @@ def _link(source: str, target: str) -> None:
 
 def latest_index(folders: Iterable[str]) -> dict[str, Any]:
     """What the last run noted of its input, in the first of `folders` to have that."""
-    return next(filter(None, (_load(folder, _INDEX) for folder in folders)), {})
+    return next(filter(None, (_load_record(folder, _INDEX) for folder in folders)), {})
 
 
-class Cache:
-    """Whoever uses it holds the lock of `folder`. Parts are taken over from `earlier` folders."""
+class PartCache:
+    """Whoever uses it holds the lock of `folder`. Parts are taken over from `earlier` folders.
+
+    As a context, it leaves nothing behind of an input that is refused before it is stored.
+    """
 
     def __init__(self, folder: str, earlier: Sequence[str] = ()) -> None:
-        self.folder, self._earlier = folder, earlier
+        self.folder, self._earlier = folder, [other for other in earlier if other != folder]
+        self._is_kept = False
         self.suspect = False
         """Whether damage has come to light, so that each part is to be checked before its use."""
         self._found = set(children(folder))
         self._used: set[str] = set()
-        self._merger: Merger | None = None
+        self._history: MergeHistory | None = None
         self._listings: dict[str, set[str]] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if isinstance(error, InputError) and not self._is_kept:
+            self._remove_all_but(self._found)
 
     def begin(self) -> None:
         """Look at the folders afresh, before a pass over the parts."""
@@ -125,12 +167,12 @@ class Cache:
     def find(self, name: str) -> CodedPart | None:
         return self._find(name, _part)
 
-    def find_merger(self) -> Merger | None:
-        return self._find(_MERGER, _merger)
+    def find_history(self) -> MergeHistory | None:
+        return self._find(_HISTORY, _history)
 
     def _find(self, name: str, build: Callable[[dict[str, Any], str], T]) -> T | None:
         for folder, names in self._listings.items():
-            if name not in names or (record := _load(folder, name)) is None:
+            if name not in names or (record := _load_record(folder, name)) is None:
                 continue
             part = build(record, self.folder)
             files: set[str] = {group.file for group in _groups(part)}
@@ -146,12 +188,12 @@ class Cache:
                 return part
         return None
 
-    def use(self, name: str, kept: CodedPart | Merger) -> None:
+    def use(self, name: str, kept: CodedPart | MergeHistory) -> None:
         self._used |= {name, *(group.file for group in _groups(kept))}
 
-    def use_merger(self, merger: Merger) -> None:
-        self._merger = merger
-        self.use(_MERGER, merger)
+    def use_history(self, history: MergeHistory) -> None:
+        self._history = history
+        self.use(_HISTORY, history)
 
     def _remove_all_but(self, kept: set[str]) -> None:
         gone = [
@@ -164,15 +206,44 @@ class Cache:
 
     def keep(self, index: dict[str, Any] | None) -> None:
         """Leave `index` and the parts in use for the next run, and no more; without it, nothing."""
-        if index and self._merger:
-            save(self.folder, _MERGER, self._merger)
+        self._is_kept = True
+        if index and self._history:
+            save_record(self.folder, _HISTORY, self._history)
         if index:
-            save(self.folder, _INDEX, index)
+            save_record(self.folder, _INDEX, index)
         self._remove_all_but({_INDEX, *self._used} if index else set())
         for folder in self._earlier if not is_local(self.folder) else ():
             if _INDEX in self._listings.get(folder, ()):  # Its parts were copied, and not linked.
-                Cache(folder)._remove_all_but({_INDEX})
+                PartCache(folder)._remove_all_but({_INDEX})
 
-    def undo(self) -> None:
-        """The input is refused, so nothing of it is to stay."""
-        self._remove_all_but(self._found)
+
+def index_of(contents: Contents, trial: str, log: Mapping[str, Any]) -> dict[str, Any]:
+    """`trial` identifies the content together with the options."""
+    totals = {key: log[key] for key in ("rows_read", "units", "times")}
+    return {
+        "trial": trial,
+        "files": {file.name: file.digest for file in contents.files},
+        "seals": {file.seal: file.digest for file in contents.files if file.seal},
+        "totals": totals | {"arms": [*log["arms"]]},
+        "changes": log.get("changes"),
+    }
+
+
+def changes_since(last: Mapping[str, Any], contents: Contents, trial: str) -> dict[str, Any] | None:
+    """For the log. `last` is the index of the run before, or empty."""
+    if not last or last["trial"] == trial:  # This is that run again, mending its trial.
+        return last.get("changes")
+    before, now = last["files"], {file.name: file.digest for file in contents.files}
+    if before == now or not now:
+        return None
+    names = {
+        "new": [name for name in now if name not in before],
+        "changed": [name for name in now if before.get(name, now[name]) != now[name]],
+        "removed": [name for name in before if name not in now],
+    }
+    counts = {kind: len(found) for kind, found in names.items()}
+    return {
+        "files": counts | {"unchanged": len(now) - counts["new"] - counts["changed"]},
+        "names": {kind: found[:_NAMED] for kind, found in names.items()},
+        "before": last["totals"],
+    }

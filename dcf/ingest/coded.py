@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from dcf.core.errors import InputError
+from dcf.core.reduction import Arrays
 from dcf.ingest.columns import Columns, holds, option_of
 from dcf.ingest.formats.batches import Batches, Places
 from dcf.ingest.formats.declarations import Declarations
@@ -18,7 +19,7 @@ from dcf.ingest.formats.parts import Part
 from dcf.ingest.formats.piece import Reading
 from dcf.ingest.formats.sources import Span
 from dcf.ingest.log import Remarks
-from dcf.ingest.scratch import Arrays, Keeper, Stored
+from dcf.ingest.spill import Spill, Stored
 from dcf.ingest.values.features import FeatureColumn
 from dcf.ingest.values.labels import MAX_SPELLINGS
 from dcf.ingest.values.numerals import NumberColumn
@@ -34,7 +35,7 @@ _GLANCE = 4 * MAX_SPELLINGS
 
 
 @dataclass
-class Book:
+class ChunkDictionary:
     """A chunk's Codebook for one role."""
 
     digest: str
@@ -47,7 +48,7 @@ class Chunk:
     rows: int
     arrays: Stored
     """Numbers under "ROLE MARK". Codes under "ROLE", unless they are 0, 1, 2 and so on."""
-    books: dict[str, Book]
+    dictionaries: dict[str, ChunkDictionary]
 
 
 @dataclass
@@ -81,7 +82,7 @@ class Readers:
         self.numbers: dict[str, NumberColumn] = {}
         self.features: dict[str, FeatureColumn] = {}
         self.seen: dict[str, Sightings] = {}
-        self.books: dict[str, list[str]] = {}
+        self.dictionaries: dict[str, list[str]] = {}
         """The roles that each Codebook is for: "time" may be for "time" and "time 2"."""
         for role, name in names.items():
             if holds(role) == "number":
@@ -89,10 +90,10 @@ class Readers:
                 self.seen[role] = self.numbers[role].seen
             elif holds(role) == "feature":
                 self.features[role] = FeatureColumn(name, option_of(role), options)
-                self.seen[role], self.books[role] = self.features[role].seen, [role]
+                self.seen[role], self.dictionaries[role] = self.features[role].seen, [role]
             else:
                 self.seen[role] = Sightings(name)
-                self.books.setdefault(option_of(role), []).append(role)
+                self.dictionaries.setdefault(option_of(role), []).append(role)
 
     def faults(self, place: Place) -> Iterator[Fault]:
         for seen in self.seen.values():
@@ -110,35 +111,35 @@ class Readers:
 
 
 class _Encoder:
-    def __init__(self, reading: Reading, keeper: Keeper) -> None:
+    def __init__(self, reading: Reading, spill: Spill) -> None:
         self.readers = Readers(reading.columns.names, reading.options)
-        self._options, self._keeper = reading.options, keeper
+        self._options, self._spill = reading.options, spill
         self._overflowed: set[str] = set()
         """The features that have shown too many values to be levels."""
 
     def chunk(self, batch: pa.Table, row: int) -> Chunk:
         arrays: Arrays = {}
-        books: dict[str, Codebook] = {}
-        for name, roles in self.readers.books.items():
+        dictionaries: dict[str, Codebook] = {}
+        for name, roles in self.readers.dictionaries.items():
             if name in self._overflowed:
                 continue
             columns = [self._labels(role, batch[role], row) for role in roles]
-            books[name] = Codebook(len(roles))
+            dictionaries[name] = Codebook(len(roles))
             if name in self.readers.features:
-                books[name].encode([columns[0][:_GLANCE]])
-                if len(books[name].entries) > MAX_SPELLINGS:
+                dictionaries[name].encode([columns[0][:_GLANCE]])
+                if len(dictionaries[name].entries) > MAX_SPELLINGS:
                     self._overflowed.add(name)
                     continue
-            codes = books[name].encode(columns)
-            if len(books[name].entries) < len(batch) or (codes[1:] < codes[:-1]).any():
+            codes = dictionaries[name].encode(columns)
+            if len(dictionaries[name].entries) < len(batch) or (codes[1:] < codes[:-1]).any():
                 arrays[name] = codes
         for role, reader in (self.readers.numbers | self.readers.features).items():
             arrays |= {f"{role} {mark}": x for mark, x in reader.read(batch[role], row).items()}
-        packed = [book.packed() for book in books.values()]
-        stored, *kept = self._keeper.put([arrays, *packed])
-        entries = [len(book.entries) for book in books.values()]
-        described = map(Book, map(_digest, packed), entries, kept)
-        return Chunk(len(batch), stored, dict(zip(books, described, strict=True)))
+        packed = [dictionary.packed() for dictionary in dictionaries.values()]
+        stored, *kept = self._spill.put([arrays, *packed])
+        entries = [len(dictionary.entries) for dictionary in dictionaries.values()]
+        described = map(ChunkDictionary, map(_digest, packed), entries, kept)
+        return Chunk(len(batch), stored, dict(zip(dictionaries, described, strict=True)))
 
     def _labels(self, role: str, column: pa.ChunkedArray, row: int) -> pa.ChunkedArray:
         if role == "time":
@@ -151,9 +152,9 @@ class _Encoder:
         return as_integers(column) if holds(role) == "id" else column
 
 
-def _digest(book: Arrays) -> str:
+def _digest(dictionary: Arrays) -> str:
     """Of its entries alone: if they have all been seen before, their first rows do not matter."""
-    arrays = {name: array for name, array in book.items() if name != "rows"}
+    arrays = {name: array for name, array in dictionary.items() if name != "rows"}
     digest = hashlib.sha256(repr([(n, a.dtype.str, len(a)) for n, a in arrays.items()]).encode())
     for array in arrays.values():
         digest.update(array.data)
@@ -164,7 +165,7 @@ def code_part(
     part: Part,
     options: TableOptions,
     columns: type[Columns],
-    keeper: Keeper,
+    spill: Spill,
     progress: Callable[[int], None] | None = None,
 ) -> CodedPart:
     """Read up to the part's end or its first fault. `progress` is told the rows read so far."""
@@ -173,7 +174,7 @@ def code_part(
     batches, encoder, row = Batches(part.pieces(reading), reading), None, 0
     try:
         for batch in batches:
-            encoder = encoder or _Encoder(reading, keeper)
+            encoder = encoder or _Encoder(reading, spill)
             coded.chunks.append(encoder.chunk(batch, row))
             row += len(batch)
             if progress:

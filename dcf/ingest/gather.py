@@ -8,25 +8,23 @@ from typing import Any
 from dask.delayed import Delayed, delayed
 
 from dcf.core.errors import DcfError
-from dcf.ingest import cache as records
-from dcf.ingest.cache import Cache, part_name
+from dcf.execution.backends import Threads
+from dcf.execution.executor import Executor
+from dcf.execution.progress import Progress
+from dcf.ingest.cache import PartCache, part_name, save_record
 from dcf.ingest.coded import CodedPart, code_part
 from dcf.ingest.columns import Columns
-from dcf.ingest.crew import Crew
 from dcf.ingest.formats.fingerprint import Contents
 from dcf.ingest.formats.parts import DeltaPart, FilePart, FramePart, Part, frame_parts
 from dcf.ingest.formats.piece import Reading
 from dcf.ingest.formats.sources import WHOLE, Span, remark_on_files
-from dcf.ingest.scratch import Keeper
-from dcf.ingest.shelf import Shelf
+from dcf.ingest.spill import SharedSpill, Spill
 from dcf.options.table import TableOptions
 from dcf.store.files import absolute, each
 
 TASK_BYTES = 2**23
 """Small files share a task, up to this size."""
 _FEWEST_TASKS = 16
-
-Progress = Callable[[int], None]
 
 
 @dataclass(frozen=True)
@@ -35,19 +33,21 @@ class _Brief:
 
     options: TableOptions
     columns: type[Columns]
-    keeper: Keeper
+    spill: Spill
     cache: str | None
 
 
-def _read(brief: _Brief, part: Part, progress: Progress | None = None) -> CodedPart | None:
+def _read(
+    brief: _Brief, part: Part, on_rows: Callable[[int], None] | None = None
+) -> CodedPart | None:
     """None if the part's file is not as it was found: it has changed, or it is not to be seen."""
     if part.content and not part.is_as_found():
         return None
-    coded = code_part(part, brief.options, brief.columns, brief.keeper, progress)
+    coded = code_part(part, brief.options, brief.columns, brief.spill, on_rows)
     if part.content and not part.is_as_found():
         return None
     if brief.cache and part.content and not coded.fault:
-        records.save(brief.cache, part_name(part.content, part.span.start, brief.options), coded)
+        save_record(brief.cache, part_name(part.content, part.span.start, brief.options), coded)
     return coded
 
 
@@ -83,22 +83,22 @@ def _in_tasks(parts: Sequence[Part]) -> list[list[Part]]:
 
 
 class Gathering:
-    """Without a `cache`, the rows are left with `keeper`."""
+    """Without a `cache`, the rows are left with `spill`."""
 
     def __init__(
         self,
         contents: Contents,
         reading: Reading,
-        crew: Crew,
-        keeper: Keeper,
-        cache: Cache | None,
+        executor: Executor,
+        spill: Spill,
+        cache: PartCache | None,
         progress: Progress,
     ) -> None:
-        self._contents, self._reading, self._crew, self._cache = contents, reading, crew, cache
-        self._progress, self._rows = progress, 0
+        self._contents, self._reading, self._cache = contents, reading, cache
+        self._executor, self._progress, self._rows = executor, progress, 0
         folder = cache.folder if cache else None
-        keeper = Shelf(folder) if folder else keeper
-        self._brief = _Brief(reading.options, type(reading.columns), keeper, folder)
+        spill = SharedSpill(folder) if folder else spill
+        self._brief = _Brief(reading.options, type(reading.columns), spill, folder)
 
     def in_order(self) -> Generator[CodedPart, None, None]:
         plans = self._plans()
@@ -150,27 +150,33 @@ class Gathering:
         if len(parts) == 1:
             yield self._read_here(parts[0])
             return
-        tasks, crew, done = _in_tasks(parts), self._crew, 0
-        if not isinstance(parts[0], FilePart) and not _is_lazy(parts[0]):
-            crew = crew.at_home()
-        if crew is not crew.at_home():
+        tasks, executor, done = [*map(_item, _in_tasks(parts))], self._executor, 0
+        if executor.is_remote and (isinstance(parts[0], FilePart) or _is_lazy(parts[0])):
             try:
-                for results in crew.map("read", _read_all, self._brief, [*map(_item, tasks)]):
+                for results in executor.stream("read", _read_all, self._brief, tasks):
                     if None in results:
                         break
                     done += 1
                     yield from results
+                else:
+                    return
             except Exception as error:
                 # A Dask dataframe may need files, or a cluster, that only this process can reach.
                 if isinstance(error, DcfError) or not _is_lazy(parts[0]):
                     raise
-            crew = crew.at_home("The workers do not see the input as it is here")
-        for results in crew.map("read", _read_all, self._brief, [*map(_item, tasks[done:])]):
+            self._progress.note(
+                "The workers do not see the input as it is here, so this process reads it."
+            )
+        here = replace(executor, backend=Threads()) if executor.is_remote else executor
+        for results in here.stream("read", _read_all, self._brief, tasks[done:]):
             yield from results
 
     def _read_here(self, part: Part) -> CodedPart | None:
         (part,) = item.compute() if isinstance(item := _item([part]), Delayed) else item
-        return _read(self._brief, part, lambda rows: self._progress(self._rows + rows))
+        return _read(self._brief, part, self._show_rows)
+
+    def _show_rows(self, rows_of_part: int) -> None:
+        self._progress.update("ingest", "read", self._rows + rows_of_part, None)
 
     def _joined(
         self, plan: list[Part | CodedPart], results: Iterator[CodedPart | None]

@@ -1,4 +1,4 @@
-"""The account of an ingest: what was read, how, and what was left out."""
+"""The log of an ingest: what was read, how, and what was left out."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -36,9 +36,9 @@ class Remarks:
             self.left_out[reason] = self.left_out.get(reason, 0) + count
 
 
-def describe_changes(account: Mapping[str, Any]) -> list[str]:
+def describe_changes(log: Mapping[str, Any]) -> list[str]:
     """What has changed in the table since the last run, if there was one."""
-    if not (changes := account.get("changes")):
+    if not (changes := log.get("changes")):
         return []
     files, totals, before = [], [], changes["before"]
     for kind, names in changes["names"].items():
@@ -46,9 +46,9 @@ def describe_changes(account: Mapping[str, Any]) -> list[str]:
             more = f" and {count - len(names):,} more" if count > len(names) else ""
             files.append(f"{counted(count, f'{kind} file')} ({listing(names)}{more})")
     for key, noun in (("rows_read", "row"), ("units", "unit"), ("times", "time")):
-        if gain := account[key] - before[key]:
+        if gain := log[key] - before[key]:
             totals.append(counted(abs(gain), f"{'more' if gain > 0 else 'fewer'} {noun}"))
-    if [*account["arms"]] != before["arms"]:
+    if [*log["arms"]] != before["arms"]:
         totals.append(f"the arms were {listing(before['arms'], 64)}")
     same = "as many rows, units and times as before"
     return [
@@ -56,20 +56,20 @@ def describe_changes(account: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def describe_log(account: Mapping[str, Any]) -> list[str]:
-    """The account as lines for the terminal; warnings come last."""
-    left_out = account["rows_left_out"]
-    rows = f"Read {counted(account['rows_read'], 'row')}"
+def describe_log(log: Mapping[str, Any]) -> list[str]:
+    """The log as lines for the terminal; warnings come last."""
+    left_out = log["rows_left_out"]
+    rows = f"Read {counted(log['rows_read'], 'row')}"
     if left_out:
         reasons = "; ".join(f"{reason}: {count:,}" for reason, count in left_out.items())
         rows += f" and left out {sum(left_out.values()):,} ({reasons})"
-    shares = ", ".join(f"{arm} ({share:.1%})" for arm, share in account["arms"].items())
+    shares = ", ".join(f"{arm} ({share:.1%})" for arm, share in log["arms"].items())
     return [
         f"{rows}.",
-        f"{counted(account['units'], 'unit')} × {counted(account['times'], 'time')}; "
-        f"{account['fill']:.1%} of cells have an arm and an outcome.",
+        f"{counted(log['units'], 'unit')} × {counted(log['times'], 'time')}; "
+        f"{log['fill']:.1%} of cells have an arm and an outcome.",
         f"Arms: {shares}.",
-        *describe_changes(account),
-        *account["notes"],
-        *(f"Warning: {warning}" for warning in account["warnings"]),
+        *describe_changes(log),
+        *log["notes"],
+        *(f"Warning: {warning}" for warning in log["warnings"]),
     ]

@@ -1,32 +1,36 @@
-"""What each column goes through between a grid's rows and a block: outcomes, levels and weights."""
+"""What each column goes through between a band's rows and a block.
+
+Outcomes, levels, weights, covariates, moderators and clusters; propensities have their own file.
+"""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from dcf.core.errors import InputError
-from dcf.core.trial import UNASSIGNED, Axes
-from dcf.ingest.rows import Rows
-from dcf.ingest.scratch import Arrays
+from dcf.core.labels import counted, label_text, listing
+from dcf.core.reduction import STACKED, Arrays, Sums
+from dcf.core.trial import LARGEST_OUTCOME, UNASSIGNED, Axes, Feature, time_values
+from dcf.ingest.columns import option_of, optional_names
+from dcf.ingest.log import Remarks
+from dcf.ingest.rows import RowDecoder
 from dcf.ingest.values.sentinels import Sentinels
+from dcf.options.roles import TIME
 
 
 class Measure:
-    """One variable of the trial. It hears of every band's rows, concludes, and fills blocks."""
+    """One variable of the trial: a reduction over the bands' rows, which then fills blocks."""
 
-    def check(self, cells: Arrays) -> Any:
-        """Refuse one band's rows, or give what `add` needs of them. This runs on a worker.
+    def check(self, cells: Arrays) -> Sums:
+        """Refuse one band's rows, or give what `conclude` needs of them. This runs on a worker.
 
         `cells` are the rows by role, with their "row" and their "unit" in the band.
         """
+        return {}
 
-    def add(self, found: Any) -> None:
-        """Take in what `check` gave. Bands come in order."""
-
-    def conclude(self, axes: Axes) -> Axes:
-        """`axes` with what this variable adds to them."""
-        return axes
+    def conclude(self, axes: Axes, total: Sums) -> Axes:
+        """`axes` with what this variable adds to them, given all bands' sums."""
+        raise NotImplementedError
 
     def arrays(self, dense: Arrays) -> Arrays:
         """Fields of a Block, from each role's (units, times) array."""
@@ -34,13 +38,13 @@ class Measure:
 
 
 class Outcomes(Measure):
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: RowDecoder) -> None:
         self._rows = rows
         self._transform = rows.options.transform
         self._offset = 1.0 if self._transform == "log1p" else rows.options.log_offset
         self._sentinels = Sentinels(rows.names["outcome"], rows.declared["outcome"], rows.remarks)
 
-    def check(self, cells: Arrays) -> Any:
+    def check(self, cells: Arrays) -> Sums:
         outcome = cells["outcome"]
         if self._transform and (undefined := outcome + self._offset <= 0).any():
             i = int(np.argmax(undefined))
@@ -52,14 +56,11 @@ class Outcomes(Measure):
             )
         return self._sentinels.look(outcome)
 
-    def add(self, found: Any) -> None:
-        self._sentinels.add(*found)
-
-    def conclude(self, axes: Axes) -> Axes:
+    def conclude(self, axes: Axes, total: Sums) -> Axes:
         if self._transform:
             name = self._rows.names["outcome"]
             self._rows.remarks.note(f"The outcome is log({name} + {self._offset:g}).")
-        self._sentinels.conclude()
+        self._sentinels.conclude(total)
         return axes
 
     def arrays(self, dense: Arrays) -> Arrays:
@@ -72,19 +73,16 @@ class Outcomes(Measure):
 class Levels(Measure):
     """The arms or the contexts. A level that only dropped rows had is not part of the trial."""
 
-    def __init__(self, rows: Rows, role: str) -> None:
+    def __init__(self, rows: RowDecoder, role: str) -> None:
         self._role, self._name, self._coding = role, rows.names[role], rows.levels[role]
-        self.counts = np.zeros(len(self._coding.labels), np.int64)
 
-    def check(self, cells: Arrays) -> Any:
-        return np.array(
-            [np.count_nonzero(cells[self._role] == i) for i in range(len(self.counts))], int
-        )
+    def check(self, cells: Arrays) -> Sums:
+        levels = range(len(self._coding.labels))
+        counts = [np.count_nonzero(cells[self._role] == level) for level in levels]
+        return {"counts": np.array(counts, np.int64)}
 
-    def add(self, found: Any) -> None:
-        self.counts += found
-
-    def conclude(self, axes: Axes) -> Axes:
+    def conclude(self, axes: Axes, total: Sums) -> Axes:
+        self.counts = total["counts"]
         labels = self._coding.labels[self.counts > 0]
         if self._role == "treatment":
             return replace(axes, arms=labels, arm_codes=self._coding.codes)
@@ -100,7 +98,7 @@ class Levels(Measure):
         return {self._role: renumbered[dense[self._role]]}
 
 
-def unit_values(unit: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _unit_values(unit: np.ndarray, values: np.ndarray) -> np.ndarray:
     """For each row, one of the values that its unit has; NaN if it has none."""
     given = ~np.isnan(values)
     by_unit = np.full(unit.max(initial=0) + 1, np.nan)
@@ -108,11 +106,7 @@ def unit_values(unit: np.ndarray, values: np.ndarray) -> np.ndarray:
     return by_unit[unit]
 
 
-def varies_within_units(unit: np.ndarray, values: np.ndarray) -> bool:
-    return bool(((unit_values(unit, values) != values) & ~np.isnan(values)).any())
-
-
-def at_every_time(values: np.ndarray) -> np.ndarray:
+def _at_every_time(values: np.ndarray) -> np.ndarray:
     """(units, times) values, of which each unit has one, with that one in its blanks too."""
     return np.repeat(np.fmax.reduce(values, axis=1, keepdims=True), values.shape[1], axis=1)
 
@@ -120,28 +114,23 @@ def at_every_time(values: np.ndarray) -> np.ndarray:
 class Weights(Measure):
     """Sampling weights. If no unit has two, one row of a unit is enough to give its weight."""
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: RowDecoder) -> None:
         self._rows = rows
-        self._by_unit, self._any_positive = True, False
-        self._first_blank: int | None = None
 
-    def check(self, cells: Arrays) -> Any:
+    def check(self, cells: Arrays) -> Sums:
         weight, assigned = cells["weights"], cells["treatment"] != UNASSIGNED
         if (negative := weight < 0).any():
             raise self._fault(f"holds {weight[negative][0]:g}", cells["row"][negative][0])
-        shared = unit_values(cells["unit"], weight)
+        shared = _unit_values(cells["unit"], weight)
         if (none := assigned & np.isnan(shared)).any():
             raise self._fault("is blank", cells["row"][none][0])
         blanks = cells["row"][assigned & np.isnan(weight)]
         positive = (np.where(np.isnan(weight), shared, weight)[assigned] > 0).any()
-        return blanks[:1].tolist(), varies_within_units(cells["unit"], weight), bool(positive)
-
-    def add(self, found: Any) -> None:
-        blanks, varies, positive = found
-        if self._first_blank is None and blanks:
-            self._first_blank = blanks[0]
-        self._by_unit &= not varies
-        self._any_positive |= positive
+        return {
+            "varying_bands": int(((shared != weight) & ~np.isnan(weight)).any()),
+            "positive_bands": int(positive),
+            STACKED: {"first_blanks": blanks[:1].copy()},
+        }
 
     def _fault(self, what: str, row: int) -> InputError:
         return InputError(
@@ -149,10 +138,11 @@ class Weights(Measure):
             "--weights needs a weight of 0 or more for each unit, or for each row with an arm."
         )
 
-    def conclude(self, axes: Axes) -> Axes:
-        if self._first_blank is not None and not self._by_unit:
-            raise self._fault("is blank", self._first_blank)
-        if not self._any_positive:
+    def conclude(self, axes: Axes, total: Sums) -> Axes:
+        self._by_unit, blanks = not total["varying_bands"], total[STACKED]["first_blanks"]
+        if len(blanks) and not self._by_unit:
+            raise self._fault("is blank", blanks[0])
+        if not total["positive_bands"]:
             raise InputError(
                 f"Column {self._rows.names['weights']!r} is 0 in every row with an arm. Name "
                 "another column with --weights."
@@ -160,4 +150,162 @@ class Weights(Measure):
         return replace(axes, has_weight=True, weight_column=self._rows.options.weights)
 
     def arrays(self, dense: Arrays) -> Arrays:
-        return {"weight": at_every_time(dense["weights"]) if self._by_unit else dense["weights"]}
+        return {"weight": _at_every_time(dense["weights"]) if self._by_unit else dense["weights"]}
+
+
+def named_once(names: tuple[str, ...] | None) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(filter(None, names or ())))
+
+
+def remind_of_timing(axes: Axes, remarks: Remarks) -> None:
+    if {*axes.covariates, *axes.moderators} - {TIME}:
+        remarks.note(
+            "Covariates and moderators must be measured before the arm is given: one that the "
+            "arm can change biases the effect."
+        )
+
+
+class _FeatureMeasure:
+    """One covariate or moderator. If no unit has two values, its value holds at all its times."""
+
+    def __init__(self, rows: RowDecoder, role: str) -> None:
+        self._rows, self._role, self._name = rows, role, rows.names[role]
+        self._levels = rows.features[role].levels
+        self._sentinels = Sentinels(self._name, rows.declared[role], rows.remarks)
+
+    def check(self, cells: Arrays) -> Sums:
+        values, assigned = cells[self._role], cells["treatment"] != UNASSIGNED
+        if (huge := np.abs(values) > LARGEST_OUTCOME).any():
+            raise InputError(
+                f"Column {self._name!r} holds {values[huge][0]:g} in "
+                f"{self._rows.place(int(cells['row'][huge][0]))}, which is too large. Correct it, "
+                "or list it in --missing."
+            )
+        blank, shared = np.isnan(values), _unit_values(cells["unit"], values)
+        if self._levels is None:
+            seen = self._sentinels.look(values)
+        else:
+            positions = values[~blank].astype(np.intp)
+            seen = {"counts": np.bincount(positions, minlength=len(self._levels.labels))}
+        low, high = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
+        return {
+            "values": seen,
+            "varying_bands": int(((shared != values) & ~blank).any()),
+            "blank_rows": np.count_nonzero(blank & assigned),
+            "rows_of_blank_units": np.count_nonzero(np.isnan(shared) & assigned),
+            STACKED: {"low": [low], "high": [high]},
+        }
+
+    def conclude(self, name: str, position: int, total: Sums) -> Feature:
+        remarks, column = self._rows.remarks, f"Column {self._name!r}"
+        low, high = min(total[STACKED]["low"]), max(total[STACKED]["high"])
+        if low > high:
+            raise InputError(
+                f"{column} is blank in every row that has a unit and a time. Fill it in, or leave "
+                f"it out of --{option_of(self._role)}."
+            )
+        # A mark such as 1 or blank says nothing of the unit's other rows.
+        self._by_unit = low < high and not total["varying_bands"]
+        if low == high:
+            remarks.warn(f"{column} has only one value.")
+        self._used, levels = np.zeros(0, bool), None
+        if self._levels is None:
+            self._sentinels.conclude(total["values"])
+        else:
+            self._used = total["values"]["counts"] > 0
+            levels = tuple(map(label_text, self._levels.labels[self._used]))
+        blank = int(total["rows_of_blank_units" if self._by_unit else "blank_rows"])
+        remarks.note(
+            f"{column} is {f'categorical ({listing(levels)})' if levels else 'numeric'}, "
+            f"{'by unit' if self._by_unit else 'by row'}"
+            + (f", and missing in {counted(blank, 'row')} with an arm." if blank else ".")
+        )
+        return Feature(name, position, levels)
+
+    def values(self, dense: Arrays) -> np.ndarray:
+        values = _at_every_time(dense[self._role]) if self._by_unit else dense[self._role]
+        if self._used.all():
+            return values
+        renumbered = np.append(np.cumsum(self._used) - 1, np.nan)
+        return renumbered[np.nan_to_num(values, nan=-1).astype(np.intp)]
+
+
+class Features(Measure):
+    def __init__(self, rows: RowDecoder) -> None:
+        self._rows = rows
+        names = optional_names(rows.options)
+        self._columns = {names[role]: _FeatureMeasure(rows, role) for role in rows.features}
+
+    def check(self, cells: Arrays) -> Sums:
+        return {
+            position: column.check(cells) for position, column in enumerate(self._columns.values())
+        }
+
+    def conclude(self, axes: Axes, total: Sums) -> Axes:
+        rows, times = self._rows, time_values(axes.times)
+        stored = [
+            column.conclude(name, position, total[position])
+            for position, (name, column) in enumerate(self._columns.items())
+        ]
+        axes = replace(
+            axes,
+            features=(*(Feature(name, None, by_time=times) for name in rows.same_as_time), *stored),
+            covariates=named_once(rows.options.covariates),
+            moderators=named_once(rows.options.moderators),
+        )
+        remind_of_timing(axes, rows.remarks)
+        return axes
+
+    def arrays(self, dense: Arrays) -> Arrays:
+        values = [column.values(dense) for column in self._columns.values()]
+        return {"features": np.stack(values, axis=-1)} if values else {}
+
+
+def refuse_one_cluster(name: str, clusters: np.ndarray) -> None:
+    if len(clusters) < 2:
+        raise InputError(
+            f"{name!r} puts every unit in one cluster, {listing(clusters)}, and an interval needs "
+            "several. Name another column with --cluster, or leave it out."
+        )
+
+
+class Clusters(Measure):
+    """Each unit's cluster, which one of its rows is enough to give."""
+
+    def __init__(self, rows: RowDecoder) -> None:
+        self._rows, self._name = rows, rows.names["cluster"]
+
+    def check(self, cells: Arrays) -> Sums:
+        place, labels = self._rows.place, self._rows.clusters.labels
+        own = np.where(cells["cluster"] < 0, np.nan, cells["cluster"])
+        shared = _unit_values(cells["unit"], own)
+        if (none := np.isnan(shared)).any():
+            raise InputError(
+                f"Column {self._name!r} is blank in {place(int(cells['row'][none][0]))}, and in "
+                "that unit's other rows. --cluster needs a cluster for each unit: fill it in."
+            )
+        if (differs := (own != shared) & ~np.isnan(own)).any():
+            i = int(np.argmax(differs))
+            j = int(np.argmax((cells["unit"] == cells["unit"][i]) & (own == shared)))
+            one, other = (
+                f"{label_text(labels[int(own[k])])!r} in {place(int(cells['row'][k]))}"
+                for k in (i, j)
+            )
+            raise InputError(
+                f"Column {self._name!r} gives one unit two clusters: {one} and {other}. A unit "
+                "stays in one cluster. If ids repeat across clusters, give "
+                f"--unit {self._name},{self._rows.options.unit}."
+            )
+        return {STACKED: np.unique(shared).astype(np.intp)}
+
+    def conclude(self, axes: Axes, total: Sums) -> Axes:
+        self._used = np.zeros(len(self._rows.clusters.labels), bool)
+        self._used[total[STACKED]] = True
+        clusters = self._rows.clusters.labels[self._used]
+        refuse_one_cluster(self._name, clusters)
+        self._rows.remarks.note(f"Column {self._name!r} makes {len(clusters):,} clusters.")
+        return replace(axes, clusters=clusters, cluster_column=self._rows.options.cluster)
+
+    def arrays(self, dense: Arrays) -> Arrays:
+        renumbered = (np.cumsum(self._used) - 1).astype(np.int32)
+        return {"cluster": renumbered[dense["cluster"].max(axis=1)]}

@@ -1,4 +1,4 @@
-"""The parts of a table put together, in order: one vocabulary for a column, one verdict on it."""
+"""The parts of a table put together, in order: one dictionary for a column, one verdict on it."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -6,34 +6,111 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from dcf.core.errors import InputError
-from dcf.ingest.books import Books, LastingBooks
-from dcf.ingest.cache import Cache
-from dcf.ingest.coded import CodedPart, Readers
+from dcf.ingest.cache import MergeHistory, MergeStep, PartCache
+from dcf.ingest.coded import ChunkDictionary, CodedPart, Readers
 from dcf.ingest.columns import holds, option_of
 from dcf.ingest.formats.batches import Places
 from dcf.ingest.formats.declarations import Declarations
 from dcf.ingest.formats.encodings import warn_of_mending
 from dcf.ingest.formats.piece import Reading
-from dcf.ingest.scratch import Keeper, Stored
-from dcf.ingest.shelf import Shelf
+from dcf.ingest.spill import SharedSpill, Spill, SpiltGroup, Stored
 from dcf.ingest.values.labels import MAX_SPELLINGS, availability
 from dcf.ingest.values.sightings import Fault, raise_first
 from dcf.ingest.values.text import Declaration, Values, as_text
-from dcf.ingest.values.vocabulary import Codebook, Vocabulary
+from dcf.ingest.values.vocabulary import Codebook, Vocabulary, entries_before
 
+WAITING_ENTRIES = 2**19
+"""Each merging has a cost for every entry known already, so several chunks' are merged at once."""
+_SMALL_DICTIONARY = 256
+"""Entries up to which a key stays in memory."""
 MAX_UNITS = 20_000_000
 MAX_TIME_LABELS = 5_000_000
 
 
+class TableDictionary:
+    """A table's Codebook for one role, made of its chunks', and the key to it of each of those."""
+
+    def __init__(self, columns: int, spill: Spill) -> None:
+        self.codebook, self._spill = Codebook(columns), spill
+        self.keys: dict[str, Stored] = {}
+        """The "codes" of a chunk's entries, by their digest: daily files often list one set."""
+        self._waiting: dict[str, tuple[ChunkDictionary, int]] = {}
+        self._entries, self._held_up_to = 0, _SMALL_DICTIONARY
+
+    def add(self, dictionary: ChunkDictionary, start: int) -> None:
+        """Take in the dictionary of the next chunk, which begins at row `start`, now or later."""
+        if dictionary.digest not in self.keys and dictionary.digest not in self._waiting:
+            self._add_new(dictionary, start)
+
+    def _add_new(self, dictionary: ChunkDictionary, start: int) -> None:
+        self._waiting[dictionary.digest] = dictionary, start
+        self._entries += dictionary.entries
+        if self._entries >= max(WAITING_ENTRIES, 2 * len(self.codebook.entries)):
+            self.flush()
+
+    def flush(self) -> None:
+        if not self._waiting:
+            return
+        dictionaries, starts = zip(*self._waiting.values(), strict=True)
+        found = self.codebook.absorb([dictionary.packed() for dictionary in dictionaries], starts)
+        large = {}
+        for digest, codes in zip(self._waiting, found, strict=True):
+            if len(codes) > self._held_up_to:
+                large[digest] = {"codes": codes}
+            else:
+                self.keys[digest] = {"codes": codes.copy()}.copy
+        self.keys.update(zip(large, self._spill.put([*large.values()]), strict=True))
+        self._waiting, self._entries = {}, 0
+
+
+class ResumedDictionary(TableDictionary):
+    """As far as the chunks are those of the `last` run, its work on them is not done again.
+
+    Entries are numbered in the order of their first rows, so later chunks never change a key.
+    """
+
+    def __init__(self, columns: int, spill: Spill, last: MergeHistory | None) -> None:
+        super().__init__(columns, spill)
+        self._last, self._held_up_to = last, 0
+        self._taken: list[tuple[str, int, str]] = []
+
+    def _add_new(self, dictionary: ChunkDictionary, start: int) -> None:
+        assert isinstance(dictionary.packed, SpiltGroup)
+        done = len(self._taken)
+        same = self._last.steps[done : done + 1] if self._last else []
+        if same and (same[0].file, same[0].start) == (dictionary.packed.file, start):
+            self.keys[dictionary.digest] = same[0].key
+        else:
+            self._catch_up()
+            super()._add_new(dictionary, start)
+        self._taken.append((dictionary.packed.file, start, dictionary.digest))
+
+    def _catch_up(self) -> None:
+        last, self._last = self._last, None
+        if last and self._taken:
+            dictionary, unused = last.codebook(), last.steps[len(self._taken) :]
+            self.codebook.absorb(
+                [entries_before(dictionary, unused[0].start) if unused else dictionary], [0]
+            )
+
+    def flush(self) -> None:
+        self._catch_up()
+        super().flush()
+
+    def history(self) -> MergeHistory:
+        steps = [MergeStep(file, start, self.keys[digest]) for file, start, digest in self._taken]
+        return MergeHistory(steps, *self._spill.put([self.codebook.packed()]))
+
+
 @dataclass(frozen=True)
-class Placed:
+class PlacedChunk:
     """A chunk as one of the whole table."""
 
     start: int
     rows: int
     arrays: Stored
     keys: dict[str, Stored]
-    """By role, the table's "codes" for the entries of the chunk's book."""
+    """By role, the table's "codes" for the entries of the chunk's dictionary."""
 
 
 class Merged:
@@ -43,12 +120,12 @@ class Merged:
     """
 
     def __init__(
-        self, parts: Iterable[CodedPart], reading: Reading, keeper: Keeper, cache: Cache | None
+        self, parts: Iterable[CodedPart], reading: Reading, spill: Spill, cache: PartCache | None
     ) -> None:
-        self.reading, self._keeper, self._cache = reading, keeper, cache
+        self.reading, self._spill, self._cache = reading, spill, cache
         self.rows, self.places = 0, Places()
         self.readers = Readers({}, reading.options)
-        self._books: dict[str, Books] = {}
+        self._dictionaries: dict[str, TableDictionary] = {}
         self._declarations: dict[str, Declarations] = {}
         chunks, start_of_source = [], 0
         for part in parts:
@@ -56,9 +133,9 @@ class Merged:
                 start_of_source = self.rows
             self._describe(part, self.rows - start_of_source - part.span.skipped)
             for chunk in part.chunks:
-                for role, book in chunk.books.items():
+                for role, dictionary in chunk.dictionaries.items():
                     if role not in self.readers.features or not self._overflows(role):
-                        self._books[role].add(book, self.rows)
+                        self._dictionaries[role].add(dictionary, self.rows)
                 chunks.append((self.rows, chunk))
                 self.rows += chunk.rows
             if part.fault or any(self._faults()):
@@ -70,11 +147,16 @@ class Merged:
         }
         if reading.mended:
             warn_of_mending(*reading.mended, reading.remarks)
-        if cache and isinstance(units := self._books["unit"], LastingBooks):
-            cache.use_merger(units.merger())
-        usable = {r: b.keys for r, b in self._books.items() if not self._overflows(r)}
+        if cache and isinstance(units := self._dictionaries["unit"], ResumedDictionary):
+            cache.use_history(units.history())
+        usable = {r: b.keys for r, b in self._dictionaries.items() if not self._overflows(r)}
         self.chunks = [
-            Placed(at, c.rows, c.arrays, {r: keys[c.books[r].digest] for r, keys in usable.items()})
+            PlacedChunk(
+                at,
+                c.rows,
+                c.arrays,
+                {r: keys[c.dictionaries[r].digest] for r, keys in usable.items()},
+            )
             for at, c in chunks
         ]
 
@@ -87,9 +169,11 @@ class Merged:
             except InputError as fault:
                 self._refuse(str(fault))
             columns.same_as_time = part.same_as_time
-        if part.names and not self._books:
+        if part.names and not self._dictionaries:
             self.readers = Readers(part.names, reading.options)
-            self._books = {n: self._new_books(n, len(r)) for n, r in self.readers.books.items()}
+            self._dictionaries = {
+                n: self._new_dictionary(n, len(r)) for n, r in self.readers.dictionaries.items()
+            }
             self._declarations = {role: Declarations() for role in part.names}
         reading.remarks.absorb(part.remarks)
         reading.semicolons |= part.semicolons
@@ -106,15 +190,17 @@ class Merged:
             feature = self.readers.features[role]
             feature.first_day = min(feature.first_day, day)
 
-    def _new_books(self, role: str, columns: int) -> Books:
+    def _new_dictionary(self, role: str, columns: int) -> TableDictionary:
         if role == "unit" and self._cache:
-            return LastingBooks(columns, Shelf(self._cache.folder), self._cache.find_merger())
-        return Books(columns, self._keeper)
+            return ResumedDictionary(
+                columns, SharedSpill(self._cache.folder), self._cache.find_history()
+            )
+        return TableDictionary(columns, self._spill)
 
     def _refuse(self, fault: str) -> None:
         """Raise any fault of the rows so far, or else `fault`, which comes after them."""
-        for books in self._books.values():
-            books.flush()
+        for dictionary in self._dictionaries.values():
+            dictionary.flush()
         raise_first(self._faults())
         if fault:
             raise InputError(fault)
@@ -124,10 +210,13 @@ class Merged:
 
     def _faults(self) -> Iterator[Fault]:
         yield from self.readers.faults(self.places)
-        for name, roles in self.readers.books.items():
+        for name, roles in self.readers.dictionaries.items():
             if name not in self.readers.features:
-                book = self.codebook(name)
-                for role, entries in [*zip(roles, book.columns, strict=True), (name, book.entries)]:
+                dictionary = self.codebook(name)
+                for role, entries in [
+                    *zip(roles, dictionary.columns, strict=True),
+                    (name, dictionary.entries),
+                ]:
                     limit = {"id": MAX_UNITS, "time": MAX_TIME_LABELS}.get(
                         holds(role), MAX_SPELLINGS
                     )
@@ -151,11 +240,11 @@ class Merged:
         return values.too_many(role, f"more than {limit:,}")
 
     def codebook(self, role: str) -> Codebook:
-        return self._books[role].codebook
+        return self._dictionaries[role].codebook
 
     def values(self, role: str) -> list[Values]:
         """The distinct values of each column that `role` has."""
-        columns = zip(self.readers.books[role], self.codebook(role).columns, strict=True)
+        columns = zip(self.readers.dictionaries[role], self.codebook(role).columns, strict=True)
         return [self._values(role, entries, self.declared[role]) for role, entries in columns]
 
     def _values(self, role: str, entries: Vocabulary, declared: Declaration) -> Values:

@@ -2,17 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from dcf.core.errors import InputError
 from dcf.core.labels import find_arm, label_text, listing
+from dcf.core.reduction import Arrays, Sums
 from dcf.core.trial import UNASSIGNED, Axes
 from dcf.ingest.log import Remarks
 from dcf.ingest.measures import Levels, Measure
-from dcf.ingest.rows import Rows
-from dcf.ingest.scratch import Arrays
+from dcf.ingest.rows import RowDecoder
 from dcf.options.table import ControlledOptions, TableOptions
 
 _CLEAR_MISFIT = 5.0
@@ -100,10 +99,10 @@ def _misfit(counts: np.ndarray, probabilities: np.ndarray) -> float:
 
 
 class FixedPropensity(Measure):
-    def __init__(self, rows: Rows, arms: Levels) -> None:
+    def __init__(self, rows: RowDecoder, arms: Levels) -> None:
         self._rows, self._arms = rows, arms
 
-    def conclude(self, axes: Axes) -> Axes:
+    def conclude(self, axes: Axes, total: Sums) -> Axes:
         counts, rows = self._arms.counts, self._rows
         # The extra entry is where UNASSIGNED, being -1, lands.
         self._by_arm = np.full(len(counts) + 1, np.nan)
@@ -123,7 +122,7 @@ class Propensities(Measure):
     a π, so each has a z-score that is large when the reading is wrong.
     """
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: RowDecoder) -> None:
         self._rows, self._name = rows, rows.names["propensity"]
         self._of = rows.options.propensity_of
         arms = rows.levels["treatment"].labels
@@ -134,7 +133,6 @@ class Propensities(Measure):
             if self._of == "arm1":
                 raise
         self._arms = arms
-        self._sums = {"given": np.zeros(2), "arm1": np.zeros(2)}
 
     def _of_arm_given(self, cells: Arrays) -> np.ndarray:
         written, arm = cells["propensity"], cells["treatment"]
@@ -142,7 +140,7 @@ class Propensities(Measure):
             written = np.where(arm == self._arm1, written, 1 - written)
         return np.where(arm == UNASSIGNED, np.nan, written)
 
-    def check(self, cells: Arrays) -> Any:
+    def check(self, cells: Arrays) -> Sums:
         assigned = cells["treatment"] != UNASSIGNED
         given = self._of_arm_given(cells)
         if (wrong := assigned & ~((given > 0) & (given <= 1))).any():
@@ -160,21 +158,20 @@ class Propensities(Measure):
         sums = {}
         for reading, if_other in (("given", written - 1), ("arm1", -written)):
             residuals = np.where(is_arm1, 1 - written, if_other)
-            sums[reading] = residuals.sum(), np.square(residuals).sum()
+            sums[reading] = {"sum": residuals.sum(), "squares": np.square(residuals).sum()}
         return sums
 
-    def add(self, found: Any) -> None:
-        for reading, sums in found.items():
-            self._sums[reading] += sums
-
-    def conclude(self, axes: Axes) -> Axes:
+    def conclude(self, axes: Axes, total: Sums) -> Axes:
         arms, remarks, column = axes.arms, self._rows.remarks, f"Column {self._name!r}"
         if self._of == "arm1":
             refuse_third_arm(arms)
         meanings = {"given": "P(arm given)", "arm1": "P(arm 1)"}
         used = self._of or "given"
         other = "given" if used == "arm1" else "arm1"
-        z = {k: abs(total) / (np.sqrt(squares) or 1) for k, (total, squares) in self._sums.items()}
+        z = {
+            reading: abs(sums["sum"]) / (np.sqrt(sums["squares"]) or 1)
+            for reading, sums in total.items()
+        }
         if len(arms) == 2 and z[used] > max(_CLEAR_MISFIT, 3 * z[other]):
             misfit = (
                 f"{column} fits the arms far better as {meanings[other]} than {meanings[used]}."

@@ -6,10 +6,10 @@ import numpy as np
 import pyarrow as pa
 
 from dcf.core.errors import InputError
+from dcf.core.reduction import Arrays
 from dcf.core.trial import UNASSIGNED
 from dcf.ingest.columns import holds
-from dcf.ingest.merged import Merged, Placed
-from dcf.ingest.scratch import Arrays
+from dcf.ingest.merged import Merged, PlacedChunk
 from dcf.ingest.values.ids import cluster_coding, joined_ids, unit_coding
 from dcf.ingest.values.labels import Coding, availability, level_coding
 from dcf.ingest.values.text import to_numpy
@@ -19,9 +19,9 @@ _EMPTY, _BLANK_AVAILABILITY = "empty", "blank availability"
 
 
 def read_units(merged: Merged) -> Coding:
-    """Apart from `Rows`, which goes to every worker, for their labels may be many."""
-    book = merged.codebook("unit")
-    numbers, members = book.entries.values, book.members()
+    """Apart from `RowDecoder`, which goes to every worker, for their labels may be many."""
+    dictionary = merged.codebook("unit")
+    numbers, members = dictionary.entries.values, dictionary.members()
     plain = not (members or numbers.null_count or merged.declared["unit"].labels)
     if plain and numbers.type == pa.int64():
         return Coding.of(to_numpy(numbers), np.ones(len(numbers), bool))
@@ -29,7 +29,7 @@ def read_units(merged: Merged) -> Coding:
     return unit_coding(joined_ids(ids, members) if members else ids[0], merged.reading.remarks)
 
 
-class Rows:
+class RowDecoder:
     """Replaces every label in a chunk by its position on a sorted axis."""
 
     def __init__(self, merged: Merged, units: Coding) -> None:
@@ -70,21 +70,21 @@ class Rows:
         self._marks |= {role: f.mark for role, f in self.features.items() if f.levels is None}
 
     @staticmethod
-    def _look_up(meanings: np.ndarray, role: str, chunk: Placed, coded: Arrays) -> np.ndarray:
+    def _look_up(meanings: np.ndarray, role: str, chunk: PlacedChunk, coded: Arrays) -> np.ndarray:
         by_entry = meanings.take(chunk.keys[role]()["codes"])
         if len(by_entry) == 1:
             return np.full(chunk.rows, by_entry[0])
         return by_entry.take(coded[role]) if role in coded else by_entry
 
-    def positions(self, chunk: Placed) -> tuple[np.ndarray, np.ndarray]:
+    def positions(self, chunk: PlacedChunk) -> tuple[np.ndarray, np.ndarray]:
         """The unit and the time of the rows that have both."""
         coded = chunk.arrays()
         unit, time = (self._look_up(self._meanings[r], r, chunk, coded) for r in ("unit", "time"))
         placed = (unit >= 0) & (time >= 0)
         return unit[placed], time[placed]
 
-    def decode(self, chunk: Placed, tally: Counter[str]) -> Arrays:
-        """The rows that have a unit and a time. `tally` counts the others, for `account_for`."""
+    def decode(self, chunk: PlacedChunk, tally: Counter[str]) -> Arrays:
+        """The rows that have a unit and a time. `tally` counts the others, for `log_left_out`."""
         coded, counter = chunk.arrays(), np.min_scalar_type(self.count)
         rows = {role: self._look_up(m, role, chunk, coded) for role, m in self._meanings.items()}
         rows["row"] = np.arange(chunk.start, chunk.start + chunk.rows, dtype=counter)
@@ -119,7 +119,7 @@ class Rows:
         tally.update({reason: int(which.sum()) for reason, which in kinds.items()})
         return placed
 
-    def account_for(self, tally: Counter[str]) -> None:
+    def log_left_out(self, tally: Counter[str]) -> None:
         for reason in (_EMPTY, "no unit", "no time"):
             self.remarks.leave_out(reason, tally[reason])
         if tally[_BLANK_AVAILABILITY]:

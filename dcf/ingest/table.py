@@ -4,9 +4,10 @@
 
 Each part is read once, with no knowledge of the others. Labels are interpreted when all are known;
 the rows are then sorted into bands of units, and each band is checked on its own. Every step but
-the merge is a set of tasks, which a Crew runs in turn, on threads or on a cluster.
+the merge is a set of tasks, which an executor runs on threads or on a cluster.
 """
 
+import uuid
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
@@ -14,30 +15,34 @@ from typing import Any, Self
 
 import numpy as np
 
+from dcf import schema
+from dcf.core.reduction import Arrays
 from dcf.core.trial import Block
-from dcf.ingest.cache import Cache
-from dcf.ingest.census import Census
+from dcf.execution.backends import Threads
+from dcf.execution.executor import Executor
+from dcf.execution.progress import Progress
+from dcf.execution.tasks import Blockwise, Task, shared, spans, store_rows
+from dcf.ingest.bands import sort_into_bands
+from dcf.ingest.cache import PartCache
 from dcf.ingest.columns import Columns
-from dcf.ingest.crew import Crew
+from dcf.ingest.counts import CountedCells, Slab, check_and_count
 from dcf.ingest.formats.fingerprint import Contents, contents_of
 from dcf.ingest.formats.piece import Reading
-from dcf.ingest.gather import Gathering, Progress
-from dcf.ingest.grid import sort_into_bands
+from dcf.ingest.gather import Gathering
 from dcf.ingest.log import Remarks
 from dcf.ingest.measures import Measure
 from dcf.ingest.merged import Merged
-from dcf.ingest.rows import Rows, read_units
-from dcf.ingest.scratch import Arrays, Keeper, join
-from dcf.ingest.shelf import DamagedRows
-from dcf.ingest.slabs import Slab
+from dcf.ingest.rows import RowDecoder, read_units
+from dcf.ingest.spill import DamagedRows, LocalSpill, SharedSpill, Spill, join
 from dcf.options.table import TableOptions
+from dcf.schema.trial import variables_of
 
 Cut = tuple[Sequence[Slab], slice]
 """Some consecutive slabs, and the units of a block among theirs."""
 
 
 @dataclass(frozen=True)
-class Finish:
+class _Finish:
     """Turns checked cells into a trial's."""
 
     measures: list[Measure]
@@ -55,84 +60,99 @@ class Finish:
 
 
 class ScannedTable:
-    """A table that has passed every check. Close it to free its scratch space."""
+    """A table that has passed every check. Close it to free its spilt rows."""
 
-    def __init__(self, census: Census, keeper: Keeper) -> None:
-        self.axes, self.account = census.axes, census.account()
-        self.finish = Finish(census.measures, census.kept_times)
-        self._slabs, self._keeper = census.slabs, keeper
+    def __init__(self, counted: CountedCells, spill: Spill) -> None:
+        self.axes, self.log = counted.axes, counted.log
+        self.block_units = store_rows(len(self.axes.times))
+        self._finish = _Finish(counted.measures, counted.kept_times)
+        self._slabs, self._spill = counted.slabs, spill
         self._starts = np.cumsum([0, *(slab.kept.sum() for slab in self._slabs[:-1])])
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._keeper.close()
+        self._spill.close()
 
-    def cut(self, start: int, stop: int) -> Cut:
-        """What `finish` needs for the units from `start` up to `stop`."""
+    def _cut(self, start: int, stop: int) -> Cut:
+        """What `_Finish` needs for the units from `start` up to `stop`."""
         first, last = np.searchsorted(self._starts, [start, max(start, stop - 1)], "right") - 1
         offset = int(self._starts[first])
         return self._slabs[first : last + 1], slice(start - offset, stop - offset)
 
     def read(self, start: int, stop: int) -> Block:
-        arrays = self.finish.block(self.cut(start, stop))
+        arrays = self._finish.block(self._cut(start, stop))
         return Block(**{name: np.require(a, requirements=["C", "W"]) for name, a in arrays.items()})
+
+    def blockwise(self, executor: Executor) -> Blockwise:
+        """Its trial, as tasks for the executor that scanned it."""
+        axes, rows = self.axes, self.block_units
+        finish = executor.keep(shared(self._finish))
+        cuts = (shared(self._cut(*span)) for span in spans(len(axes.units), rows))
+        tasks = [Task(_Finish.block, finish, cut) for cut in cuts]
+        return Blockwise("trial", schema.trial_frame(axes), variables_of(axes), rows, tasks)
 
 
 def read_parts(
     contents: Contents,
     options: TableOptions,
-    crew: Crew,
-    keeper: Keeper,
-    cache: Cache | None = None,
+    executor: Executor,
+    spill: Spill,
+    cache: PartCache | None = None,
     progress: Progress | None = None,
     columns: type[Columns] = Columns,
 ) -> Merged:
     """Every row of a table in codes, and every label that they stand for."""
     remarks = Remarks()
     reading = Reading(options, remarks, columns(options, remarks))
-    parts = Gathering(contents, reading, crew, keeper, cache, progress or (lambda _: None))
+    parts = Gathering(contents, reading, executor, spill, cache, progress or Progress())
     with closing(parts.in_order()) as in_order:
-        return Merged(in_order, reading, keeper, cache if len(contents.files) > 1 else None)
+        return Merged(in_order, reading, spill, cache if len(contents.files) > 1 else None)
 
 
 def scan_table(
     source: Any,
     options: TableOptions,
+    executor: Executor | None = None,
+    cache: PartCache | None = None,
     progress: Progress | None = None,
-    crew: Crew | None = None,
-    cache: Cache | None = None,
 ) -> ScannedTable:
-    """Read and check a whole table; raise InputError if it cannot be used.
+    """Read and check a whole table, by default on threads; raise InputError if it cannot be used.
 
     `source` is a file, folder, glob or fsspec URL, a dataframe, or the Contents of one, which a
-    `cache` needs to be identified. `progress` is told the rows read so far of a table in one part.
+    `cache` needs to be identified. A remote executor needs a cache, whose folder its workers see.
     """
     contents = source if isinstance(source, Contents) else contents_of(source)
+    executor = executor or Executor(Threads())
     try:
-        return _scan(contents, options, progress, crew or Crew(), cache)
+        return _scan(contents, options, executor, cache, progress)
     except DamagedRows:
         if cache is None:
             raise
     cache.suspect = True
-    return _scan(contents, options, progress, crew or Crew(), cache)
+    return _scan(contents, options, executor, cache, progress)
 
 
 def _scan(
     contents: Contents,
     options: TableOptions,
+    executor: Executor,
+    cache: PartCache | None,
     progress: Progress | None,
-    crew: Crew,
-    cache: Cache | None,
 ) -> ScannedTable:
-    with ExitStack() as on_failure, closing(crew.keeper()) as in_bands:
-        with closing(crew.keeper()) as unsorted:
-            merged = read_parts(contents, options, crew, unsorted, cache, progress)
-            rows = Rows(merged, units := read_units(merged))
-            grid = sort_into_bands(rows, units.labels, merged.chunks, crew, in_bands)
+    def new_spill() -> Spill:
+        if cache and executor.is_remote:
+            return SharedSpill(f"{cache.folder}/{uuid.uuid4().hex}.work")
+        return LocalSpill()
+
+    with ExitStack() as on_failure, closing(new_spill()) as in_bands:
+        with closing(new_spill()) as unsorted:
+            merged = read_parts(contents, options, executor, unsorted, cache, progress)
+            rows = RowDecoder(merged, units := read_units(merged))
+            grid = sort_into_bands(rows, units.labels, merged.chunks, executor, in_bands)
             del merged
-        checked = on_failure.enter_context(closing(crew.keeper()))
-        table = ScannedTable(Census(grid, rows, crew, checked), checked)
+        checked = on_failure.enter_context(closing(new_spill()))
+        table = ScannedTable(check_and_count(grid, rows, executor, checked), checked)
         on_failure.pop_all()
     return table

@@ -4,9 +4,9 @@ from fnmatch import fnmatchcase
 from importlib.metadata import version
 from itertools import dropwhile
 from platform import python_version
+from typing import Any
 
 from dcf.core.errors import InputError
-from dcf.execution.durable import trial_key
 from dcf.options.settings import Settings
 from dcf.runs import identity
 from dcf.runs.inputs import Input, StoreInput
@@ -159,7 +159,7 @@ class Folder:
     def _may_replace(self, name: str) -> bool:
         """Whether an output that no record lists can be made again, and so is not an input."""
         if name == "ingest":
-            return trial_key(self.placed(name)) == self.record.stages[name].key
+            return datasets.trial_key(self.placed(name)) == self.record.stages[name].key
         witness = self.placed("population" if name == "report" else name)
         return datasets.store_kind(witness) not in (None, "trial")
 
@@ -177,11 +177,11 @@ class Folder:
                     f"another --out, or {'--overwrite to replace it' if ours else 'move it'}."
                 )
 
-    def begin(self) -> None:
+    def begin(self, log: dict[str, Any] | None) -> None:
         """Clear `home` of what other input or settings left there, and record the new analysis.
 
         Those stages first lose every sign of being done, so a run killed in between leaves
-        nothing that passes for finished.
+        nothing that passes for finished. `log` is of the input, if this run has read a table.
         """
         if self.works_aside:
             earlier, gone = self.pending, sorted(OUTPUTS.keys() - (self._kept - self._in_place))
@@ -203,7 +203,7 @@ class Folder:
                 remove_partial_files(self.home, f"{file}.*")
             for name in self._kept.intersection(self.record.unfinished()):
                 remove_partial_files(self.output(name))
-        self.record.input.account = self.source.account or self.record.input.account
+        self.record.input.account = log or self.record.input.account
         self.record.versions |= {name: version(name) for name in _LIBRARIES}
         self.save()
 

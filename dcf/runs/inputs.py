@@ -1,4 +1,7 @@
-"""The kinds of input, behind one face: identify it cheaply, check it, and make a trial of it."""
+"""The way in: `identify` an input cheaply, and then `read` it once, which checks all of it.
+
+A kind of input is one subclass of `Input`, and a line in `_classify`.
+"""
 
 import hashlib
 import json
@@ -7,8 +10,9 @@ import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
 
 import dask
 import xarray as xr
@@ -16,29 +20,24 @@ import xarray as xr
 from dcf import schema
 from dcf.core.errors import InputError
 from dcf.core.trial import Axes
+from dcf.execution.backends import Backend, Threads
+from dcf.execution.cluster import Deployment
 from dcf.execution.executor import Executor
-from dcf.execution.executors import Backend, InOrder
 from dcf.execution.progress import Progress
-from dcf.execution.tasks import Blockwise, Task, shared, spans, store_rows
-from dcf.ingest.cache import Cache, latest_index
-from dcf.ingest.changes import changes_since, index_of
+from dcf.execution.tasks import Blockwise
+from dcf.ingest.cache import PartCache, changes_since, index_of, latest_index
 from dcf.ingest.dataset import Adopted, holds_all
 from dcf.ingest.formats.fingerprint import Contents, contents_of, identified
 from dcf.ingest.formats.frames import is_frame
 from dcf.ingest.log import describe_log
-from dcf.ingest.table import Finish, scan_table
+from dcf.ingest.table import scan_table
 from dcf.options.base import flag
 from dcf.options.roles import RoleOptions
 from dcf.options.simulation import SimulationOptions
 from dcf.options.table import PROPENSITY_OPTIONS, TableOptions
-from dcf.runs.crew import OnCluster, Threads
-from dcf.schema.trial import variables_of
 from dcf.stages.simulate import simulate, simulated_axes
 from dcf.store import datasets
 from dcf.store.files import absolute, redact
-
-if TYPE_CHECKING:
-    from dcf.execution.cluster import Cluster
 
 _SECONDS_A_BYTE = 2e-8
 _SECONDS_A_ROW = 3e-7
@@ -52,36 +51,64 @@ def digest(*parts: Any) -> str:
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:32]
 
 
+@dataclass(frozen=True)
+class Workplace:
+    """What the reading of an input may use, once its destination is locked."""
+
+    deployment: Deployment
+    folder: str
+    lasting: bool = True
+    """Whether the folder serves later runs too, and not only one that resumes."""
+
+
+@dataclass(frozen=True)
+class CheckedInput:
+    """An input that has passed every check."""
+
+    axes: Axes
+    blockwise: Callable[[], Blockwise] | None = None
+    """Gives its trial; None if that is in a store already."""
+    backend: Backend | None = None
+    """The only one that can make those blocks, if not any can."""
+    log: dict[str, Any] | None = None
+    on_stored: Callable[[], None] = lambda: None
+
+    def store(self, executor: Executor, url: str, key: str) -> None:
+        """Write its trial at `url`, or the blocks that are not there yet."""
+        assert self.blockwise is not None
+        Executor(self.backend or executor.backend, executor.report).fill(self.blockwise(), url, key)
+        self.on_stored()
+
+
 class Input(ABC):
     name: str
-    account: dict[str, Any] | None = None
-    readable: str | None = None
-    """A store that workers must be able to read."""
     location: str | None = None
     """Where it is kept, if that is known."""
+    readable: str | None = None
+    """A store that workers must be able to read."""
     uses_dask = False
-    """Whether identifying or checking it computes on the active Dask client."""
+    """Whether its fingerprint or its checks compute on the active Dask client."""
 
     @cached_property
-    def fingerprint(self) -> str:
-        """Changes when the content does, and not when it is only moved or touched."""
-        return self._fingerprint()
-
     @abstractmethod
-    def _fingerprint(self) -> str: ...
+    def fingerprint(self) -> str:
+        """Changes when the content does, and not when it is only moved or touched.
 
-    def recall(self, folders: Sequence[str]) -> None:  # noqa: B027
-        """Say where earlier runs may have left what they read, latest first, before all else."""
-
-    def work_in(self, folder: str, cluster: "Cluster", lasting: bool = True) -> None:  # noqa: B027
-        """Let `check` use the workers, and a folder that is locked.
-
-        Unless it is `lasting`, the folder only serves a run that resumes.
+        `read` replaces it if the content changes meanwhile.
         """
 
     @abstractmethod
-    def check(self, stack: ExitStack, progress: Progress) -> Axes:
-        """Validate all of the input. What `blockwise` needs stays open until `stack` closes."""
+    def read(
+        self, stack: ExitStack, progress: Progress, workplace: Workplace | None = None
+    ) -> CheckedInput:
+        """Check all of the input. What its blocks need stays open until `stack` closes."""
+
+    def load(self) -> xr.Dataset:
+        """Its trial, with nothing written, and nothing said but warnings."""
+        with ExitStack() as stack:
+            checked = self.read(stack, Progress())
+            assert checked.blockwise is not None
+            return checked.blockwise().lazy()
 
 
 def trial_digest(source: Input, table: TableOptions) -> str:
@@ -89,155 +116,127 @@ def trial_digest(source: Input, table: TableOptions) -> str:
     return digest(source.fingerprint, table.changed())
 
 
-class CopiedInput(Input):
-    """An input that is not yet a trial store."""
+class TableInput(Input):
+    """Files or a dataframe. Runs may have left parts of it in `earlier` folders, latest first."""
 
-    needs_this_process = False
-    """Whether workers cannot make its blocks."""
-
-    @abstractmethod
-    def blockwise(self) -> Blockwise: ...
-
-    def executor(self, of_the_run: Callable[[], Backend]) -> Backend:
-        """Who makes its blocks."""
-        return InOrder() if self.needs_this_process else of_the_run()
-
-    def stored(self) -> None:
-        """Hear that its trial is whole."""
-
-
-class TableInput(CopiedInput):
-    def __init__(self, source: Any, options: TableOptions) -> None:
+    def __init__(self, source: Any, options: TableOptions, earlier: Sequence[str]) -> None:
         self.source, self.options = source, options
         self.location = None if is_frame(source) else absolute(source)
         self.name = redact(self.location or "a dataframe")
         self.uses_dask = dask.is_dask_collection(source)
-        self._contents: Contents | None = None
-        self._earlier: Sequence[str] = ()
-        self._last: dict[str, Any] = {}
-        self._cache: Cache | None = None
-        self._cluster: Cluster | None = None
-        self._lasting = self._is_stored = False
+        self._earlier = earlier if self.location else ()
+        self._last_index = latest_index(self._earlier)
 
-    def recall(self, folders: Sequence[str]) -> None:
-        if self.location:
-            self._earlier, self._last = folders, latest_index(folders)
+    @cached_property
+    def _identified(self) -> Contents:
+        return identified(contents_of(self.source), self._last_index.get("seals", {}))
 
-    def work_in(self, folder: str, cluster: "Cluster", lasting: bool = True) -> None:
-        self._cache = Cache(folder, [earlier for earlier in self._earlier if earlier != folder])
-        self._cluster, self._lasting = cluster, lasting
+    @cached_property
+    def fingerprint(self) -> str:
+        return self._identified.fingerprint
 
-    def _fingerprint(self) -> str:
-        self._contents = identified(contents_of(self.source), self._last.get("seals", {}))
-        return self._contents.fingerprint
-
-    def _has_changed(self, contents: Contents) -> bool:
-        """Whether a file has been added, removed or written to."""
-        before, now = contents.files, contents_of(self.source).files
-        return [(f.path, f.stamp) for f in before] != [(f.path, f.stamp) for f in now]
-
-    def _undo(self, kind: type[BaseException] | None, *_: object) -> None:
-        if self._cache and kind and issubclass(kind, InputError) and not self._is_stored:
-            self._cache.undo()
-
-    def check(self, stack: ExitStack, progress: Progress) -> Axes:
-        def show(rows: int) -> None:
-            progress.update("ingest", "read", rows, None)
-
-        stack.push(self._undo)
-        contents = self._contents or contents_of(self.source)
+    def read(
+        self, stack: ExitStack, progress: Progress, workplace: Workplace | None = None
+    ) -> CheckedInput:
+        # Digests take a pass of their own, and serve only what is kept.
+        contents = self._identified if workplace else contents_of(self.source)
         work = _SECONDS_A_BYTE * sum(file.size for file in contents.files)
         work += _SECONDS_A_ROW * sum(contents.lengths)
         alone = contents.listing.is_one_file if contents.listing else len(contents.lengths) < 2
-        cache = None if alone and work < _SMALL_SECONDS else self._cache
-        self._crew = Threads(progress)
-        if cache and self._cluster and self._cluster.has_workers_for(work, self.uses_dask):
-            self._crew = OnCluster(progress, self._cluster, work, cache.folder)
-        self.table = stack.enter_context(
-            scan_table(contents, self.options, show, self._crew, cache)
+        backend: Backend = Threads()
+        cache = None
+        if workplace:
+            cache = stack.enter_context(PartCache(workplace.folder, self._earlier))
+        keeps_parts = not (alone and work < _SMALL_SECONDS)
+        if workplace and keeps_parts and workplace.deployment.has_workers(work, self.uses_dask):
+            backend = workplace.deployment.backend(work, workplace.folder)
+        executor = Executor(backend, partial(progress.report, "ingest"))
+        table = scan_table(
+            contents, self.options, executor, cache if keeps_parts else None, progress
         )
-        self.account = self.table.account
-        if self._contents and self._has_changed(contents):
+        stack.enter_context(table)
+
+        if workplace:
+            self._note_changes(table.log, progress)
+        for line in describe_log(table.log):
+            progress.note(line)
+        # Of a folder, what was read is kept. One file changes as a whole, if it changes.
+        files, index = contents.listing, None
+        if workplace and workplace.lasting and files and not (files.is_delta or files.is_one_file):
+            index = index_of(contents, trial_digest(self, self.options), table.log)
+        on_stored = partial(cache.keep, index) if cache else lambda: None
+        blockwise = partial(table.blockwise, executor)
+        return CheckedInput(table.axes, blockwise, backend, table.log, on_stored)
+
+    def _note_changes(self, log: dict[str, Any], progress: Progress) -> None:
+        """Notice what changed during the reading, and log what changed since the last run."""
+        before, now = self._identified.files, contents_of(self.source).files
+        if [(f.path, f.stamp) for f in before] != [(f.path, f.stamp) for f in now]:
             # Nobody knows which state was read, so no other run may take it for its own.
             self.fingerprint = uuid.uuid4().hex
             progress.say(
                 f"Warning: {self.name} changed while it was being read. This run uses what it "
                 "read, and the next one will count the input as changed."
             )
-        if self._last and self._contents:
-            trial = trial_digest(self, self.options)
-            if changes := changes_since(self._last, contents, trial):
-                self.account["changes"] = changes
-        for line in describe_log(self.account):
-            progress.note(line)
-        return self.table.axes
+        trial = trial_digest(self, self.options)
+        if changes := changes_since(self._last_index, self._identified, trial):
+            log["changes"] = changes
 
-    def executor(self, of_the_run: Callable[[], Backend]) -> Backend:
-        return self._crew.executor
-
-    def stored(self) -> None:
-        """Of a folder, keep what was read. One file changes as a whole, if it changes."""
-        self._is_stored, contents = True, self._contents
-        if self._cache is None or contents is None:
-            return
-        listing = contents.listing
-        several = self._lasting and listing and not (listing.is_delta or listing.is_one_file)
-        index = index_of(contents, trial_digest(self, self.options), self.table.account)
-        self._cache.keep(index if several else None)
-
-    @property
-    def rows(self) -> int:
-        return store_rows(len(self.table.axes.times))
-
-    def blockwise(self) -> Blockwise:
-        axes, rows = self.table.axes, self.rows
-        finish = self._crew.executor.keep(shared(self.table.finish))
-        cuts = (shared(self.table.cut(*span)) for span in spans(len(axes.units), rows))
-        tasks = [Task(Finish.block, finish, cut) for cut in cuts]
-        return Blockwise("trial", schema.trial_frame(axes), variables_of(axes), rows, tasks)
+    def load(self) -> xr.Dataset:
+        """In memory, for the spilt rows do not outlast the call."""
+        with scan_table(self.source, self.options) as table:
+            for warning in table.log["warnings"]:
+                Progress().say(f"Warning: {warning}")
+            cells = table.read(0, len(table.axes.units)).arrays()
+        trial = schema.dataset("trial", cells, schema.trial_frame(table.axes))
+        return trial.chunk(unit=table.block_units)
 
 
-class DatasetInput(CopiedInput):
+class DatasetInput(Input):
+    """An xarray dataset that is not one of dcf's stores, or one that lacks what is asked for."""
+
     uses_dask = True
 
     def __init__(self, dataset: xr.Dataset, options: TableOptions, url: str | None = None) -> None:
-        self.dataset, self.options, self.readable = dataset, options, url
+        self.dataset, self.options = dataset, options
+        self.location = self.readable = url
         self.name = redact(url or "a dataset")
-        self.location = url
-        self.needs_this_process = not any(array.chunks for array in dataset.data_vars.values())
 
     @cached_property
-    def adopted(self) -> Adopted:
+    def _adopted(self) -> Adopted:
         return Adopted(self.dataset, self.options, Executor())
 
-    def _fingerprint(self) -> str:
-        return self.adopted.fingerprint
+    @cached_property
+    def fingerprint(self) -> str:
+        return self._adopted.fingerprint
 
-    def check(self, stack: ExitStack, progress: Progress) -> Axes:
-        for note in self.adopted.remarks.notes:
+    def read(
+        self, stack: ExitStack, progress: Progress, workplace: Workplace | None = None
+    ) -> CheckedInput:
+        for note in self._adopted.remarks.notes:
             progress.note(note)
-        for warning in self.adopted.remarks.warnings:
+        for warning in self._adopted.remarks.warnings:
             progress.say(f"Warning: {warning}")
-        return self.adopted.axes
+        # Arrays in this process's memory are written from here, and not sent to workers first.
+        is_lazy = any(array.chunks for array in self.dataset.data_vars.values())
+        backend = None if is_lazy else Threads(1)
+        return CheckedInput(self._adopted.axes, self._adopted.blockwise, backend)
 
-    def blockwise(self) -> Blockwise:
-        return self.adopted.blockwise()
 
-
-class SimulatedInput(CopiedInput):
+class SimulatedInput(Input):
     name = "a simulation"
 
     def __init__(self, options: SimulationOptions) -> None:
         self.options = options
 
-    def _fingerprint(self) -> str:
+    @cached_property
+    def fingerprint(self) -> str:
         return digest(self.options.changed())
 
-    def check(self, stack: ExitStack, progress: Progress) -> Axes:
-        return simulated_axes(self.options)
-
-    def blockwise(self) -> Blockwise:
-        return simulate(self.options)
+    def read(
+        self, stack: ExitStack, progress: Progress, workplace: Workplace | None = None
+    ) -> CheckedInput:
+        return CheckedInput(simulated_axes(self.options), partial(simulate, self.options))
 
 
 class StoreInput(Input):
@@ -247,24 +246,40 @@ class StoreInput(Input):
         self.url = self.readable = self.location = url
         self.name, self.trial = redact(url), datasets.open_store(url, "trial")
 
-    def _fingerprint(self) -> str:
+    @cached_property
+    def fingerprint(self) -> str:
         return datasets.store_fingerprint(self.url)
 
-    def check(self, stack: ExitStack, progress: Progress) -> Axes:
+    def read(
+        self, stack: ExitStack, progress: Progress, workplace: Workplace | None = None
+    ) -> CheckedInput:
         if not datasets.is_whole(self.url, thorough=False):
             raise InputError(
                 f"{self.name} has a missing or corrupt chunk. Repeat the command that wrote it."
             )
-        return schema.axes_of(self.trial)
+        return CheckedInput(schema.axes_of(self.trial))
+
+    def load(self) -> xr.Dataset:
+        return self.trial
 
 
-def _refuse_table_options(options: TableOptions, what: str, allowed: Collection[str]) -> None:
-    given = [n for n, value in options.changed().items() if value != n and n not in allowed]
-    if given:
-        raise InputError(f"{flag(given[0])} is for reading tables, and the input is {what}.")
+def identify(
+    source: Any,
+    options: TableOptions,
+    deployment: Deployment | None = None,
+    earlier: Sequence[str] = (),
+) -> Input:
+    """What `source` is, found without reading its cells.
+
+    `earlier` are the folders in which runs may have left what they read, latest first.
+    """
+    found = _classify(source, options, earlier)
+    if deployment and found.uses_dask:
+        deployment.require_active_client(found.readable)
+    return found
 
 
-def classify(source: Any, options: TableOptions) -> Input:
+def _classify(source: Any, options: TableOptions, earlier: Sequence[str]) -> Input:
     if isinstance(source, SimulationOptions):
         _refuse_table_options(options, "a simulation", RoleOptions.model_fields)
         return SimulatedInput(source)
@@ -274,19 +289,25 @@ def classify(source: Any, options: TableOptions) -> Input:
             return StoreInput(url)
         return DatasetInput(source, options)
     if is_frame(source):
-        return TableInput(source, options)
+        return TableInput(source, options, earlier)
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"A trial is a path, a dataframe or an xarray Dataset, not {type(source).__name__}."
         )
     url = absolute(source)
     if not datasets.is_zarr(url):
-        return TableInput(source, options)
+        return TableInput(source, options, earlier)
     if datasets.is_trial_store(url):
         _refuse_table_options(options, "a trial store", _ADDED_TO_A_STORE)
         store = StoreInput(url)
         return store if holds_all(store.trial, options) else DatasetInput(store.trial, options, url)
     return DatasetInput(datasets.open_any_zarr(url), options, url)
+
+
+def _refuse_table_options(options: TableOptions, what: str, allowed: Collection[str]) -> None:
+    given = [n for n, value in options.changed().items() if value != n and n not in allowed]
+    if given:
+        raise InputError(f"{flag(given[0])} is for reading tables, and the input is {what}.")
 
 
 def _is_unchanged_store(trial: xr.Dataset, url: str) -> bool:

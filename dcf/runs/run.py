@@ -7,16 +7,16 @@ from typing import Any
 from dcf import schema
 from dcf.core.compiled import on_compiling
 from dcf.core.errors import InputError
-from dcf.execution.cluster import Cluster
+from dcf.execution.cluster import Deployment
 from dcf.execution.progress import Progress, showing
 from dcf.neighbours.warm import compile_kernels
 from dcf.options.settings import Settings
 from dcf.results.results import Results
 from dcf.runs.dated import latest_folder, read_folder, read_folders, todays_folder
-from dcf.runs.execute import Attempt, Stages
+from dcf.runs.execute import Stages, execute
 from dcf.runs.folder import Folder, recorded_in
 from dcf.runs.identity import continued, differences
-from dcf.runs.inputs import CopiedInput, Input, classify
+from dcf.runs.inputs import CheckedInput, Input, StoreInput, Workplace, identify
 from dcf.runs.plan import Plan, core_seconds
 from dcf.stages.analysis import Specification
 from dcf.store import datasets, switch
@@ -37,52 +37,46 @@ def _destination(out: str, source: Input, settings: Settings) -> str:
     return todays_folder(out)
 
 
-def _checked(folder: Folder, stack: ExitStack, progress: Progress) -> tuple[Folder, Specification]:
-    """Validate the input, unless the folder holds its trial already, and the options."""
-    source, ingest = folder.source, folder.record.stages.get("ingest")
+def _read(
+    folder: Folder, stack: ExitStack, progress: Progress, deployment: Deployment
+) -> CheckedInput:
+    """Check the input, unless the folder holds its trial already."""
+    ingest = folder.record.stages.get("ingest")
     if ingest is not None and ingest.state == "done":
-        axes = schema.axes_of(datasets.open_store(folder.output("ingest"), "trial"))
-    else:
-        axes = source.check(stack, progress)
-    if source.fingerprint != folder.record.input.fingerprint:  # It changed as it was read.
-        folder = Folder(folder.url, source, folder.given)
-    return folder, Specification(axes, folder.settings.method)
+        return CheckedInput(schema.axes_of(datasets.open_store(folder.output("ingest"), "trial")))
+    return folder.source.read(stack, progress, Workplace(deployment, read_folder(folder.url)))
 
 
-def _plan(design: Specification, source: Input, settings: Settings, cluster: Cluster) -> Plan:
-    resources, execution = cluster.resources(core_seconds(design)), settings.execution
+def _plan(design: Specification, source: Input, settings: Settings, deployment: Deployment) -> Plan:
+    resources, execution = deployment.resources(core_seconds(design)), settings.execution
     rows = execution.block_units or design.workload.rows(resources)
-    return Plan(design, resources, rows, isinstance(source, CopiedInput), execution.save_distances)
+    copies_trial = not isinstance(source, StoreInput)
+    return Plan(design, resources, rows, copies_trial, execution.save_distances)
 
 
 def dry_run(trial: Any, out: Location | None, settings: Settings) -> list[str]:
     """Check the input and describe the plan, without writing anything or starting a worker."""
     with storage_faults("the input"), ExitStack() as stack:
-        source = classify(trial, settings.table)
         progress = stack.enter_context(showing(settings.execution.quiet))
-        cluster = Cluster(settings.execution, stack, progress)
-        if source.uses_dask:
-            cluster.require_active_client(source.readable)
+        deployment = Deployment(settings.execution, stack, progress)
+        source = identify(trial, settings.table, deployment)
         url = _destination(absolute(out), source, settings) if out else None
         settings = continued(recorded_in(url) if url else None, settings)
-        design = Specification(source.check(stack, progress), settings.method)
-        plan = _plan(design, source, settings, cluster)
-        if running := cluster.connect():
-            running.check(None, source.readable)
+        design = Specification(source.read(stack, progress).axes, settings.method)
+        plan = _plan(design, source, settings, deployment)
+        if workers := deployment.connect():
+            workers.require(None, source.readable)
     plan.refuse_if_too_large(url)
     return [*plan.lines(), *filter(None, [plan.advice()])]
 
 
 def run(trial: Any, out: Location, settings: Settings) -> Results:
     with storage_faults(absolute(out)), ExitStack() as stack:
-        source = classify(trial, settings.table)
         progress = stack.enter_context(showing(settings.execution.quiet))
         # The workers stop before the folder is let go, so the lock has a place of its own.
         hold = stack.enter_context(ExitStack())
-        cluster = Cluster(settings.execution, stack, progress)
-        if source.uses_dask:
-            cluster.require_active_client(source.readable)
-        source.recall(read_folders(absolute(out)))
+        deployment = Deployment(settings.execution, stack, progress)
+        source = identify(trial, settings.table, deployment, read_folders(absolute(out)))
         url = _destination(absolute(out), source, settings)
         still_held = hold.enter_context(locked(url))
         switch.complete(url)
@@ -92,19 +86,21 @@ def run(trial: Any, out: Location, settings: Settings) -> Results:
             folder.confirm()
             progress.note(f"Nothing to do: {url} holds this analysis, complete.")
             return Results(url)
-        source.work_in(read_folder(url), cluster)
-        folder, design = _checked(folder, stack, progress)
+        checked = _read(folder, stack, progress, deployment)
+        if source.fingerprint != folder.record.input.fingerprint:  # It changed as it was read.
+            folder = Folder(url, source, settings)
+        design = Specification(checked.axes, folder.settings.method)
         folder.refuse_conflicts()
-        plan = _plan(design, source, folder.settings, cluster)
+        plan = _plan(design, source, folder.settings, deployment)
         plan.refuse_if_too_large(url if "estimate" in folder.stale else None)
         if advice := plan.advice():
             progress.say(advice)
 
         stack.enter_context(on_compiling(partial(progress.note, _COMPILING)))
-        if cluster.has_started or cluster.starts_workers(core_seconds(design)):
+        if deployment.has_started or deployment.starts_workers(core_seconds(design)):
             compile_kernels()  # Once and aloud, and not by each worker in silence.
-        executor = cluster.executor(core_seconds(design))
-        progress.note(f"Running {executor.description}.")
-        executor.check(folder.scratch(), source.readable)
-        Attempt(Stages(folder, plan, executor), progress, still_held).finish()
+        backend = deployment.backend(core_seconds(design))
+        progress.note(f"Running {backend.description}.")
+        backend.check(folder.scratch(), source.readable)
+        execute(Stages(folder, checked, plan), backend, progress, still_held)
         return Results(url)

@@ -1,22 +1,21 @@
 """Making a trial store on its own, for `dcf ingest` and `dcf simulate`."""
 
 import os
-from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
 import xarray as xr
 
 from dcf.core.errors import InputError
-from dcf.execution.cluster import Cluster
-from dcf.execution.durable import fill_store, trial_key
-from dcf.execution.executors import Backend
-from dcf.execution.progress import Progress, showing
-from dcf.ingest.cache import Cache, latest_index
+from dcf.execution.cluster import Deployment
+from dcf.execution.executor import Executor
+from dcf.execution.progress import showing
+from dcf.ingest.cache import PartCache, latest_index
 from dcf.options.execution import ClusterOptions
 from dcf.options.table import TableOptions
-from dcf.runs.inputs import CopiedInput, classify, trial_digest
-from dcf.store import datasets
+from dcf.runs.inputs import Input, StoreInput, Workplace, identify, trial_digest
+from dcf.store import datasets, switch
+from dcf.store.datasets import trial_key
 from dcf.store.faults import storage_faults
 from dcf.store.files import (
     WORK_FOLDER,
@@ -30,9 +29,7 @@ from dcf.store.files import (
     remove_partial_files,
 )
 from dcf.store.lock import locked
-from dcf.store.switch import move
 
-_INCOMING = ".incoming"
 _SECONDS_PER_CELL = 2e-7
 """Rough: it only decides whether writing a trial repays starting worker processes."""
 
@@ -53,7 +50,7 @@ def _home(url: str, purpose: str) -> str:
     return f"{parent}/.{name}.{purpose}"
 
 
-def _refuse_occupied(url: str, source: CopiedInput, key: str, overwrite: bool) -> None:
+def _refuse_occupied(url: str, source: Input, key: str, overwrite: bool) -> None:
     place = source.location
     if place and (is_within(place, url) or is_within(url, place)):
         raise InputError(
@@ -76,34 +73,13 @@ def _refuse_occupied(url: str, source: CopiedInput, key: str, overwrite: bool) -
         )
 
 
-def _write(
-    source: CopiedInput,
-    url: str,
-    key: str,
-    executor: Backend,
-    progress: Progress,
-    still_held: Callable[[], None],
-) -> None:
-    def report(step: str, done: int, total: int, _: int) -> None:
-        progress.update("ingest", step, done, total)
-        still_held()
-
-    # Another trial stays until the new one is whole.
-    target = url if trial_key(url) in (None, key) else url + _INCOMING
+def _target(url: str, key: str) -> str:
+    """Where to write, cleared of what cannot be resumed. Another trial stays in the meantime."""
+    target = url if trial_key(url) in (None, key) else switch.staging_of_store(url)
     if trial_key(target) not in (None, key):
         remove(target)
     remove_partial_files(target)
-    executor.check(_home(url, "lock"), source.readable)
-    fill_store(source.blockwise(), target, key, executor, report)
-    if target != url:
-        move(target, url)
-    source.stored()
-    progress.finish("ingest", "done")
-
-
-def _is_switching(url: str) -> bool:
-    """Whether a command was cut short as it put a whole trial in the place of another."""
-    return _has_room_beside(url) and datasets.store_kind(url + _INCOMING) == "trial"
+    return target
 
 
 def write_trial(
@@ -113,29 +89,37 @@ def write_trial(
     with storage_faults(url := absolute(out)), ExitStack() as stack:
         # The workers stop before the store is let go, so the lock has a place of its own.
         hold = stack.enter_context(ExitStack())
-        source = classify(trial, table)
-        if not isinstance(source, CopiedInput):
-            raise InputError(f"{source.name} is a trial store already; use it where it is.")
         progress = stack.enter_context(showing(options.quiet))
-        cluster = Cluster(options, stack, progress)
-        if source.uses_dask:
-            cluster.require_active_client(source.readable)
-        if trial_key(url):
-            source.recall([_home(url, "read")])
+        deployment = Deployment(options, stack, progress)
+        read_folder, has_room = _home(url, "read"), _has_room_beside(url)
+        source = identify(trial, table, deployment, [read_folder] if trial_key(url) else [])
+        if isinstance(source, StoreInput):
+            raise InputError(f"{source.name} is a trial store already; use it where it is.")
         key = trial_digest(source, table)
-        if not _is_switching(url) and trial_key(url) == key and datasets.is_whole(url):
+        is_switching = has_room and switch.is_store_committed(url)
+        if not is_switching and trial_key(url) == key and datasets.is_whole(url):
             progress.note(f"Nothing to do: {url} holds this trial.")
             return datasets.open_store(url, "trial")
+
         still_held = hold.enter_context(locked(url, _home(url, "lock")))
-        if _is_switching(url):
-            move(url + _INCOMING, url)
-        if not trial_key(url) and latest_index([_home(url, "read")]):
-            Cache(_home(url, "read")).keep(None)  # Whoever deleted the store meant to start afresh.
-        source.work_in(_home(url, "read"), cluster, lasting=_has_room_beside(url))
-        units, times = source.check(stack, progress).shape
+        if has_room:
+            switch.complete_store(url)
+        if not trial_key(url) and latest_index([read_folder]):
+            PartCache(read_folder).keep(None)  # Whoever deleted the store meant to start afresh.
+        checked = source.read(stack, progress, Workplace(deployment, read_folder, has_room))
         key = trial_digest(source, table)  # The input may have changed as it was read.
         _refuse_occupied(url, source, key, options.overwrite)
-        work = units * times * _SECONDS_PER_CELL
-        executor = source.executor(lambda: cluster.executor(work))
-        _write(source, url, key, executor, progress, still_held)
+
+        def report(step: str, done: int, total: int, reused: int) -> None:
+            progress.update("ingest", step, done, total)
+            still_held()
+
+        units, times = checked.axes.shape
+        backend = checked.backend or deployment.backend(units * times * _SECONDS_PER_CELL)
+        target = _target(url, key)
+        backend.check(_home(url, "lock"), source.readable)
+        checked.store(Executor(backend, report), target, key)
+        if target != url:
+            switch.complete_store(url)
+        progress.finish("ingest", "done")
         return datasets.open_store(url, "trial")

@@ -8,6 +8,7 @@ import itertools
 import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import google_crc32c
@@ -34,14 +35,15 @@ _REMOTE_CHECK_BYTES = 2**28
 """Larger remote arrays are only listed, not downloaded; a bad chunk then fails when it is read."""
 
 
-def _checksum(content: bytes) -> bytes:
-    return google_crc32c.value(content).to_bytes(CHECKSUM_BYTES, "little")
+def checksum(*pieces: Any) -> bytes:
+    """The CRC-32C of these bytes, or flat arrays of bytes, one after another."""
+    return reduce(google_crc32c.extend, pieces, 0).to_bytes(CHECKSUM_BYTES, "little")
 
 
 def is_intact(content: bytes) -> bool:
-    """Whether a chunk ends in the CRC-32C of the rest of it."""
-    body, end = content[:-CHECKSUM_BYTES], content[-CHECKSUM_BYTES:]
-    return bool(body) and _checksum(body) == end
+    """Whether a chunk or a working file ends in the CRC-32C of the rest of it."""
+    body = np.frombuffer(content, np.uint8)[:-CHECKSUM_BYTES]  # A view: slicing bytes would copy.
+    return bool(body.size) and checksum(body) == content[-CHECKSUM_BYTES:]
 
 
 def damaged(url: str, error: Exception) -> StoreError:
@@ -182,7 +184,7 @@ class StoredArray:
             chunk[in_chunk] = values[in_region]
             raw = VLenUTF8().encode(chunk) if self.dtype.kind == "O" else chunk
             body = _BLOSC.encode(raw) if self.compressed else chunk.tobytes()
-            write_file(f"{self.url}/{self.key(place)}", body + _checksum(body))
+            write_file(f"{self.url}/{self.key(place)}", body + checksum(body))
 
 
 def _sizes(array: StoredArray, files: Mapping[str, Entry]) -> dict[Place, int]:
@@ -212,7 +214,7 @@ def chunk_checksums(array: StoredArray, files: Mapping[str, Entry]) -> bytes:
     """The stored checksums of the chunks: the content's fingerprint, without reading it."""
     sizes = _sizes(array, files)
 
-    def checksum(place: Place) -> bytes:
+    def end_of(place: Place) -> bytes:
         url = f"{array.url}/{array.key(place)}"
         if (size := sizes.get(place, 0)) <= CHECKSUM_BYTES:
             raise InputError(
@@ -224,7 +226,7 @@ def chunk_checksums(array: StoredArray, files: Mapping[str, Entry]) -> bytes:
             raise StoreError(f"The end of {redact(url)} could not be read. Repeat the command.")
         return end
 
-    return b"".join(each(array.url, checksum, array.places()))
+    return b"".join(each(array.url, end_of, array.places()))
 
 
 def dates_as_counts(variable: xr.Variable) -> xr.Variable:

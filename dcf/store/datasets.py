@@ -66,9 +66,12 @@ def store_kind(location: Location) -> str | None:
     return stamp_of(location).get("dcf_store")
 
 
-def trial_owner(url: str) -> str | None:
-    """The owner of the trial that dcf began at `url`, whether or not it is finished."""
-    return _attributes(f"{url}/outcome").get(OWNER)
+def trial_key(url: str) -> str | None:
+    """The key with which dcf wrote the trial at `url`, or began it as the arrays' owner."""
+    if stamp := stamp_of(url):
+        return stamp.get("dcf_key") if stamp["dcf_store"] == "trial" else None
+    owner = _attributes(f"{url}/outcome").get(OWNER) or ""
+    return owner.partition("-")[0] or None
 
 
 def is_trial_store(url: str) -> bool:

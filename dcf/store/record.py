@@ -34,7 +34,7 @@ class Stage(BaseModel):
     blocks: int = 0
     blocks_done: int = 0
     blocks_reused: int = 0
-    """Blocks that the last attempt found finished."""
+    """Blocks that the last run found finished."""
     block_units: int | None = None
     seconds: float = 0.0
     finished: str | None = None

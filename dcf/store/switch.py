@@ -1,8 +1,11 @@
-"""Replacing results so that a reader finds the old ones whole, or the new ones.
+"""Replacing results, or a trial store, so that a reader finds the old whole, or the new.
 
-The new outputs are written in a staging folder, with a record of their own. From the moment that
-this record says that every stage is done, they are the folder's results. Moving them into place
-can then be cut short and repeated, and until it is over readers look in both places.
+There is one way. The replacement is written aside, and its last write commits it: a record that
+says every stage is done, or a store's root metadata. Moving it into place can then be cut short
+and repeated, and whoever next holds the lock does that before all else.
+
+Only the place aside differs. A folder of results holds its own, and until the move is over readers
+look in both. A store's lies beside it, for all that is in a store goes when it is replaced.
 """
 
 import os
@@ -10,6 +13,7 @@ import shutil
 from contextlib import suppress
 
 from dcf.core.errors import InputError
+from dcf.store.datasets import store_kind
 from dcf.store.files import (
     WORK_FOLDER,
     each,
@@ -29,6 +33,10 @@ _ROOT = "zarr.json"
 
 def staging(folder: str) -> str:
     return f"{folder}/{WORK_FOLDER}/next"
+
+
+def staging_of_store(url: str) -> str:
+    return f"{url}.incoming"
 
 
 def is_finished(output: str) -> bool:
@@ -71,7 +79,7 @@ def _withdraw(output: str) -> None:
         remove(f"{output}/{_ROOT}")
 
 
-def move(url: str, destination: str) -> None:
+def _move(url: str, destination: str) -> None:
     """Put a finished store or a file in place of another. If cut short, this can be repeated."""
     (fs, source), (_, target) = filesystem(url), filesystem(destination)
     if is_file(url):
@@ -111,7 +119,7 @@ def complete(folder: str) -> None:
     for stage in [*moving, *dropped]:
         _withdraw(placed(folder, stage))
     for stage in moving:
-        move(placed(staging(folder), stage), placed(folder, stage))
+        _move(placed(staging(folder), stage), placed(folder, stage))
     for stage in dropped:
         remove(placed(folder, stage))
     for stage in OUTPUTS:
@@ -119,3 +127,14 @@ def complete(folder: str) -> None:
     remove_partial_files(folder, "run.json.*")
     record.write(folder)
     discard(folder)
+
+
+def is_store_committed(url: str) -> bool:
+    """Whether a whole trial waits to take the place of the store at `url`."""
+    return store_kind(staging_of_store(url)) == "trial"
+
+
+def complete_store(url: str) -> None:
+    """Move a staged trial into place, if it is whole. The caller holds the store's lock."""
+    if is_store_committed(url):
+        _move(staging_of_store(url), url)

@@ -59,6 +59,11 @@ def _layout(array: StoredArray) -> tuple[Any, ...]:
     return array.attrs.get(OWNER), array.dims, array.shape, array.chunks, array.dtype
 
 
+def owner_of(key: str, rows: int) -> str:
+    """A straggler from a run with another key, or other blocks, must not write across a chunk."""
+    return f"{key}-{rows}"
+
+
 def prepare_blocks(
     url: str, variables: Mapping[str, xr.Variable], rows: int, owner: str
 ) -> set[int]:

@@ -15,11 +15,12 @@ from dcf import schema
 from dcf.core.errors import InputError
 from dcf.core.labels import find_arm, find_label, label_text, listing
 from dcf.core.trial import Axes
+from dcf.execution.backends import Threads
+from dcf.execution.executor import Executor
 from dcf.ingest.columns import Columns
-from dcf.ingest.crew import Crew
 from dcf.ingest.formats.fingerprint import contents_of
-from dcf.ingest.rows import Rows, read_units
-from dcf.ingest.scratch import Scratch
+from dcf.ingest.rows import RowDecoder, read_units
+from dcf.ingest.spill import LocalSpill
 from dcf.ingest.table import read_parts
 from dcf.ingest.values.text import fold
 from dcf.options.table import TableOptions
@@ -65,9 +66,11 @@ def _from_table(source: Any, axes: Axes) -> np.ndarray:
     """Scatter the rows into a nameless file, which the system pages in and out as memory allows."""
     unused = {option: "" for option, column in OPTIONAL.items() if column.found_by_name}
     options = TableOptions.parse({"treatment": "arm", "outcome": "probability", **unused})
-    with closing(Scratch()) as scratch, tempfile.TemporaryFile() as file:
-        merged = read_parts(contents_of(source), options, Crew(), scratch, columns=_PolicyColumns)
-        rows = Rows(merged, ids := read_units(merged))
+    with closing(LocalSpill()) as scratch, tempfile.TemporaryFile() as file:
+        merged = read_parts(
+            contents_of(source), options, Executor(Threads(1)), scratch, columns=_PolicyColumns
+        )
+        rows = RowDecoder(merged, ids := read_units(merged))
         arms = _positions(axes, rows.levels["treatment"].labels, "arm")
         units = _positions(axes, ids.labels, "unit")
         times = _positions(axes, rows.times.labels, "time")

@@ -21,10 +21,10 @@ def tiny_buffers(monkeypatch):
         "formats.batches.BATCH_ROWS": 4,
         "formats.parts.PART_BYTES": 512,
         "formats.frames.PIECE_ROWS": 5,
-        "grid.BAND_CELLS": 12,
-        "grid.TASK_ROWS": 9,
-        "books.WAITING_ENTRIES": 7,
-        "repeats.BAND_CELLS": 3,
-        "scratch.MEMORY_BYTES": 100,
+        "bands.BAND_CELLS": 12,
+        "bands.TASK_ROWS": 9,
+        "merged.WAITING_ENTRIES": 7,
+        "bands.HELD_ROWS": 3,
+        "spill.MEMORY_BYTES": 100,
     }.items():
         monkeypatch.setattr(f"dcf.ingest.{name}", size)

@@ -49,13 +49,13 @@ def frame(**columns):
 
 
 def read(source, **options):
-    """The labels, the arrays and the account of a table, in one dict."""
+    """The labels, the arrays and the log of a table, in one dict."""
     with scan_table(source, TableOptions.parse(options)) as table:
         axes = table.axes
         return {
-            **table.account,
+            **table.log,
             **vars(axes),
-            "shares": table.account["arms"],
+            "shares": table.log["arms"],
             **table.read(0, len(axes.units)).arrays(),
         }
 

@@ -5,6 +5,7 @@ import io
 import json
 import tempfile
 from datetime import datetime, timedelta
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -100,7 +101,7 @@ def test_repeats_and_rare_units_out_of_core(policy, min_available, tiny_buffers)
         assert scanned.axes.units.tolist() == kept.tolist()
         ranges = [(0, 1), (1, 6), (8, 8), (9, len(kept))]
         block = Block.concatenate([scanned.read(*span) for span in ranges])
-        left_out = sum(scanned.account["rows_left_out"].values())
+        left_out = sum(scanned.log["rows_left_out"].values())
     wanted = np.delete(kept, [6, 7, 8])
     assert_trial(block.arrays(), outcome=outcomes[wanted], treatment=arms[wanted].tolist())
     assert 200 - left_out == len(table[table.unit.isin(kept)].drop_duplicates(["unit", "time"]))
@@ -133,7 +134,7 @@ def test_a_truly_sparse_panel_is_read():
     table = frame(unit=row % 20_000, time=row // 100)
     with scan_table(table, TableOptions.parse({})) as scanned:
         assert scanned.axes.shape == (20_000, 700)
-        assert scanned.account["fill"] == 0.005
+        assert scanned.log["fill"] == 0.005
         last = scanned.read(19_999, 20_000).outcome[0]
     assert last[[199, 399, 599]].tolist() == [19_999, 39_999, 59_999]
 
@@ -141,7 +142,8 @@ def test_a_truly_sparse_panel_is_read():
 def test_scratch_has_no_name_and_its_failure_has_a_message(tiny_buffers, tmp_path, monkeypatch):
     table, options, seen = frame(time=range(12)), TableOptions.parse({}), []
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    with scan_table(table, options, seen.append):
+    progress = Mock(update=lambda stage, step, rows, total: seen.append(rows))
+    with scan_table(table, options, progress=progress):
         assert not list(tmp_path.iterdir())
     assert seen == [5, 10, 12]
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "absent"))
@@ -149,11 +151,11 @@ def test_scratch_has_no_name_and_its_failure_has_a_message(tiny_buffers, tmp_pat
         scan_table(table, options)
 
 
-def test_the_account(save):
+def test_the_log(save):
     path = save(CLEAN.replace(",", ";") + ";;;\nAl;9;0;4\n")
     with scan_table(path, TableOptions.parse({"duplicates": "last"})) as scanned:
-        account = json.loads(json.dumps(scanned.account))
-    assert describe_log(account) == [
+        log = json.loads(json.dumps(scanned.log))
+    assert describe_log(log) == [
         "Read 7 rows and left out 2 (empty: 1; repeated unit and time, kept the last: 1).",
         "3 units × 2 times; 50.0% of cells have an arm and an outcome.",
         "Arms: 0 (50.0%), 1 (50.0%).",

@@ -66,8 +66,8 @@ def cut_into(size):
             "formats.delimited.HEAD_BYTES": 128,
             "formats.delimited.BLOCK_BYTES": 24 * size,
             "formats.batches.BATCH_ROWS": size,
-            "grid.TASK_ROWS": size,
-            "books.WAITING_ENTRIES": size,
+            "bands.TASK_ROWS": size,
+            "merged.WAITING_ENTRIES": size,
             "values.vocabulary.MANY_VALUES": 4,
         }.items():
             patch.setattr(f"dcf.ingest.{name}", value)

@@ -13,7 +13,7 @@ from dcf.core.variants import Variant
 from dcf.ingest.dataset import is_trial
 from dcf.options.roles import RoleOptions
 from dcf.options.table import TableOptions
-from dcf.runs.inputs import StoreInput, classify
+from dcf.runs.inputs import StoreInput, identify
 from dcf.schema.trial import roles_of
 from tests.ingest.tables import assert_says, assert_trial, frame, read, refusal
 
@@ -92,7 +92,7 @@ def test_a_store_keeps_its_columns_and_is_used_where_it_is(tmp_path):
     for options in (ROLES, {"moderators": "time"}, {"covariates": "place", "weights": ""}):
         assert is_trial(opened, TableOptions.parse(options))
         for source in (store, opened):
-            assert isinstance(classify(source, TableOptions.parse(options)), StoreInput)
+            assert isinstance(identify(source, TableOptions.parse(options)), StoreInput)
     with pytest.raises(InputError, match="no variable 'height'"):
         dcf.read_trial(store, weights="height")
     assert_has_roles(copy := dcf.read_trial(store, propensity=0.5))
@@ -149,7 +149,7 @@ def test_a_word_in_a_late_batch_makes_a_column_categorical(tiny_buffers):
     assert trial.features.values.ravel().tolist() == [0, 1] * 8 + [2]
 
 
-def test_the_account_says_what_was_made_of_each_column():
+def test_the_log_says_what_was_made_of_each_column():
     notes = read(table(), **ROLES)["notes"]
     assert_says(notes, "'age' is numeric, by unit", "('home', 'work'), by row", "2 clusters")
     assert sum("before the arm is given" in note for note in notes) == 1
@@ -198,7 +198,7 @@ def test_a_quantity_with_a_stray_word_and_a_column_of_names_are_refused():
 def test_a_number_as_the_propensity(arms, options, control, expected):
     source, options = frame(treatment=arms), TableOptions(**options).for_analysis(control)
     dataset = source.set_index(["unit", "time"]).to_xarray()
-    adopted = classify(dataset, options).blockwise().lazy()
+    adopted = identify(dataset, options).load()
     np.testing.assert_allclose(adopted.propensity, [expected])
     if control is None:
         assert_trial(read(source, **options.changed()), propensity=[expected])

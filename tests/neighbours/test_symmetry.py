@@ -29,7 +29,7 @@ def test_tiles_are_traded_and_a_damaged_one_is_made_again(tmp_path, screened, da
     blocks = []
     for task in estimate(analysis, tuning, str(tmp_path)).tasks:
         blocks.append(task.delayed("block").compute()["neighbors"])
-        for tile in tmp_path.rglob("*.npz") if damage else ():
+        for tile in tmp_path.rglob("*.tile") if damage else ():
             content = bytearray(tile.read_bytes())
             content[200] = (content[200] + 1) % 256
             tile.write_bytes(content)

@@ -14,7 +14,9 @@ from distributed.core import Status
 
 import dcf
 from dcf.execution import workers
-from dcf.execution.cluster import Cluster, _quieten
+from dcf.execution.cluster import Deployment, _quieten
+from dcf.execution.executor import Executor
+from dcf.execution.tasks import Task
 from dcf.options.execution import ClusterOptions
 from tests.runs.harness import (
     BLOCKS,
@@ -259,9 +261,9 @@ def test_a_dying_worker_and_then_a_dying_scheduler(processes, at, cli, table, ou
 
 def test_a_task_that_keeps_killing_its_worker():
     with dask.config.set({"distributed.scheduler.allowed-failures": 0}), ExitStack() as stack:
-        executor = Cluster(ClusterOptions(workers=1), stack).executor(work=0)
+        executor = Executor(Deployment(ClusterOptions(workers=1), stack).backend(work=0))
         with pytest.raises(dcf.DcfError, match="Workers died again and again"):
-            executor.compute([dask.delayed(os._exit)(1)], lambda: None)
+            executor.map("exit", [Task(os._exit, 1)])
 
 
 @pytest.mark.parametrize("status", ["running", "closed"])

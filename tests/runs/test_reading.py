@@ -226,8 +226,8 @@ def test_workers_that_see_other_files_or_none(remote, cli, logs, store, tmp_path
 
 def test_partitions_are_read_where_they_are(remote, rows, store, parsed, tmp_path, monkeypatch):
     # Several tasks for every step, and a column for each kind of check.
-    monkeypatch.setattr("dcf.ingest.grid.BAND_CELLS", 200)
-    monkeypatch.setattr("dcf.ingest.grid.TASK_ROWS", 200)
+    monkeypatch.setattr("dcf.ingest.bands.BAND_CELLS", 200)
+    monkeypatch.setattr("dcf.ingest.bands.TASK_ROWS", 200)
     rows = rows.assign(site=rows.unit % 5, age=rows.unit, kind="a", propensity=0.5, w=rows.unit + 1)
     options = {
         "cluster": "site",

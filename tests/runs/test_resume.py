@@ -43,7 +43,7 @@ def test_kill_9_at_every_stage(processes, cli, table, out, reference):
         assert_not_taken_for_finished(out, stage)
         status = json.loads(cli("status", out, "--json").out)
         assert status["state"] == status["stages"][stage]["state"] == "interrupted"
-        saved[stage] = len(snapshot(out / ".dcf" / stage, "*.npz"))
+        saved[stage] = len(snapshot(out / ".dcf" / stage, "*.sums"))
         if stage in ("ingest", "estimate", "distances"):
             # The threads may have been in the middle of later blocks, which are done again.
             written[stage] = chunks(out / OUTPUTS[stage])
@@ -188,11 +188,11 @@ def test_blocks_of_another_kind_are_not_mixed_in(change, interrupt, cli, table, 
     assert_same_results(out, reference)
 
 
-def test_a_corrupt_receipt_is_computed_again(interrupt, cli, table, out, reference):
+def test_a_corrupt_kept_result_is_computed_again(interrupt, cli, table, out, reference):
     interrupt("population", 6)
     cli("run", table, "--out", out, *BLOCKS)
-    receipt = next((out / ".dcf").rglob("*.npz"))
-    receipt.write_bytes(receipt.read_bytes()[:-30])
+    kept = next((out / ".dcf").rglob("*.sums"))
+    kept.write_bytes(kept.read_bytes()[:-30])
     assert cli("run", table, "--out", out, *BLOCKS).code == 0
     assert record(out)["stages"]["population"]["blocks_reused"] == 5
     assert_same_results(out, reference)

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from dcf.core.reduction import STACKED, Sums
 from dcf.ingest.log import Remarks
 from dcf.ingest.values.numerals import loose_numbers
 from dcf.ingest.values.text import Declaration
@@ -25,25 +26,23 @@ class Sentinels:
         self._name, self._remarks = name, remarks
         coded = zip(loose_numbers([*declared.labels]), declared.labels.values(), strict=True)
         self._labels = {float(code): label for code, label in coded if not np.isnan(code)}
-        self._suspects: set[float] = set()
-        self._lowest_other, self._highest_other = np.inf, -np.inf
 
-    def look(self, values: np.ndarray) -> tuple[list[float], float, float]:
+    def look(self, values: np.ndarray) -> Sums:
         """The suspects among `values`, and the least and the greatest of the others."""
         low, high = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
-        if not self._labels and not any(low <= code <= high for code in _USUAL_SENTINELS):
-            return [], low, high
-        suspect = np.isin(values, [*_USUAL_SENTINELS, *self._labels])
-        others = values[~suspect]
-        low, high = np.fmin.reduce(others, initial=np.inf), np.fmax.reduce(others, initial=-np.inf)
-        return np.unique(values[suspect]).tolist(), low, high
+        suspects = np.empty(0)
+        if self._labels or any(low <= code <= high for code in _USUAL_SENTINELS):
+            suspect = np.isin(values, [*_USUAL_SENTINELS, *self._labels])
+            suspects, others = np.unique(values[suspect]), values[~suspect]
+            low = np.fmin.reduce(others, initial=np.inf)
+            high = np.fmax.reduce(others, initial=-np.inf)
+        return {STACKED: {"suspects": suspects, "low": [low], "high": [high]}}
 
-    def add(self, suspects: list[float], low: float, high: float) -> None:
-        self._suspects.update(suspects)
-        self._lowest_other = min(self._lowest_other, low)
-        self._highest_other = max(self._highest_other, high)
-
-    def conclude(self) -> None:
+    def conclude(self, total: Sums) -> None:
+        """Warn of the suspects that look like codes, given the sum of what `look` gave."""
+        seen = total[STACKED]
+        self._suspects: set[float] = set(seen["suspects"].tolist())
+        self._lowest_other, self._highest_other = min(seen["low"]), max(seen["high"])
         low, high = min(0, self._lowest_other), max(0, self._highest_other)
         for value in sorted(self._suspects):
             if value in self._labels:

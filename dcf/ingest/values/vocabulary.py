@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dcf.ingest.scratch import Arrays
+from dcf.core.reduction import Arrays
 from dcf.ingest.values.raw import hashes
 from dcf.ingest.values.text import as_text, to_numpy
 

@@ -1,4 +1,4 @@
-"""Running a list of tasks and hearing of each one's end, on threads or on a Dask cluster."""
+"""The two places in which an executor's tasks run: threads of this process, or a Dask cluster."""
 
 import asyncio
 import queue
@@ -6,27 +6,30 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, wait
 from contextlib import contextmanager, suppress
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import dask
 from dask.callbacks import Callback
 from dask.delayed import Delayed
-from dask.local import get_async, get_sync
+from dask.local import get_async
+from dask.system import CPU_COUNT
 
 from dcf.core.errors import ClusterError
 from dcf.execution.workers import LOOK_SECONDS, Workers, in_thread
 
 _STOP_SECONDS = 2.0
 """Tasks cannot be stopped. A run that fails waits this long for them, and then leaves them."""
+_MOST_THREADS = 8
+"""By default, as for reading: each holds a chunk of rows, and more would wait for Python's lock."""
 
 
-class Backend:
-    """Threads of this process."""
+class Threads:
+    """Of this process."""
 
     description = "in this process"
 
-    def __init__(self, threads: int = 1) -> None:
+    def __init__(self, threads: int = min(CPU_COUNT, _MOST_THREADS)) -> None:
         self.threads = threads
 
     @contextmanager
@@ -45,6 +48,7 @@ class Backend:
             wait(running, _STOP_SECONDS)
 
     def compute(self, tasks: Sequence[Delayed], on_done: Callable[[], None]) -> list[Any]:
+        """Each task's result, in order. `on_done` is called in this thread as each one ends."""
         keys = {task.key for task in tasks}
         watch = Callback(posttask=lambda key, *_: on_done() if key in keys else None)
         with self._scheduler() as scheduler:
@@ -57,17 +61,6 @@ class Backend:
 
     def check(self, writable: str | None, readable: str | None) -> None:
         """Raise unless the workers have this dcf, share `writable`, and can see `readable`."""
-
-
-class InOrder(Backend):
-    """This thread, one task after another: for a source that only this process can read."""
-
-    def compute(self, tasks: Sequence[Delayed], on_done: Callable[[], None]) -> list[Any]:
-        results = []
-        for task in tasks:
-            results.append(task.compute(scheduler=get_sync, optimize_graph=False))
-            on_done()
-        return results
 
 
 async def _fetch(future: Any) -> Any:
@@ -83,25 +76,35 @@ async def _fetch(future: Any) -> Any:
         future.release()
 
 
-class ClientExecutor(Backend):
-    """A Dask cluster, which is looked at every second while it works."""
+class OnCluster:
+    """A Dask cluster of about so many `threads`, which is looked at every second while it works.
 
-    def __init__(self, workers: Workers) -> None:
-        self.workers, self.client = workers, workers.client
-        self.description = f"at {workers.address}"
+    `connect` is called when the workers are first needed, so a refused input starts none.
+    """
+
+    def __init__(self, connect: Callable[[], Workers], threads: int) -> None:
+        self._connect, self.threads = connect, threads
         self._checked = time.monotonic()
+
+    @cached_property
+    def workers(self) -> Workers:
+        return self._connect()
+
+    @property
+    def description(self) -> str:
+        return f"at {self.workers.address}"
 
     def keep(self, value: Delayed) -> Delayed:
         self.workers.require_connection()
-        return self.client.persist(value, optimize_graph=False)
+        return self.workers.client.persist(value, optimize_graph=False)
 
     def check(self, writable: str | None, readable: str | None) -> None:
         self.workers.require(writable, readable)
 
     def compute(self, tasks: Sequence[Delayed], on_done: Callable[[], None]) -> list[Any]:
         self.workers.require_connection()
-        futures = self.client.compute(list(tasks), optimize_graph=False)
-        loop: Any = self.client.loop
+        futures = self.workers.client.compute(list(tasks), optimize_graph=False)
+        loop: Any = self.workers.client.loop
         fetches = [asyncio.run_coroutine_threadsafe(_fetch(f), loop.asyncio_loop) for f in futures]
         ended: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
         try:
@@ -137,3 +140,6 @@ class ClientExecutor(Backend):
                 "worker that joins without dcf dies too; its log says so."
             )
         return error
+
+
+Backend = Threads | OnCluster
