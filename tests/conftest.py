@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, settings
 # The tests run side by side, and idle BLAS threads would spin on the cores of the others.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-pytest_plugins = ["tests.analyses", "tests.layers"]
+pytest_plugins = ["tests.analyses", "tests.layers", "tests.runs.fixtures"]
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)

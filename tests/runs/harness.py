@@ -17,6 +17,7 @@ import dcf
 ROOT = Path(__file__).parents[2]
 PATIENCE = 300
 """Seconds after which something counts as hung, however slow the machine."""
+SECRET = "dummy-secret-5f2a"
 BLOCKS = ("--block-units", "8")
 LOOPBACK = ("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0")
 THRIFTY = {

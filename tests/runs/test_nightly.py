@@ -6,9 +6,6 @@ import dcf
 from dcf.ingest import gather
 from dcf.runs import dated
 from tests.runs.harness import ROOT, assert_same_results, record, snapshot
-from tests.runs.test_s3 import (
-    s3,  # noqa: F401
-)
 
 
 @pytest.fixture
@@ -86,7 +83,7 @@ def test_logs_that_arrive_during_a_run_count_next_time(stage, deliver, nightly, 
     assert_same_results("results/2030-01-02", reference)
 
 
-def test_parts_pass_from_day_to_day_on_s3(s3, bucket, rows, reference, monkeypatch):  # noqa: F811
+def test_parts_pass_from_day_to_day_on_s3(s3, bucket, rows, reference, monkeypatch):
     parsed, code_part = [], gather.code_part
     monkeypatch.setattr(
         gather, "code_part", lambda p, *more: parsed.append(p.file.name) or code_part(p, *more)

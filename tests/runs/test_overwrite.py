@@ -158,6 +158,18 @@ def test_a_trial_store_is_held_and_stays_until_its_successor_is_whole(
     assert [path.name for path in tmp_path.iterdir()] == ["trial.zarr"]
 
 
+@pytest.mark.parametrize("withdrawn", [False, True])
+def test_a_trial_store_left_half_replaced_is_completed(withdrawn, tmp_path):
+    store, successor = tmp_path / "trial.zarr", tmp_path / "other.zarr"
+    dcf.simulate(store, units=20)
+    expected = dcf.simulate(successor, units=20, seed=1).compute()
+    successor.rename(tmp_path / "trial.zarr.incoming")  # Where every release has put it.
+    if withdrawn:
+        (store / "zarr.json").unlink()
+    xr.testing.assert_equal(dcf.simulate(store, units=20, seed=1), expected)
+    assert [path.name for path in tmp_path.iterdir()] == ["trial.zarr"]
+
+
 def test_a_run_stops_if_its_trial_is_replaced(at, cli, tmp_path, out):
     dcf.simulate(store := tmp_path / "trial.zarr", units=20, times=8)
     at("population", 0, lambda: dcf.simulate(store, units=20, times=8, seed=1, overwrite=True))

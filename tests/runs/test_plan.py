@@ -51,6 +51,10 @@ def seconds(method, units, times, workers=1, **options):
     return Plan(design, resources, design.workload.rows(resources), False, False).seconds
 
 
+NO_SEARCH = {"factor", "joint", "time"}
+"""The methods whose cells need no neighbours among the units, so no pairs of them are compared."""
+
+
 @pytest.mark.parametrize("method", methods.names())
 def test_the_projected_time_grows_as_the_work_does(method):
     def growth(donors):
@@ -58,5 +62,6 @@ def test_the_projected_time_grows_as_the_work_does(method):
         return many / few
 
     assert 1.8 < growth(4096) < 2
-    assert (growth("all") > 3.5) == methods.find(method).searches
+    # Twice the units have four times the pairs.
+    assert 1.8 < growth("all") <= 2 if method in NO_SEARCH else 3.5 < growth("all") < 4
     assert 5 < seconds(method, 10**6, 128) / seconds(method, 10**6, 128, workers=10) < 10

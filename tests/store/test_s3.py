@@ -1,54 +1,14 @@
 """Input and results on S3, played by moto's server, and the lease that stands in for a lock."""
 
 import json
-import os
-import uuid
 
 import pytest
 import s3fs
 import xarray as xr
-from moto.server import ThreadedMotoServer
 
 import dcf
 from dcf.store import files, lock
-from tests.runs.harness import assert_same_results, free_port
-
-SECRET = "dummy-secret-5f2a"
-
-
-@pytest.fixture(scope="module")
-def endpoint():
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    yield f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-    server.stop()
-
-
-@pytest.fixture
-def s3(endpoint, monkeypatch):
-    for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_S3"))]:
-        monkeypatch.delenv(name)
-    settings = {
-        "AWS_ENDPOINT_URL": endpoint,
-        "AWS_ACCESS_KEY_ID": "dummy",
-        "AWS_SECRET_ACCESS_KEY": SECRET,
-        "AWS_DEFAULT_REGION": "us-east-1",
-        "AWS_EC2_METADATA_DISABLED": "true",
-        "AWS_CONFIG_FILE": os.devnull,
-        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
-        "NO_PROXY": "127.0.0.1",
-    }
-    for name, value in settings.items():
-        monkeypatch.setenv(name, value)
-    s3fs.S3FileSystem.clear_instance_cache()
-    yield s3fs.S3FileSystem(use_listings_cache=False)
-    s3fs.S3FileSystem.clear_instance_cache()
-
-
-@pytest.fixture
-def bucket(s3):
-    s3.mkdir(name := f"trial-{uuid.uuid4().hex}")
-    return f"s3://{name}"
+from tests.runs.harness import SECRET, assert_same_results, free_port
 
 
 @pytest.fixture

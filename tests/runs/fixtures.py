@@ -1,6 +1,10 @@
+"""A small table, its finished run, and ways to command and disturb one: for several folders."""
+
+import os
 import shutil
 import signal
 import sys
+import uuid
 from contextlib import closing
 from typing import NamedTuple
 
@@ -9,7 +13,7 @@ import pytest
 import dcf
 from dcf.cli import main
 from dcf.execution.progress import Lines
-from tests.runs.harness import Processes
+from tests.runs.harness import SECRET, Processes
 
 
 class Outcome(NamedTuple):
@@ -93,3 +97,42 @@ def interrupt(at):
 def processes(tmp_path):
     with closing(Processes(tmp_path)) as started:
         yield started
+
+
+@pytest.fixture(scope="module")
+def endpoint():
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    yield f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    server.stop()
+
+
+@pytest.fixture
+def s3(endpoint, monkeypatch):
+    import s3fs
+
+    for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_S3"))]:
+        monkeypatch.delenv(name)
+    settings = {
+        "AWS_ENDPOINT_URL": endpoint,
+        "AWS_ACCESS_KEY_ID": "dummy",
+        "AWS_SECRET_ACCESS_KEY": SECRET,
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "AWS_CONFIG_FILE": os.devnull,
+        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+        "NO_PROXY": "127.0.0.1",
+    }
+    for name, value in settings.items():
+        monkeypatch.setenv(name, value)
+    s3fs.S3FileSystem.clear_instance_cache()
+    yield s3fs.S3FileSystem(use_listings_cache=False)
+    s3fs.S3FileSystem.clear_instance_cache()
+
+
+@pytest.fixture
+def bucket(s3):
+    s3.mkdir(name := f"trial-{uuid.uuid4().hex}")
+    return f"s3://{name}"
