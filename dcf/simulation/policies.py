@@ -9,13 +9,15 @@ import numpy as np
 from scipy.special import ndtr
 
 from dcf.options.simulation import SimulationOptions
-from dcf.simulation.units import Design, Units
+from dcf.simulation.units import DrawnUnits, Scenario
 
 Assignment = tuple[np.ndarray, np.ndarray | None]
 """The int8 arms given and their probabilities, each (unit, time)."""
 
 
-def best_running_mean(options: SimulationOptions, units: Units, learner: np.ndarray) -> np.ndarray:
+def best_running_mean(
+    options: SimulationOptions, units: DrawnUnits, learner: np.ndarray
+) -> np.ndarray:
     """The arm with the best running mean, as (learner, time); unit i informs `learner[i]`.
 
     An arm not yet tried counts as 0.
@@ -36,23 +38,23 @@ def best_running_mean(options: SimulationOptions, units: Units, learner: np.ndar
     return favoured.T
 
 
-def _favouring(options: SimulationOptions, units: Units, favoured: np.ndarray) -> Assignment:
+def _favouring(options: SimulationOptions, units: DrawnUnits, favoured: np.ndarray) -> Assignment:
     """The favoured arm with chance ε, or else any arm: p = (1 − ε)/arms + ε·1(favoured)."""
     arm = np.where(units.chance < options.epsilon, favoured, units.random_arm)
     least = (1 - options.epsilon) / options.arms
     return arm, np.where(arm == favoured, least + options.epsilon, least)
 
 
-def _greedy(design: Design, units: Units) -> Assignment:
-    favoured = design.favoured
+def _greedy(scenario: Scenario, units: DrawnUnits) -> Assignment:
+    favoured = scenario.favoured
     if favoured is None:
-        favoured = best_running_mean(design.options, units, np.arange(len(units.means)))
-    return _favouring(design.options, units, favoured)
+        favoured = best_running_mean(scenario.options, units, np.arange(len(units.means)))
+    return _favouring(scenario.options, units, favoured)
 
 
-def _reactive(design: Design, units: Units) -> Assignment:
+def _reactive(scenario: Scenario, units: DrawnUnits) -> Assignment:
     """Favours the last arm after an outcome no higher than the unit's mean so far, else arm 0."""
-    options, unit = design.options, np.arange(len(units.means))
+    options, unit = scenario.options, np.arange(len(units.means))
     favoured = np.zeros(units.chance.shape, np.int8)
     total = np.zeros(len(unit))
     for t in range(options.times - 1):
@@ -63,13 +65,13 @@ def _reactive(design: Design, units: Units) -> Assignment:
     return _favouring(options, units, favoured)
 
 
-def _thompson(design: Design, units: Units) -> Assignment:
+def _thompson(scenario: Scenario, units: DrawnUnits) -> Assignment:
     """Arm 1 with its posterior chance of being the better, clipped to (1 ± ε)/2 (Thompson 1933).
 
     That is Φ((m₁ − m₀) / (s·√(1/n₁ + 1/n₀))), with s the standard deviation of the unit's outcomes
     so far. Each arm's mean m and count n include one prior outcome at the unit's overall mean.
     """
-    options, unit = design.options, np.arange(len(units.means))
+    options, unit = scenario.options, np.arange(len(units.means))
     arm, chance_of_one = np.empty(units.chance.shape, np.int8), np.empty(units.chance.shape)
     totals, counts = np.zeros((2, len(unit))), np.ones((2, len(unit)))
     mean, squares = np.zeros(len(unit)), np.zeros(len(unit))
@@ -88,19 +90,19 @@ def _thompson(design: Design, units: Units) -> Assignment:
     return arm, np.where(arm == 1, chance_of_one, 1 - chance_of_one)
 
 
-def _coin(design: Design, units: Units) -> Assignment:
-    share, others = design.options.share, design.options.arms - 1
+def _coin(scenario: Scenario, units: DrawnUnits) -> Assignment:
+    share, others = scenario.options.share, scenario.options.arms - 1
     arm = np.where(units.chance < share, 1 + units.chance / share * others, 0).astype(np.int8)
     return arm, np.where(arm == 0, 1 - share, share / others)
 
 
-def _rollout(design: Design, units: Units) -> Assignment:
+def _rollout(scenario: Scenario, units: DrawnUnits) -> Assignment:
     """Arm 0 until the unit's turn, and then one of the others for good."""
-    later = (1 + units.chance[:, :1] * (design.options.arms - 1)).astype(np.int8)
-    return np.where(np.arange(design.options.times) < units.switches[:, None], 0, later), None
+    later = (1 + units.chance[:, :1] * (scenario.options.arms - 1)).astype(np.int8)
+    return np.where(np.arange(scenario.options.times) < units.switches[:, None], 0, later), None
 
 
-POLICIES: dict[str, Callable[[Design, Units], Assignment]] = {
+POLICIES: dict[str, Callable[[Scenario, DrawnUnits], Assignment]] = {
     "pooled": _greedy,
     "per-unit": _greedy,
     "coin": _coin,

@@ -23,7 +23,7 @@ LARGEST_LOG_RATE = 36
 
 
 @dataclass(frozen=True)
-class Design:
+class Scenario:
     """What all units of a simulated trial share."""
 
     options: SimulationOptions
@@ -40,7 +40,7 @@ class Design:
         return len(self.options.carryover) + 1
 
 
-class Units(NamedTuple):
+class DrawnUnits(NamedTuple):
     """All that is random about some units, before the policy acts."""
 
     means: np.ndarray
@@ -66,15 +66,15 @@ def correlate_times(values: np.ndarray, r: float) -> None:
             values[..., t] = r * values[..., t - 1] + np.sqrt(1 - r * r) * values[..., t]
 
 
-def draw_units(design: Design, start: int, stop: int) -> Units:
-    size = max(1, GROUP_CELLS // design.options.times)
-    groups = [_draw_group(design, g, size) for g in range(start // size, -(-stop // size))]
+def draw_units(scenario: Scenario, start: int, stop: int) -> DrawnUnits:
+    size = max(1, GROUP_CELLS // scenario.options.times)
+    groups = [_draw_group(scenario, g, size) for g in range(start // size, -(-stop // size))]
     rows = slice(start % size, start % size + stop - start)
-    return Units(*(np.concatenate(parts)[rows] for parts in zip(*groups, strict=True)))
+    return DrawnUnits(*(np.concatenate(parts)[rows] for parts in zip(*groups, strict=True)))
 
 
-def _draw_group(design: Design, group: int, size: int) -> Units:
-    options = design.options
+def _draw_group(scenario: Scenario, group: int, size: int) -> DrawnUnits:
+    options = scenario.options
     shape = (size, options.times)
     # The order of the draws from `rng` fixes every seed's trial. Anything more takes a stream.
     rng = np.random.default_rng([options.seed, 1, group])
@@ -82,9 +82,9 @@ def _draw_group(design: Design, group: int, size: int) -> Units:
     def stream(purpose: str) -> np.random.Generator:
         return generator(options.seed, purpose, group)
 
-    surface = _surface(design, rng, size)
+    surface = _surface(scenario, rng, size)
     level = rng.standard_normal(size)
-    linear = _linear_means(design, surface, level, stream("effects"))
+    linear = _linear_means(scenario, surface, level, stream("effects"))
 
     # Both variants keep the noise variance, averaged over units, at noise².
     spread = options.noise_spread
@@ -95,7 +95,7 @@ def _draw_group(design: Design, group: int, size: int) -> Units:
         shocks = rng.standard_normal(shape)
     correlate_times(shocks, options.noise_correlation)
 
-    return Units(
+    return DrawnUnits(
         *_observe(options.family, linear, scale[:, None], shocks[:, None], stream("counts")),
         random_arm=rng.integers(options.arms, size=shape, dtype=np.int8),
         chance=rng.random(shape),
@@ -105,9 +105,9 @@ def _draw_group(design: Design, group: int, size: int) -> Units:
     )
 
 
-def _surface(design: Design, rng: np.random.Generator, size: int) -> np.ndarray:
+def _surface(scenario: Scenario, rng: np.random.Generator, size: int) -> np.ndarray:
     """The factors' part of `size` new units' means, as (unit, arm or 1, time)."""
-    options, v = design.options, design.time_factors
+    options, v = scenario.options, scenario.time_factors
     if options.types:
         return v.transpose(1, 0, 2)[rng.integers(options.types, size=size)]
     if options.surface == "shared":
@@ -120,20 +120,20 @@ def _surface(design: Design, rng: np.random.Generator, size: int) -> np.ndarray:
 
 
 def _linear_means(
-    design: Design, surface: np.ndarray, level: np.ndarray, rng: np.random.Generator
+    scenario: Scenario, surface: np.ndarray, level: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """(unit, arm, time) means on the link's scale, for units of standard normal `level` z.
 
     surface + (ate·a + spread·e[i,a])·(1 − fade·s) + main effects + intercept + drift·z·s,
     where s runs from 0 to 1 over the trial, and e is standard normal, but 0 for the first arm.
     """
-    options, z = design.options, level[:, None, None]
+    options, z = scenario.options, level[:, None, None]
     elapsed = np.linspace(0, 1, options.times)
     own = options.effect_spread * rng.standard_normal((len(level), options.arms, 1))
     own[:, 0] = 0
     effects = (options.ate * np.arange(options.arms)[:, None] + own) * (1 - options.fade * elapsed)
     means = (surface[:, :1] if options.same_surface else surface) + effects
-    means += options.main_effects * z + design.time_effects
+    means += options.main_effects * z + scenario.time_effects
     means += options.intercept + options.drift * z * elapsed
     if options.surface == "shared":
         cycle = CYCLE_HEIGHT * np.sin(2 * np.pi * np.arange(options.times) / WEEK)

@@ -8,7 +8,7 @@ from dcf.core.trial import Axes
 from dcf.execution.tasks import Blockwise, Task, shared, spans, store_rows
 from dcf.options.simulation import SimulationOptions
 from dcf.simulation.trial import prepare, simulate_rows
-from dcf.simulation.units import Design
+from dcf.simulation.units import Scenario
 from dcf.stages.analysis import sequence_labels
 
 
@@ -17,22 +17,22 @@ def simulated_axes(options: SimulationOptions) -> Axes:
     return Axes(units, times, arms, has_propensity=options.policy != "rollout")
 
 
-def _simulate_block(design: Design, start: int, stop: int, truth_name: str) -> Arrays:
-    block, truth = simulate_rows(design, start, stop)
+def _simulate_block(scenario: Scenario, start: int, stop: int, truth_name: str) -> Arrays:
+    block, truth = simulate_rows(scenario, start, stop)
     return {**block.arrays(), truth_name: truth.astype(np.float64)}
 
 
 def simulate(options: SimulationOptions) -> Blockwise:
-    design, axes = prepare(options), simulated_axes(options)
+    scenario, axes = prepare(options), simulated_axes(options)
     frame = schema.trial_frame(axes).assign_attrs(simulation=options.model_dump_json())
     truth = "truth"
-    if design.memory > 1:
+    if scenario.memory > 1:
         frame, truth = (
-            frame.assign_coords(sequence=sequence_labels(axes.arms, design.memory)),
+            frame.assign_coords(sequence=sequence_labels(axes.arms, scenario.memory)),
             "sequence_truth",
         )
     names = ["outcome", "treatment", *(["propensity"] if axes.has_propensity else []), truth]
     declared = {name: schema.TRIAL[name] for name in names}
-    rows, node = store_rows(options.times), shared(design)
+    rows, node = store_rows(options.times), shared(scenario)
     tasks = [Task(_simulate_block, node, *span, truth) for span in spans(options.units, rows)]
     return Blockwise("trial", frame, declared, rows, tasks)
