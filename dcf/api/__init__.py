@@ -7,24 +7,3 @@ from dcf.results.results import Results
 from dcf.studies.excursion import average_excursion, excursion_effects
 from dcf.studies.policies import best_arm, policy_value, regret
 from dcf.studies.validation import validate
-
-__all__ = [
-    "Results",
-    "average_excursion",
-    "best_arm",
-    "cell_effects",
-    "distances",
-    "estimate",
-    "excursion_effects",
-    "launch",
-    "open_results",
-    "policy_value",
-    "population",
-    "read_trial",
-    "regret",
-    "run",
-    "simulate",
-    "spectrum",
-    "tune",
-    "validate",
-]

@@ -1,11 +1,17 @@
-"""The keywords of the public functions, spelled out for editors and type checkers.
+"""The keywords of the public functions, spelled out for editors, type checkers and `help`.
 
 The models in `dcf.options` declare and check them. A test holds these lists to the models.
 """
 
-from collections.abc import Sequence
-from typing import Any, Literal, TypedDict
+import inspect
+import textwrap
+import typing
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Literal, TypedDict, TypeVar
 
+from pydantic.fields import FieldInfo
+
+from dcf import methods
 from dcf.options.base import Options
 from dcf.options.execution import BlockOptions, ClusterOptions
 from dcf.options.method import MethodOptions
@@ -14,21 +20,23 @@ from dcf.options.simulation import SimulationOptions
 from dcf.options.spectrum import SpectrumOptions
 from dcf.options.table import TableOptions
 
+F = TypeVar("F", bound=Callable[..., Any])
 
-class _Roles(TypedDict, total=False):
+
+class _RolesKeywords(TypedDict, total=False):
     covariates: Sequence[str] | str | None
     moderators: Sequence[str] | str | None
     weights: str | None
     cluster: str | None
 
 
-class _Propensity(TypedDict, total=False):
+class _PropensityKeywords(TypedDict, total=False):
     propensity: str | float | None
     propensity_of: Literal["given", "arm1"] | None
     propensity_arm: object
 
 
-class _Table(_Roles, _Propensity, total=False):
+class _TableKeywords(_RolesKeywords, _PropensityKeywords, total=False):
     unit: str | Sequence[str]
     time: str | Sequence[str]
     treatment: str
@@ -54,7 +62,7 @@ class _Table(_Roles, _Propensity, total=False):
     sheet: str | None
 
 
-class _Cluster(TypedDict, total=False):
+class _ClusterKeywords(TypedDict, total=False):
     workers: int | None
     memory_limit: int | str | None
     scheduler: str | None
@@ -67,7 +75,7 @@ class _Cluster(TypedDict, total=False):
     quiet: bool
 
 
-class Population(_Roles, _Propensity, total=False):
+class PopulationKeywords(_RolesKeywords, _PropensityKeywords, total=False):
     control: object
     alpha: float
     scale: Literal["difference", "ratio"]
@@ -76,7 +84,7 @@ class Population(_Roles, _Propensity, total=False):
     block_units: int | None
 
 
-class Estimate(Population, total=False):
+class EstimateKeywords(PopulationKeywords, total=False):
     method: str | None
     eta: float | None
     eta_time: float | None
@@ -98,20 +106,20 @@ class Estimate(Population, total=False):
     seed: int
 
 
-class Tune(Estimate, total=False):
+class TuneKeywords(EstimateKeywords, total=False):
     tuning: Literal["grid", "fixed-point"]
 
 
-class Run(_Table, Tune, _Cluster, total=False):
+class RunKeywords(_TableKeywords, TuneKeywords, _ClusterKeywords, total=False):
     save_distances: bool
     dry_run: bool
 
 
-class ReadTrial(_Table, _Cluster, total=False):
+class ReadTrialKeywords(_TableKeywords, _ClusterKeywords, total=False):
     pass
 
 
-class Simulate(_Cluster, total=False):
+class SimulateKeywords(_ClusterKeywords, total=False):
     units: int
     times: int
     arms: int
@@ -141,17 +149,54 @@ class Simulate(_Cluster, total=False):
     seed: int
 
 
-class Spectrum(_Table, total=False):
+class SpectrumKeywords(_TableKeywords, total=False):
     components: int
     fill: Literal["mean", "recorded", "constant"]
     constant: float
 
 
+_OF_STAGES = MethodOptions, TableOptions, BlockOptions
 MODELS: dict[type, tuple[type[Options], ...]] = {
-    **dict.fromkeys((Population, Estimate, Tune), (MethodOptions, TableOptions, BlockOptions)),
-    Run: RUN_GROUPS,
-    ReadTrial: (TableOptions, ClusterOptions),
-    Simulate: (SimulationOptions, ClusterOptions),
-    Spectrum: (SpectrumOptions, TableOptions),
+    TuneKeywords: _OF_STAGES,
+    EstimateKeywords: _OF_STAGES,
+    PopulationKeywords: _OF_STAGES,
+    RunKeywords: RUN_GROUPS,
+    ReadTrialKeywords: (TableOptions, ClusterOptions),
+    SimulateKeywords: (SimulationOptions, ClusterOptions),
+    SpectrumKeywords: (SpectrumOptions, TableOptions),
 }
 """Where each function's keywords are declared."""
+
+
+def _entries(fields: Mapping[str, FieldInfo]) -> Iterator[str]:
+    """The lines of a numpydoc section on these options."""
+    for name, field in fields.items():
+        kinds = field.annotation, *typing.get_args(field.annotation)
+        literals = (kind for kind in kinds[:2] if typing.get_origin(kind) is typing.Literal)
+        choices = methods.names() if name == "method" else typing.get_args(next(literals, None))
+        notes = ["{" + ", ".join(map(repr, choices)) + "}"] if choices else []
+        notes.append("optional" if field.default is None else f"default {field.default!r}")
+        yield f"{name} : {', '.join(notes)}"
+        yield textwrap.indent(textwrap.fill(str(field.description), 92), "    ")
+
+
+def with_options(function: F) -> F:
+    """Show a function's `**options` one by one, in its signature and its docstring.
+
+    The names come from `**options: Unpack[...]`, and all else from the options' models.
+    """
+    signature = inspect.signature(function)
+    *named, options = signature.parameters.values()
+    (keywords,) = typing.get_args(options.annotation)
+    declared = {n: f for model in MODELS[keywords] for n, f in model.model_fields.items()}
+    fields = {name: field for name, field in declared.items() if name in keywords.__annotations__}
+    named += [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=field.default)
+        for name, field in fields.items()
+    ]
+    function.__signature__ = signature.replace(parameters=named)  # type: ignore[attr-defined]
+    # Python's -OO drops docstrings.
+    text, heading, examples = inspect.cleandoc(function.__doc__ or "").partition("Examples\n")
+    listed = "\n".join(["Other Parameters", "----------------", *_entries(fields)])
+    function.__doc__ = f"{text}{listed}\n\n{heading}{examples}"
+    return function

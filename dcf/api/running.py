@@ -3,8 +3,7 @@
 import os
 from typing import Any, Unpack
 
-from dcf.api import keywords
-from dcf.api.help import with_options
+from dcf.api.keywords import RunKeywords, with_options
 from dcf.core.errors import InputError
 from dcf.execution.progress import Progress
 from dcf.options.settings import Settings, overridden, read_pipeline
@@ -15,7 +14,7 @@ from dcf.store.files import Location, absolute
 
 
 @with_options
-def run(trial: Any, out: Location | None = None, **options: Unpack[keywords.Run]) -> Results | None:
+def run(trial: Any, out: Location | None = None, **options: Unpack[RunKeywords]) -> Results | None:
     """Run the whole analysis into the folder `out`, or resume it there.
 
     Parameters

@@ -6,8 +6,7 @@ from typing import Any, Unpack
 import xarray as xr
 
 from dcf import schema
-from dcf.api import keywords
-from dcf.api.help import with_options
+from dcf.api.keywords import EstimateKeywords, PopulationKeywords, TuneKeywords, with_options
 from dcf.api.trials import read
 from dcf.core.errors import InputError
 from dcf.execution.cluster import ambient_resources
@@ -28,7 +27,7 @@ from dcf.stages import tune as tune_stage
 from dcf.stages.analysis import Analysis, Specification, options_of
 
 
-def _sorted(options: Mapping[str, Any]) -> tuple[dict[str, Any], MethodOptions, BlockOptions]:
+def _by_group(options: Mapping[str, Any]) -> tuple[dict[str, Any], MethodOptions, BlockOptions]:
     """A stage's options: those about the propensity, the method's, and the blocks'."""
     reading = {name: value for name, value in options.items() if name in PROPENSITY_OPTIONS}
     others = {name: value for name, value in options.items() if name not in reading}
@@ -37,7 +36,8 @@ def _sorted(options: Mapping[str, Any]) -> tuple[dict[str, Any], MethodOptions, 
 
 
 def _analysis(trial: Any, options: Mapping[str, Any]) -> Analysis:
-    reading, method, blocks = _sorted(options)
+    """The trial, read if it is not one yet, in blocks that fit the workers at hand."""
+    reading, method, blocks = _by_group(options)
     trial = trial.trial if isinstance(trial, Results) else trial
     roles = {name: getattr(method, name) for name in RoleOptions.model_fields}
     table = TableOptions.parse(reading | roles).for_analysis(method.control)
@@ -51,7 +51,8 @@ def _analysis(trial: Any, options: Mapping[str, Any]) -> Analysis:
 def _refuse_changes(
     before: MethodOptions, options: Mapping[str, Any], free: frozenset[str]
 ) -> None:
-    _, now, _ = _sorted({**before.changed(), **options})
+    """Refuse `options` that differ from an earlier stage's, but for those that are `free`."""
+    _, now, _ = _by_group({**before.changed(), **options})
     for name in MethodOptions.model_fields.keys() - free - {"alpha"}:
         settled, wanted = getattr(before, name), getattr(now, name)
         if wanted != settled and (name, wanted) != ("family", "auto"):
@@ -59,13 +60,14 @@ def _refuse_changes(
 
 
 def _tuned(analysis: Analysis, options: Mapping[str, Any]) -> xr.Dataset:
+    """It notes which options were `asked` for, so that `estimate` leaves the others to default."""
     given = [name for name, value in options.items() if value is not None]
     asked = sorted(MethodOptions.model_fields.keys() & given)
     return tune_stage.tune(analysis, Executor()).assign_attrs(asked=asked)
 
 
 @with_options
-def distances(trial: Any, **options: Unpack[keywords.Tune]) -> xr.Dataset:
+def distances(trial: Any, **options: Unpack[TuneKeywords]) -> xr.Dataset:
     """Lazy pairwise distances: `distance` over (arm, unit, other).
 
     ρ[i, j] is the mean of (Y[i, s] − Y[j, s])² over the times s at which both units are seen under
@@ -80,7 +82,7 @@ def distances(trial: Any, **options: Unpack[keywords.Tune]) -> xr.Dataset:
 
 
 @with_options
-def tune(trial: Any, **options: Unpack[keywords.Tune]) -> xr.Dataset:
+def tune(trial: Any, **options: Unpack[TuneKeywords]) -> xr.Dataset:
     """Choose `eta` and `sigma` over (arm), and score every method on held-out cells.
 
     `options` are the method's flags of `dcf run`, with underscores, and `block_units`. The result
@@ -98,7 +100,7 @@ def tune(trial: Any, **options: Unpack[keywords.Tune]) -> xr.Dataset:
 def estimate(
     trial: Any,
     tuning: xr.Dataset | Results | str | None = None,
-    **options: Unpack[keywords.Estimate],
+    **options: Unpack[EstimateKeywords],
 ) -> xr.Dataset:
     """Lazy `estimate`, `lower`, `upper`, `neighbors` and `source` over (arm, unit, time).
 
@@ -136,7 +138,7 @@ def _estimate(trial: Any, tuning: xr.Dataset | None, options: Mapping[str, Any])
 
 @with_options
 def population(
-    trial: Any, cells: xr.Dataset | Results | None = None, **options: Unpack[keywords.Population]
+    trial: Any, cells: xr.Dataset | Results | None = None, **options: Unpack[PopulationKeywords]
 ) -> xr.Dataset:
     """`average` and `effect` with intervals over (arm), and the same by unit and by time.
 

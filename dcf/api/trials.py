@@ -5,8 +5,7 @@ from typing import Any, Unpack
 
 import xarray as xr
 
-from dcf.api import keywords
-from dcf.api.help import with_options
+from dcf.api.keywords import ReadTrialKeywords, SimulateKeywords, SpectrumKeywords, with_options
 from dcf.ingest.dataset import is_trial
 from dcf.options.execution import ClusterOptions
 from dcf.options.settings import sort_options
@@ -23,7 +22,7 @@ from dcf.studies import spectrum as spectrum_study
 
 @with_options
 def read_trial(
-    source: Any, out: Location | None = None, **options: Unpack[keywords.ReadTrial]
+    source: Any, out: Location | None = None, **options: Unpack[ReadTrialKeywords]
 ) -> xr.Dataset:
     """A trial from a table, a dataframe, a store or a dataset.
 
@@ -62,7 +61,7 @@ def read(source: Any, table: TableOptions) -> xr.Dataset:
 
 
 @with_options
-def simulate(out: Location | None = None, **options: Unpack[keywords.Simulate]) -> xr.Dataset:
+def simulate(out: Location | None = None, **options: Unpack[SimulateKeywords]) -> xr.Dataset:
     """A simulated trial, lazily, or stored at `out`.
 
     `options` are the flags of `dcf simulate`, with underscores. Beside the trial's variables
@@ -80,7 +79,7 @@ def simulate(out: Location | None = None, **options: Unpack[keywords.Simulate]) 
 
 
 @with_options
-def spectrum(trial: Any, **options: Unpack[keywords.Spectrum]) -> xr.Dataset:
+def spectrum(trial: Any, **options: Unpack[SpectrumKeywords]) -> xr.Dataset:
     """The leading singular values of each arm's outcomes, computed a block of units at a time.
 
     Parameters

@@ -53,7 +53,7 @@ def test_help_describes_every_option(name):
 
 @pytest.mark.parametrize("kind", ["Run", "ReadTrial", "Simulate", "Spectrum"])
 def test_the_keywords_for_editors_are_the_declared_options(kind):
-    typed = getattr(keywords, kind)
+    typed = getattr(keywords, f"{kind}Keywords")
     declared = {name for model in keywords.MODELS[typed] for name in model.model_fields}
     assert set(typed.__annotations__) == declared, "bring dcf/api/keywords.py up to date"
 
