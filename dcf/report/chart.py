@@ -1,4 +1,4 @@
-"""A chart as plain data, which `svg` draws for the page and `axes` for matplotlib."""
+"""A chart as plain data, which `svg` draws for the page and `dcf.plots` for matplotlib."""
 
 import math
 from collections.abc import Mapping, Sequence

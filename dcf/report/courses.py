@@ -1,65 +1,62 @@
-"""Charts of how the effect runs: over time, since a switch, and as the data came in."""
+"""Charts of the effect's course: over time, since a switch, as the data came in, and in a unit."""
 
 import numpy as np
 
 from dcf.core.trial import time_values
-from dcf.report.answers import no_effect
-from dcf.report.chart import GREY, Axis, Chart, Mark, series, whiskers
-from dcf.report.view import View
+from dcf.report.chart import GREY, Axis, Chart, Mark, shortened, whiskers
+from dcf.report.view import Curve, ShownUnits, View
+from dcf.results.text import printable
 from dcf.results.variation import well_seen
 
-_ENDS = ("", "_lower", "_upper")
 _POOLS = 10
 _MOST_WHISKERS = 40
 _WIDEST = 4
 """Typical half-widths beyond the estimates, at which an axis ends."""
 
 
-def pooled(curve: np.ndarray, weight: np.ndarray, pools: int) -> tuple[np.ndarray, np.ndarray]:
-    """Runs of times pooled: their (pools,) mean positions, and (3, pools) means and ends.
+def pool_times(curve: Curve, weight: np.ndarray, pools: int) -> tuple[np.ndarray, Curve]:
+    """Runs of times pooled: their (pools,) mean positions, and their curve.
 
-    `curve` is (3, times) estimates with their ends. A pool has the mean Σw·m/Σw and the half-width
-    √(Σw²h²)/Σw, as if its times were independent. A time with no interval takes the typical w·h².
+    With the (times,) weights w, values m and half-widths h, a pool has the mean Σw·m/Σw and the
+    half-width √(Σw²h²)/Σw, as if its times were independent. A time with no interval takes the
+    typical w·h².
     """
-    known = np.flatnonzero(np.isfinite(curve[0]) & (weight > 0))
-    if not len(known):
-        return np.empty(0), np.empty((3, 0))
-    noise = weight * ((curve[2] - curve[1]) / 2) ** 2
+    known = np.flatnonzero(np.isfinite(curve.value) & (weight > 0))
+    noise = weight * (curve.width / 2) ** 2
     if (measured := np.isfinite(noise)).any():
         noise = np.where(measured, noise, np.median(noise[measured]))
-    runs = np.array_split(known, min(pools, len(known)))
+    runs = np.array_split(known, min(pools, len(known))) if len(known) else []
     mass = np.array([weight[run].sum() for run in runs])
-    place, mean, variance = (
-        np.array([weight[run] @ x[run] for run in runs]) / mass
-        for x in (np.arange(len(weight)), curve[0], noise)
-    )
-    half = np.sqrt(variance / mass)
-    return place, np.array([mean, mean - half, mean + half])
+
+    def means(values: np.ndarray) -> np.ndarray:
+        return np.array([weight[run] @ values[run] for run in runs]) / mass
+
+    mean, half_width = means(curve.value), np.sqrt(means(noise) / mass)
+    return means(np.arange(len(weight))), Curve(mean, mean - half_width, mean + half_width)
 
 
-def _is_noisy(curve: np.ndarray) -> bool:
+def _is_noisy(curve: Curve) -> bool:
     """Whether the times' spread is below their intervals' width, of which noise is a quarter."""
-    known = curve[:, np.isfinite(curve).all(axis=0)]
-    return not known.size or bool(known[0].std() < np.median(known[2] - known[1]))
+    known = curve.at(np.isfinite(curve.value) & np.isfinite(curve.width))
+    return not known.value.size or bool(known.value.std() < np.median(known.width))
 
 
-def _bounds(curves: list[np.ndarray]) -> tuple[float, float]:
-    whole = np.hstack([np.empty((3, 0)), *curves])
-    widths = (whole[2] - whole[1])[whole[2] > whole[1]]
+def _effect_axis(view: View, curves: list[Curve]) -> Axis:
+    """It holds 0 and every estimate, but not all of the widest intervals."""
+    whole = Curve(*np.hstack([np.empty((3, 0)), *curves]))
+    widths = whole.width[whole.width > 0]
     if not widths.size:
-        return -np.inf, np.inf
+        return Axis(view.measure_name)
     room = _WIDEST * float(np.median(widths)) / 2
-    return min(np.nanmin(whole[0]), 0) - room, max(np.nanmax(whole[0]), 0) + room
+    bounds = min(np.nanmin(whole.value), 0) - room, max(np.nanmax(whole.value), 0) + room
+    return Axis(view.measure_name, bounds=bounds)
 
 
-def _points(x: np.ndarray, curve: np.ndarray, colour: str, label: str) -> list[Mark]:
+def _points(view: View, arm: int, x: np.ndarray, curve: Curve) -> list[Mark]:
     if len(x) > _MOST_WHISKERS:
-        return series(x, curve[0], colour, label, list(curve[1:]))
-    return [whiskers(x, curve[1], curve[2], colour), Mark("dots", x, curve[0], colour, label)]
-
-
-def _stored(view: View, name: str, arm: int) -> np.ndarray:
-    return np.array([view.population[name + end].values[arm] for end in _ENDS])
+        return view.line(arm, x, curve)
+    dots = Mark("dots", x, curve.value, view.colour(arm), view.name(arm))
+    return [whiskers(x, curve.lower, curve.upper, view.colour(arm)), dots]
 
 
 def _shifts(view: View, step: float) -> dict[int, float]:
@@ -68,21 +65,29 @@ def _shifts(view: View, step: float) -> dict[int, float]:
     return {arm: step * (k - (count - 1) / 2) / (2 * count) for k, arm in enumerate(view.compared)}
 
 
+def effect_over_time(view: View) -> Chart:
+    x, times = view.time_axis()
+    marks = view.no_effect(x[[0, -1]], 0)
+    for arm in view.compared:
+        marks += view.line(arm, x, view.curve(f"{view.measure}_by_time", arm).at(view.times))
+    title = view.titled(f"{view.measure.capitalize()} over time", "effect")
+    return Chart(title, times, Axis(view.measure_name), marks)
+
+
 def trend(view: View) -> Chart:
     x, axis = view.time_axis()
     times, weight = view.population.sizes["time"], view.population.assigned.values.sum(axis=0)
-    curves = {arm: _stored(view, f"{view.measure}_by_time", arm) for arm in view.compared}
+    curves = {arm: view.curve(f"{view.measure}_by_time", arm) for arm in view.compared}
     pools = min(_POOLS, times) if any(map(_is_noisy, curves.values())) else len(x)
-    marks, shown, has_line = no_effect(view, x[[0, -1]]), [], False
+    marks, shown, has_line = view.no_effect(x[[0, -1]], 0), [], False
     for arm, shift in _shifts(view, np.ptp(x) / pools).items():
-        place, curve = pooled(curves[arm], weight.astype(np.float64), pools)
-        at, colour = np.interp(place, view.times, x) + shift, view.colour(arm)
-        marks += _points(at, curve, colour, view.name(arm))
+        place, curve = pool_times(curves[arm], weight.astype(np.float64), pools)
+        marks += _points(view, arm, np.interp(place, view.times, x) + shift, curve)
         shown.append(curve)
         if view.measure == "effect" and view.facts.design != "rollout":
             line = view.facts.trend_line(arm, time_values(view.population.time.values)[view.times])
             clear = view.facts.quantity("trend", arm).excludes_zero
-            marks.append(Mark("line" if clear else "dashes", x, line, colour))
+            marks.append(Mark("line" if clear else "dashes", x, line, view.colour(arm)))
             has_line |= not marks[-1].is_empty
     caption = f"The {view.measure} at each time, with its {view.facts.level} interval."
     if pools < times:
@@ -93,20 +98,18 @@ def trend(view: View) -> Chart:
     caption += " The straight line is the trend, dashed unless it is clear." if has_line else ""
     title = view.titled(f"{view.measure.capitalize()} over time", "effect")
     axis = Axis(axis.label.split(" (")[0], axis.names, thousands=axis.thousands)
-    return Chart(
-        title, axis, Axis(view.measure_name, bounds=_bounds(shown)), marks, caption=caption
-    )
+    return Chart(title, axis, _effect_axis(view, shown), marks, caption=caption)
 
 
 def event_study(view: View) -> Chart:
     """Empty unless the trial is a rollout."""
     marks, curves = [], []
     for arm, shift in _shifts(view, 1).items() if view.facts.design == "rollout" else ():
-        kept, colour = well_seen(view.facts, arm), view.colour(arm)
-        x, curve = view.population.elapsed.values[kept], _stored(view, "effect_since_start", arm)
-        curves.append(curve := curve[:, kept])
-        marks += _points(x + shift, curve, colour, view.name(arm))
-    y = Axis(view.measure_name, bounds=_bounds(curves))
+        kept = well_seen(view.facts, arm)
+        curve = view.curve("effect_since_start", arm).at(kept)
+        marks += _points(view, arm, view.population.elapsed.values[kept] + shift, curve)
+        curves.append(curve)
+    y = _effect_axis(view, curves)
     if curves and (whole := np.hstack(curves)).size:
         span = np.concatenate([mark.x for mark in marks])
         across, up = ([np.nanmin(v), np.nanmax(v)] for v in (span, np.append(whole, 0)))
@@ -123,14 +126,45 @@ def event_study(view: View) -> Chart:
 def running_effect(view: View) -> Chart:
     """Empty without probabilities."""
     (x, axis), curves = view.time_axis(), []
-    marks = no_effect(view, x[[0, -1]])
+    marks = view.no_effect(x[[0, -1]], 0)
     for arm in view.compared if "running_effect" in view.population and marks else ():
-        curve = _stored(view, "running_effect", arm)[:, view.times]
-        curves.append(curve := np.where(np.isnan(curve[1]), np.nan, curve))
-        marks += series(x, curve[0], view.colour(arm), view.name(arm), list(curve[1:]))
+        stored = view.curve("running_effect", arm).at(view.times)
+        curve = Curve(*np.where(np.isnan(stored.lower), np.nan, stored))
+        marks += view.line(arm, x, curve)
+        curves.append(curve)
     caption = (
         f"The mean effect from the start up to each time. With {view.facts.level} confidence the "
         "band holds the truth throughout, however often you look."
     )
-    y = Axis(view.measure_name, bounds=_bounds(curves))
+    y = _effect_axis(view, curves)
     return Chart(view.titled("The effect so far"), axis, y, marks, caption=caption)
+
+
+def _unit_name(view: View, units: ShownUnits, row: int) -> str:
+    return f"Unit {shortened(printable(view.population.unit.values[units.positions[row]]), 40)}"
+
+
+def cell_effects(view: View, units: ShownUnits, row: int) -> Chart:
+    """Empty for the control arm alone."""
+    x, times = view.time_axis()
+    marks = view.no_effect(x[[0, -1]], 0)
+    for arm in view.compared if view.measure == "effect" else ():
+        marks += view.line(arm, x, units.effects[arm].at(row))
+    title = view.titled(f"{_unit_name(view, units, row)}: its effect", "effect")
+    caption = f"The effect on this unit at each time, in its {view.facts.level} interval."
+    return Chart(title, times, Axis(view.measure_name), marks, caption=caption)
+
+
+def trajectory(view: View, units: ShownUnits, row: int) -> Chart:
+    x, times = view.time_axis()
+    outcome, given = units.block.outcome[row, view.times], units.block.treatment[row, view.times]
+    marks = []
+    for arm in view.arms:
+        marks += view.line(arm, x, units.means[arm].at(row))
+        marks.append(Mark("dots", x, np.where(given == arm, outcome, np.nan), view.colour(arm)))
+    title = _unit_name(view, units, row)
+    caption = (
+        "Lines are the estimated means under each arm, given or not, in their intervals. Dots are "
+        "the outcomes that were seen, noise and all."
+    )
+    return Chart(title, times, Axis(shortened(view.facts.outcome)), marks, caption=caption)

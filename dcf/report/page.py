@@ -12,7 +12,7 @@ from dcf.ingest.log import describe_log
 from dcf.options.base import flag
 from dcf.options.method import MethodOptions
 from dcf.options.table import TableOptions
-from dcf.report import answers, checks, courses, forests
+from dcf.report import courses, diagnostics, variation
 from dcf.report.chart import Chart, evenly
 from dcf.report.svg import layout
 from dcf.report.view import View
@@ -27,20 +27,28 @@ _TRAJECTORIES = 2
 _HEAT_MAPS = 3
 _OF_ALL_ARMS = ("units", "method")
 """The sections whose charts show the control arm too, and so always need a legend."""
-_OF_A_UNIT = answers.trajectory, answers.cell_effects
+_OF_A_UNIT = courses.trajectory, courses.cell_effects
 _OF_METHOD = {
-    checks.assignment: "An arm is hard to estimate at times when few units got it.",
-    checks.singular_values: "Of a sample of units, with unseen cells set to the unit's mean. A few "
-    "large values and a flat tail suggest the structure that the methods need.",
-    checks.neighbors: "How many similar units each estimate could draw on.",
+    diagnostics.assignment: "An arm is hard to estimate at times when few units got it.",
+    diagnostics.singular_values: (
+        "Of a sample of units, with unseen cells set to the unit's mean. A few large values and a "
+        "flat tail suggest the structure that the methods need."
+    ),
+    diagnostics.neighbors: "How many similar units each estimate could draw on.",
 }
 _OF_ETA = {
-    checks.tuning_curve: "Units within a distance eta of each other are neighbours. This is the "
-    "validation error for each candidate; the dot is the eta in use.",
-    checks.reach: "The validation cells that have a neighbour. Tuning takes the best eta above the "
-    "dashed line.",
-    checks.distances: "A distance is the mean squared difference of two units' outcomes at their "
-    "shared times. Pairs left of the dashed line, eta, are neighbours.",
+    diagnostics.tuning_curve: (
+        "Units within a distance eta of each other are neighbours. This is the validation error "
+        "for each candidate; the dot is the eta in use."
+    ),
+    diagnostics.reach: (
+        "The validation cells that have a neighbour. Tuning takes the best eta above the dashed "
+        "line."
+    ),
+    diagnostics.distances: (
+        "A distance is the mean squared difference of two units' outcomes at their shared times. "
+        "Pairs left of the dashed line, eta, are neighbours."
+    ),
 }
 
 
@@ -114,17 +122,17 @@ def _charts(view: View) -> dict[str, list[Chart]]:
     rows = observed[evenly(len(observed), _TRAJECTORIES)]
     varied = [arm for arm in view.compared if facts.units_differ(arm)][:_HEAT_MAPS]
     course = courses.event_study if facts.design == "rollout" else courses.trend
-    groups, moderators = forests.groups(view), forests.moderators(view)
+    groups, moderators = variation.groups(view), variation.moderators(view)
     # The groups of one categorical moderator say all that its coefficients would.
     repeats = len(facts.names("term")) == len(facts.names("level")) and not slopes(facts)
     captions = _OF_METHOD | (_OF_ETA if facts.uses_eta else {})
     return {
-        "effects": [forests.effects(view)] if len(facts.others) > 1 else [],
+        "effects": [variation.effects(view)] if len(facts.others) > 1 else [],
         "time": [course(view), courses.running_effect(view)],
-        "whom": [groups, *([] if repeats else [moderators]), forests.unit_effects(view)],
+        "whom": [groups, *([] if repeats else [moderators]), variation.unit_effects(view)],
         "units": [
             *(chart(view, sample, row) for row in rows for chart in _OF_A_UNIT),
-            *(answers.heat_map(view, arm) for arm in varied),
+            *(variation.heat_map(view, arm) for arm in varied),
         ],
         "method": [replace(chart(view), caption=text) for chart, text in captions.items()],
     }

@@ -2,15 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dcf import schema
 from dcf.core.cells import effect_interval
+from dcf.core.draws import sample_size
 from dcf.core.labels import find_label
 from dcf.core.trial import Block
-from dcf.core.variants import Variant
-from dcf.report.chart import PALETTE, Axis, evenly, shortened
+from dcf.report.chart import GREY, PALETTE, Axis, Mark, evenly, series, shortened
 from dcf.results.results import Results
 from dcf.results.text import find_labels, printable
 from dcf.schema.trial import roles_of
@@ -18,21 +20,37 @@ from dcf.stages.analysis import variant_of
 from dcf.store.datasets import StoredRows
 
 _SAMPLE_CELLS = 2**17
-_SAMPLE_UNITS = 32, 512
 _RUNS = 8
 _MOST_TIMES = 360
 
 
+class Curve(NamedTuple):
+    """Estimates and the ends of their intervals, in equal shapes."""
+
+    value: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @property
+    def width(self) -> np.ndarray:
+        return self.upper - self.lower
+
+    def at(self, *where: int | np.ndarray) -> "Curve":
+        return Curve(self.value[where], self.lower[where], self.upper[where])
+
+
 @dataclass(frozen=True)
-class Sample:
-    units: np.ndarray
-    """Positions in the trial."""
+class ShownUnits:
+    """A few units' outcomes and cells."""
+
+    positions: np.ndarray
+    """In the trial."""
     block: Block
     """As the method sees it, after any lag or spillover."""
-    cells: np.ndarray
-    """(3, shown arms, units, shown times): the estimate, and its lower and upper ends."""
-    effects: np.ndarray
-    """The same of the effect against the control arm."""
+    means: dict[int, Curve]
+    """(units, shown times), for each shown arm and the control arm."""
+    effects: dict[int, Curve]
+    """The same, against the control arm."""
 
 
 class View:
@@ -85,6 +103,10 @@ class View:
         few = self.population.sizes["arm"] <= len(PALETTE)
         return PALETTE[(arm if few else self.arms.index(arm)) % len(PALETTE)]
 
+    def no_effect(self, x: ArrayLike, y: ArrayLike) -> list[Mark]:
+        """The dashed guide through these points, where a chart shows effects."""
+        return [Mark("dashes", x, y, GREY)] if self.measure == "effect" else []
+
     def time_axis(self, by_position: bool = False) -> tuple[np.ndarray, Axis]:
         """Where the shown times lie: at their values, as days since 1970, or side by side."""
         labels, total = self.population.time.values[self.times], self.population.sizes["time"]
@@ -103,59 +125,65 @@ class View:
         ticks = np.unique(np.abs(x[:, None] - wanted).argmin(axis=0))
         return x, Axis(title, {x.item(k): shortened(printable(labels[k])) for k in ticks})
 
-    @cached_property
-    def _variant(self) -> Variant:
-        arms = round(self.population.sizes["arm"] ** (1 / self.options.spillover))
-        return variant_of(arms, self.options)
+    def curve(self, name: str, arm: int) -> Curve:
+        """An arm's variable of the population store, with its ends."""
+        return Curve(*(self.population[name + end].values[arm] for end in ("", "_lower", "_upper")))
+
+    def line(self, arm: int, x: np.ndarray, y: np.ndarray | Curve) -> list[Mark]:
+        """In the arm's colour and under its name; a curve's intervals make a band."""
+        if isinstance(y, Curve):
+            return series(x, y.value, self.colour(arm), self.name(arm), (y.lower, y.upper))
+        return series(x, y, self.colour(arm), self.name(arm))
 
     @cached_property
-    def cell_arms(self) -> list[int]:
-        """The arms along `Sample.cells`."""
-        return sorted({*self.arms, self.control})
+    def _sampled_runs(self) -> list[tuple[int, int]]:
+        """Every unit of a small trial, or short runs of units spread over a large one.
+
+        Units drawn at random would each cost the reading of a chunk.
+        """
+        units, times = (self.population.sizes[dim] for dim in ("unit", "time"))
+        size = sample_size(times, _SAMPLE_CELLS, least=32, most=512)
+        if units <= size:
+            return [(0, units)]
+        length = size // _RUNS
+        return [(start, start + length) for start in evenly(units - length + 1, _RUNS).tolist()]
+
+    def _read_trial(self, runs: list[tuple[int, int]], *others: str) -> Block:
+        url, names = self.results._trial_url, ("outcome", "treatment", *others)
+        return Block.concatenate([Block(**StoredRows(url, names, *run).read()) for run in runs])
+
+    def _read(self, runs: list[tuple[int, int]]) -> ShownUnits:
+        names, arms = self.facts.interval_names, tuple(sorted({*self.arms, self.control}))
+        stored = [StoredRows(self._cells_url, names, *run, arms).read() for run in runs]
+        cells = {
+            arm: {
+                name: np.vstack([run[name][k][:, self.times] for run in stored]) for name in names
+            }
+            for k, arm in enumerate(arms)
+        }
+        means, effects = {}, {}
+        for arm, own in cells.items():
+            means[arm] = Curve(*np.array([own["estimate"], own["lower"], own["upper"]], np.float64))
+            effect = effect_interval(own, cells[self.control], self.facts.family)
+            effects[arm] = Curve(*np.array(effect, np.float64))
+        # Under spillover, the results' arms are the sequences of the trial's.
+        trial_arms = round(self.population.sizes["arm"] ** (1 / self.options.spillover))
+        block = variant_of(trial_arms, self.options).apply(self._read_trial(runs))
+        return ShownUnits(np.concatenate([np.arange(*run) for run in runs]), block, means, effects)
+
+    @cached_property
+    def sample(self) -> ShownUnits:
+        return self._read(self._sampled_runs)
+
+    def read_unit(self, label: object) -> ShownUnits:
+        """Of the first unit, for None."""
+        row = 0 if label is None else find_label(self.population.unit.values, label, "unit")
+        return self._read([(row, row + 1)])
 
     @cached_property
     def moderator_spread(self) -> dict[str, float]:
         """Each moderator's standard deviation in the sample."""
         named = roles_of(schema.axes_of(self.results.trial), self.options).moderators
         held = ["features"] if any(feature.position is not None for feature in named) else []
-        url, names = self.results._trial_url, ("outcome", "treatment", *held)
-        block = Block.concatenate([Block(**StoredRows(url, names, *r).read()) for r in self._runs])
+        block = self._read_trial(self._sampled_runs, *held)
         return {f.name: float(np.ma.masked_invalid(f.values(block)).std() or 0) for f in named}
-
-    def read(self, start: int, stop: int) -> Sample:
-        trial = StoredRows(self.results._trial_url, ("outcome", "treatment"), start, stop)
-        names, arms = self.facts.interval_names, tuple(self.cell_arms)
-        stored = StoredRows(self._cells_url, names, start, stop, arms).read()
-        cells = {name: values[..., self.times] for name, values in stored.items()}
-        control = {name: values[arms.index(self.control)] for name, values in cells.items()}
-        return Sample(
-            np.arange(start, stop),
-            self._variant.apply(Block(**trial.read())),
-            np.array([cells[name] for name in ("estimate", "lower", "upper")], np.float64),
-            np.array(effect_interval(cells, control, self.facts.family), np.float64),
-        )
-
-    def read_unit(self, label: object) -> Sample:
-        """Of the first unit, for None."""
-        row = 0 if label is None else find_label(self.population.unit.values, label, "unit")
-        return self.read(row, row + 1)
-
-    @cached_property
-    def _runs(self) -> list[tuple[int, int]]:
-        """Every unit of a small trial, or short runs of units spread over a large one."""
-        units, times = (self.population.sizes[dim] for dim in ("unit", "time"))
-        size = int(np.clip(_SAMPLE_CELLS // times, *_SAMPLE_UNITS))
-        if units <= size:
-            return [(0, units)]
-        length = size // _RUNS
-        return [(start, start + length) for start in evenly(units - length + 1, _RUNS).tolist()]
-
-    @cached_property
-    def sample(self) -> Sample:
-        runs = [self.read(*run) for run in self._runs]
-        return Sample(
-            np.concatenate([run.units for run in runs]),
-            Block.concatenate([run.block for run in runs]),
-            np.concatenate([run.cells for run in runs], axis=2),
-            np.concatenate([run.effects for run in runs], axis=2),
-        )

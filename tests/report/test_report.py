@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 import dcf
 from dcf import plots
-from dcf.report import answers
+from dcf.report import variation
 from dcf.report.svg import layout
 from dcf.report.view import View
 from dcf.store.datasets import StoredRows
@@ -104,7 +104,7 @@ def test_a_released_folder_gets_todays_page(released, command):
 
 
 def test_the_heat_map_is_red_where_the_effect_is_positive(awkward):
-    chart = layout(answers.heat_map(View(awkward), 2), with_legend=False)
+    chart = layout(variation.heat_map(View(awkward), 2), with_legend=False)
     encoded = chart["image"]["url"].split(",")[1]
     pixels = image.imread(io.BytesIO(base64.b64decode(encoded)))[::-1]
     effects = awkward.effects.effect.sel(arm="=A1").compute()

@@ -1,16 +1,22 @@
-"""Forest plots: the effect of each arm, in each group, of each moderator and in the outer units."""
+"""Charts of where the effect differs: by arm, group, moderator, unit and cell."""
 
 import math
 from collections.abc import Sequence
 
-from dcf.report.answers import histograms
-from dcf.report.chart import GREY, Axis, Chart, Mark, shortened
+import numpy as np
+
+from dcf.core.labels import counted
+from dcf.report.chart import Axis, Chart, Image, Mark, evenly, shortened, steps
 from dcf.report.view import View
 from dcf.results.text import Quantity, number, printable
 from dcf.results.variation import slopes
 
 _MOST_ROWS = 24
 _LONGEST_NAME = 26
+_BINS = 40
+_HEAT_UNITS = 160
+_DIVERGING = ("#2166ac", "#92c5de", "#fdfdfd", "#f4a582", "#b2182b")
+_RISING = ("#440154", "#3b528b", "#21918c", "#5ec962", "#fde725")
 
 Row = tuple[str, Quantity, int]
 """A name, a figure, and the arm whose colour it takes."""
@@ -22,10 +28,10 @@ def _forest(view: View, title: str, x: str, rows: Sequence[Row], caption: str = 
         caption += f" These are the first {_MOST_ROWS} of {len(rows)}; `dcf export` writes all."
     placed = {-float(k): row for k, row in enumerate(rows[:_MOST_ROWS])}
     edges = [0.5, 0.5 - len(placed)]
-    marks = [Mark("dashes", 0, edges, GREY)] if view.measure == "effect" else []
+    marks = view.no_effect(0, edges)
     for y, (_, found, arm) in placed.items():
-        colour = view.colour(arm)
-        marks += [Mark("line", found[1:3], y, colour), Mark("dots", found.value, y, colour)]
+        colour, ends = view.colour(arm), (found.lower, found.upper)
+        marks += [Mark("line", ends, y, colour), Mark("dots", found.value, y, colour)]
     names = {y: f"{name}: {found}" for y, (name, found, _) in placed.items()}
     y_axis = Axis(names=names, include=edges)
     return Chart(title, Axis(x), y_axis, marks, caption=caption.strip(), rows=len(placed))
@@ -77,10 +83,32 @@ def moderators(view: View) -> Chart:
     return _forest(view, view.titled("What changes the effect"), x, rows, caption)
 
 
+def _histograms(view: View, arms: list[int], name: str) -> list[Mark]:
+    """Of a variable over (arm, unit). The end bins take the outliers."""
+    by_unit = np.array([view.facts.by_unit(name, arm) for arm in arms])
+    known, marks = by_unit[np.isfinite(by_unit)], []
+    if known.size:
+        low, high = np.percentile(known, [0.2, 99.8], method="nearest")
+        room = 0 if high - low > 1e-9 * abs(high) else max(0.5, 1e-3 * abs(high))
+        bins = int(np.clip(2 * np.sqrt(by_unit.shape[1]), 5, _BINS))
+        edges = np.linspace(low - room, high + room, bins + 1)
+        for arm, values in zip(arms, by_unit, strict=True):
+            counts, _ = np.histogram(values[np.isfinite(values)].clip(low, high), edges)
+            if counts.any():
+                marks += steps(edges, counts, view.colour(arm), view.name(arm))
+    return marks
+
+
+def effect_spread(view: View) -> Chart:
+    marks = _histograms(view, view.compared, f"{view.measure}_by_unit")
+    title = view.titled(f"{view.measure.capitalize()} by unit", "effect")
+    return Chart(title, Axis(f"a unit's {view.measure_name}"), Axis("units"), marks)
+
+
 def unit_effects(view: View) -> Chart:
     """Empty unless the units' effects clearly differ."""
     arms = [arm for arm in view.compared if view.facts.units_differ(arm)]
-    marks = histograms(view, arms, "effect_by_unit_shrunk") if arms else []
+    marks = _histograms(view, arms, "effect_by_unit_shrunk") if arms else []
     caption = (
         "Each unit's effect is drawn towards the common one as far as its noise warrants, so the "
         "true effects are spread more widely than these."
@@ -89,3 +117,30 @@ def unit_effects(view: View) -> Chart:
     return Chart(
         view.titled("Effect by unit, less noise"), x, Axis("units"), marks, caption=caption
     )
+
+
+def _image(values: np.ndarray, label: str, around_zero: bool) -> Image | None:
+    """The rows in the order of their means, in colours that span all but 1% at each end."""
+    known = ~np.isnan(values)
+    if not known.any():
+        return None
+    order = np.argsort(np.nansum(values, axis=1) / np.maximum(known.sum(axis=1), 1))
+    low, high = np.percentile(values[known], [1, 99])
+    if around_zero:
+        high = max(-low, high) or 1.0
+        return Image(values[order], _DIVERGING, -high, high, label)
+    return Image(values[order], _RISING, low, high if high > low else low + 1, label)
+
+
+def heat_map(view: View, arm: int) -> Chart:
+    """An arm's effects; for the control arm, its estimates."""
+    means, rows = view.sample.means, evenly(len(view.sample.positions), _HEAT_UNITS)
+    if arm == view.control:
+        image = _image(means[arm].value[rows], view.mean, around_zero=False)
+    else:
+        effects = means[arm].value[rows] - means[view.control].value[rows]
+        image = _image(effects, view.measure_name, around_zero=True)
+    units = Axis(f"{counted(len(rows), 'unit')}, sorted by their mean", {})
+    mark = "" if view.facts.is_reliable(arm, "effect") else " (unreliable)"
+    title, caption = f"Cell by cell: {view.name(arm)}{mark}", "Grey cells have no estimate."
+    return Chart(title, view.time_axis(by_position=True)[1], units, image=image, caption=caption)

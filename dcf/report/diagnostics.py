@@ -8,7 +8,7 @@ from dcf.execution.tasks import ONE_BLAS_THREAD
 from dcf.lowrank import singular
 from dcf.methods._comparison import BASELINES
 from dcf.neighbours.threshold import REQUIRED_REACH
-from dcf.report.chart import GREY, Axis, Chart, Mark, bars, round_ticks, series, steps
+from dcf.report.chart import GREY, Axis, Chart, Mark, bars, round_ticks, steps
 from dcf.report.view import View
 from dcf.results.text import level, number
 
@@ -20,7 +20,7 @@ def assignment(view: View) -> Chart:
     assigned = view.population.assigned.values[:, view.times]
     total = assigned.sum(axis=0)
     shares = 100 * assigned / np.where(total > 0, total, np.nan)
-    marks = [m for a in view.arms for m in series(x, shares[a], view.colour(a), view.name(a))]
+    marks = [mark for arm in view.arms for mark in view.line(arm, x, shares[arm])]
     return Chart("Assignment over time", times, Axis("% of available units", None, (0, 100)), marks)
 
 
@@ -44,10 +44,9 @@ def _against_eta(view: View, title: str, y: Axis, values: np.ndarray, goal: floa
         x, at = (np.log10(e).clip(zero, infinity) for e in (etas, chosen))
     marks = []
     for arm in view.arms:
-        marks += series(x[arm], values[arm], view.colour(arm), view.name(arm))
-        marks.append(
-            Mark("dots", at[arm], np.interp(at[arm], x[arm], values[arm]), marks[-1].colour)
-        )
+        height = np.interp(at[arm], x[arm], values[arm])
+        marks += view.line(arm, x[arm], values[arm])
+        marks.append(Mark("dots", at[arm], height, view.colour(arm)))
     marks.append(Mark("dashes", np.unique(x[view.arms]), goal, GREY))
     return Chart(title, axis, y, marks)
 
