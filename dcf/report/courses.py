@@ -4,7 +4,7 @@ import numpy as np
 
 from dcf.core.trial import time_values
 from dcf.report.chart import GREY, Axis, Chart, Mark, shortened, whiskers
-from dcf.report.view import Curve, ShownUnits, View
+from dcf.report.view import Band, ShownUnits, View
 from dcf.results.text import printable
 from dcf.results.variation import well_seen
 
@@ -14,15 +14,15 @@ _WIDEST = 4
 """Typical half-widths beyond the estimates, at which an axis ends."""
 
 
-def pool_times(curve: Curve, weight: np.ndarray, pools: int) -> tuple[np.ndarray, Curve]:
-    """Runs of times pooled: their (pools,) mean positions, and their curve.
+def pool_times(band: Band, weight: np.ndarray, pools: int) -> tuple[np.ndarray, Band]:
+    """Runs of times pooled: their (pools,) mean positions, and their band.
 
     With the (times,) weights w, values m and half-widths h, a pool has the mean Σw·m/Σw and the
     half-width √(Σw²h²)/Σw, as if its times were independent. A time with no interval takes the
     typical w·h².
     """
-    known = np.flatnonzero(np.isfinite(curve.value) & (weight > 0))
-    noise = weight * (curve.width / 2) ** 2
+    known = np.flatnonzero(np.isfinite(band.value) & (weight > 0))
+    noise = weight * (band.width / 2) ** 2
     if (measured := np.isfinite(noise)).any():
         noise = np.where(measured, noise, np.median(noise[measured]))
     runs = np.array_split(known, min(pools, len(known))) if len(known) else []
@@ -31,19 +31,19 @@ def pool_times(curve: Curve, weight: np.ndarray, pools: int) -> tuple[np.ndarray
     def means(values: np.ndarray) -> np.ndarray:
         return np.array([weight[run] @ values[run] for run in runs]) / mass
 
-    mean, half_width = means(curve.value), np.sqrt(means(noise) / mass)
-    return means(np.arange(len(weight))), Curve(mean, mean - half_width, mean + half_width)
+    mean, half_width = means(band.value), np.sqrt(means(noise) / mass)
+    return means(np.arange(len(weight))), Band(mean, mean - half_width, mean + half_width)
 
 
-def _is_noisy(curve: Curve) -> bool:
+def _is_noisy(band: Band) -> bool:
     """Whether the times' spread is below their intervals' width, of which noise is a quarter."""
-    known = curve.at(np.isfinite(curve.value) & np.isfinite(curve.width))
+    known = band.at(np.isfinite(band.value) & np.isfinite(band.width))
     return not known.value.size or bool(known.value.std() < np.median(known.width))
 
 
-def _effect_axis(view: View, curves: list[Curve]) -> Axis:
+def _effect_axis(view: View, bands: list[Band]) -> Axis:
     """It holds 0 and every estimate, but not all of the widest intervals."""
-    whole = Curve(*np.hstack([np.empty((3, 0)), *curves]))
+    whole = Band(*np.hstack([np.empty((3, 0)), *bands]))
     widths = whole.width[whole.width > 0]
     if not widths.size:
         return Axis(view.measure_name)
@@ -52,11 +52,11 @@ def _effect_axis(view: View, curves: list[Curve]) -> Axis:
     return Axis(view.measure_name, bounds=bounds)
 
 
-def _points(view: View, arm: int, x: np.ndarray, curve: Curve) -> list[Mark]:
+def _points(view: View, arm: int, x: np.ndarray, band: Band) -> list[Mark]:
     if len(x) > _MOST_WHISKERS:
-        return view.line(arm, x, curve)
-    dots = Mark("dots", x, curve.value, view.colour(arm), view.name(arm))
-    return [whiskers(x, curve.lower, curve.upper, view.colour(arm)), dots]
+        return view.line(arm, x, band)
+    dots = Mark("dots", x, band.value, view.colour(arm), view.name(arm))
+    return [whiskers(x, band.lower, band.upper, view.colour(arm)), dots]
 
 
 def _shifts(view: View, step: float) -> dict[int, float]:
@@ -69,7 +69,7 @@ def effect_over_time(view: View) -> Chart:
     x, times = view.time_axis()
     marks = view.no_effect(x[[0, -1]], 0)
     for arm in view.compared:
-        marks += view.line(arm, x, view.curve(f"{view.measure}_by_time", arm).at(view.times))
+        marks += view.line(arm, x, view.band(f"{view.measure}_by_time", arm).at(view.times))
     title = view.titled(f"{view.measure.capitalize()} over time", "effect")
     return Chart(title, times, Axis(view.measure_name), marks)
 
@@ -77,13 +77,13 @@ def effect_over_time(view: View) -> Chart:
 def trend(view: View) -> Chart:
     x, axis = view.time_axis()
     times, weight = view.population.sizes["time"], view.population.assigned.values.sum(axis=0)
-    curves = {arm: view.curve(f"{view.measure}_by_time", arm) for arm in view.compared}
-    pools = min(_POOLS, times) if any(map(_is_noisy, curves.values())) else len(x)
+    bands = {arm: view.band(f"{view.measure}_by_time", arm) for arm in view.compared}
+    pools = min(_POOLS, times) if any(map(_is_noisy, bands.values())) else len(x)
     marks, shown, has_line = view.no_effect(x[[0, -1]], 0), [], False
     for arm, shift in _shifts(view, np.ptp(x) / pools).items():
-        place, curve = pool_times(curves[arm], weight.astype(np.float64), pools)
-        marks += _points(view, arm, np.interp(place, view.times, x) + shift, curve)
-        shown.append(curve)
+        place, band = pool_times(bands[arm], weight.astype(np.float64), pools)
+        marks += _points(view, arm, np.interp(place, view.times, x) + shift, band)
+        shown.append(band)
         if view.measure == "effect" and view.facts.design != "rollout":
             line = view.facts.trend_line(arm, time_values(view.population.time.values)[view.times])
             clear = view.facts.quantity("trend", arm).excludes_zero
@@ -103,14 +103,14 @@ def trend(view: View) -> Chart:
 
 def event_study(view: View) -> Chart:
     """Empty unless the trial is a rollout."""
-    marks, curves = [], []
+    marks, bands = [], []
     for arm, shift in _shifts(view, 1).items() if view.facts.design == "rollout" else ():
         kept = well_seen(view.facts, arm)
-        curve = view.curve("effect_since_start", arm).at(kept)
-        marks += _points(view, arm, view.population.elapsed.values[kept] + shift, curve)
-        curves.append(curve)
-    y = _effect_axis(view, curves)
-    if curves and (whole := np.hstack(curves)).size:
+        band = view.band("effect_since_start", arm).at(kept)
+        marks += _points(view, arm, view.population.elapsed.values[kept] + shift, band)
+        bands.append(band)
+    y = _effect_axis(view, bands)
+    if bands and (whole := np.hstack(bands)).size:
         span = np.concatenate([mark.x for mark in marks])
         across, up = ([np.nanmin(v), np.nanmax(v)] for v in (span, np.append(whole, 0)))
         marks = [Mark("dashes", across, 0, GREY), Mark("dashes", -0.5, up, GREY), *marks]
@@ -125,18 +125,18 @@ def event_study(view: View) -> Chart:
 
 def running_effect(view: View) -> Chart:
     """Empty without probabilities."""
-    (x, axis), curves = view.time_axis(), []
+    (x, axis), bands = view.time_axis(), []
     marks = view.no_effect(x[[0, -1]], 0)
     for arm in view.compared if "running_effect" in view.population and marks else ():
-        stored = view.curve("running_effect", arm).at(view.times)
-        curve = Curve(*np.where(np.isnan(stored.lower), np.nan, stored))
-        marks += view.line(arm, x, curve)
-        curves.append(curve)
+        stored = view.band("running_effect", arm).at(view.times)
+        band = Band(*np.where(np.isnan(stored.lower), np.nan, stored))
+        marks += view.line(arm, x, band)
+        bands.append(band)
     caption = (
         f"The mean effect from the start up to each time. With {view.facts.level} confidence the "
         "band holds the truth throughout, however often you look."
     )
-    y = _effect_axis(view, curves)
+    y = _effect_axis(view, bands)
     return Chart(view.titled("The effect so far"), axis, y, marks, caption=caption)
 
 

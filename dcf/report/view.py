@@ -24,7 +24,7 @@ _RUNS = 8
 _MOST_TIMES = 360
 
 
-class Curve(NamedTuple):
+class Band(NamedTuple):
     """Estimates and the ends of their intervals, in equal shapes."""
 
     value: np.ndarray
@@ -35,8 +35,8 @@ class Curve(NamedTuple):
     def width(self) -> np.ndarray:
         return self.upper - self.lower
 
-    def at(self, *where: int | np.ndarray) -> "Curve":
-        return Curve(self.value[where], self.lower[where], self.upper[where])
+    def at(self, *where: int | np.ndarray) -> "Band":
+        return Band(self.value[where], self.lower[where], self.upper[where])
 
 
 @dataclass(frozen=True)
@@ -47,9 +47,9 @@ class ShownUnits:
     """In the trial."""
     block: Block
     """As the method sees it, after any lag or spillover."""
-    means: dict[int, Curve]
+    means: dict[int, Band]
     """(units, shown times), for each shown arm and the control arm."""
-    effects: dict[int, Curve]
+    effects: dict[int, Band]
     """The same, against the control arm."""
 
 
@@ -125,13 +125,13 @@ class View:
         ticks = np.unique(np.abs(x[:, None] - wanted).argmin(axis=0))
         return x, Axis(title, {x.item(k): shortened(printable(labels[k])) for k in ticks})
 
-    def curve(self, name: str, arm: int) -> Curve:
+    def band(self, name: str, arm: int) -> Band:
         """An arm's variable of the population store, with its ends."""
-        return Curve(*(self.population[name + end].values[arm] for end in ("", "_lower", "_upper")))
+        return Band(*(self.population[name + end].values[arm] for end in ("", "_lower", "_upper")))
 
-    def line(self, arm: int, x: np.ndarray, y: np.ndarray | Curve) -> list[Mark]:
-        """In the arm's colour and under its name; a curve's intervals make a band."""
-        if isinstance(y, Curve):
+    def line(self, arm: int, x: np.ndarray, y: np.ndarray | Band) -> list[Mark]:
+        """In the arm's colour and under its name, with its intervals if `y` has them."""
+        if isinstance(y, Band):
             return series(x, y.value, self.colour(arm), self.name(arm), (y.lower, y.upper))
         return series(x, y, self.colour(arm), self.name(arm))
 
@@ -163,9 +163,9 @@ class View:
         }
         means, effects = {}, {}
         for arm, own in cells.items():
-            means[arm] = Curve(*np.array([own["estimate"], own["lower"], own["upper"]], np.float64))
+            means[arm] = Band(*np.array([own["estimate"], own["lower"], own["upper"]], np.float64))
             effect = effect_interval(own, cells[self.control], self.facts.family)
-            effects[arm] = Curve(*np.array(effect, np.float64))
+            effects[arm] = Band(*np.array(effect, np.float64))
         # Under spillover, the results' arms are the sequences of the trial's.
         trial_arms = round(self.population.sizes["arm"] ** (1 / self.options.spillover))
         block = variant_of(trial_arms, self.options).apply(self._read_trial(runs))

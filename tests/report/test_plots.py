@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 import dcf
 from dcf import plots
 from dcf.report import courses
-from dcf.report.view import Curve
+from dcf.report.view import Band
 from tests import loop
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -56,7 +56,7 @@ def test_the_pooled_curve_follows_the_planted_fade(randomised, planted):
 
 def test_pooling_is_a_weighted_mean_with_independent_errors():
     curve = np.array([1.0, 4, np.nan, 2, 6]) + np.array([[0], [-1], [1]]) * [3, 2, 9, 1, 1]
-    place, found = courses.pool_times(Curve(*curve), np.array([1.0, 2, 5, 1, 1]), 2)
+    place, found = courses.pool_times(Band(*curve), np.array([1.0, 2, 5, 1, 1]), 2)
     np.testing.assert_allclose(place, [2 / 3, 3.5])
     np.testing.assert_allclose(found.value, [3, 4])
     np.testing.assert_allclose(found.upper - found.value, [5 / 3, 0.5**0.5])
