@@ -14,7 +14,6 @@ from click.testing import CliRunner
 import dcf
 from dcf.cli import commands
 from dcf.core.cells import Source
-from dcf.runs.status import status
 from dcf.version import FORMAT_VERSION
 from tests import loop
 from tests.fixtures.format_1_runs import PAPER_OPTIONS, SIMULATION
@@ -36,6 +35,10 @@ FINISHED = {
 def cli(*arguments):
     options = {"standalone_mode": False, "catch_exceptions": False}
     return CliRunner().invoke(commands, [*map(str, arguments)], **options).stdout
+
+
+def state(folder):
+    return json.loads(cli("status", folder, "--json"))["state"]
 
 
 def plain(store):
@@ -76,7 +79,7 @@ def runs(tmp_path, monkeypatch):
 
 
 def test_every_variable_opens_as_it_was_stored(folder):
-    assert status(folder)["state"] == "complete"
+    assert state(folder) == "complete"
     results = dcf.open_results(folder)
     for store in folder.glob("*.zarr"):
         stored = plain(store)
@@ -154,7 +157,7 @@ def test_a_finished_run_of_any_input_is_left_as_it_is(name, runs):
 def test_a_stopped_run_goes_on_with_its_method(stage, runs):
     out, whole = f"stopped-{stage}", "store" if stage == "blend" else "table"
     runs(out, whole)
-    assert status(out)["state"] == "interrupted"
+    assert state(out) == "interrupted"
     with pytest.raises(dcf.InputError, match="not finished"):
         dcf.open_results(out)
     done = [name for name, stage in record(out)["stages"].items() if stage["state"] == "done"]
@@ -250,7 +253,7 @@ def assert_same_analysis(found, expected):
 def test_a_run_that_format_2_stopped_ends_as_a_fresh_one(name, stopped, fresh):
     out, stop = stopped / name, STOPS[name]
     stages = record(out)["stages"]
-    assert status(out)["state"] == stages[stop.stage]["state"] == "interrupted"
+    assert state(out) == stages[stop.stage]["state"] == "interrupted"
     assert [*out.glob(f".dcf/{stop.stage}/*/*.npz"), *out.glob("cells.zarr/estimate/c/*")]
     finished = [out / f"{store}.zarr" for store in STORES[: [*stages].index(stop.stage)]]
     before = [*map(snapshot, finished)]
@@ -259,7 +262,7 @@ def test_a_run_that_format_2_stopped_ends_as_a_fresh_one(name, stopped, fresh):
 
     assert all(before) and [*map(snapshot, finished)] == before
     assert_same_analysis(results, fresh[stop.table])
-    assert status(out)["state"] == "complete"
+    assert state(out) == "complete"
 
 
 def test_an_overwrite_that_format_2_stopped_keeps_the_old_results_until_it_ends(stopped, fresh):

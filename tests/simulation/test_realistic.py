@@ -3,8 +3,7 @@ import pytest
 from scipy import special, stats
 
 import dcf
-from dcf.core.errors import InputError
-from tests.simulation.test_simulate import noise_of, simulate
+from tests.simulation.arrays import noise_of, simulate
 
 
 def shared(**values):
@@ -59,7 +58,7 @@ def test_counts_have_the_stated_mean_and_variance(noise):
 
 
 def test_counts_too_large_to_store_are_refused():
-    with pytest.raises(InputError, match="--intercept"):
+    with pytest.raises(dcf.InputError, match="--intercept"):
         shared(family="count", intercept=100)
 
 

@@ -1,19 +1,11 @@
 import numpy as np
 import pytest
 
-from dcf.core.errors import InputError
+import dcf
 from dcf.core.trial import MAX_ARMS, Block
 from dcf.options.simulation import MAX_SEQUENCES, SimulationOptions
 from dcf.simulation.trial import prepare, simulate_rows
-
-
-def simulate(**values):
-    options = SimulationOptions.parse(values)
-    return simulate_rows(prepare(options), 0, options.units)
-
-
-def noise_of(block, truth):
-    return block.outcome - np.take_along_axis(truth, block.treatment[None], axis=0)[0]
+from tests.simulation.arrays import noise_of, simulate
 
 
 @pytest.mark.parametrize(
@@ -28,9 +20,9 @@ def noise_of(block, truth):
     ],
 )
 def test_values_do_not_depend_on_the_ranges(values):
-    design = prepare(SimulationOptions(units=700, **values))
-    whole, truth = simulate_rows(design, 0, 700)
-    parts = [simulate_rows(design, a, b) for a, b in [(0, 1), (1, 256), (256, 530), (530, 700)]]
+    scenario = prepare(SimulationOptions(units=700, **values))
+    whole, truth = simulate_rows(scenario, 0, 700)
+    parts = [simulate_rows(scenario, a, b) for a, b in [(0, 1), (1, 256), (256, 530), (530, 700)]]
     joined = Block.concatenate([block for block, _ in parts])
     for name, array in whole.arrays().items():
         np.testing.assert_array_equal(array, getattr(joined, name))
@@ -100,8 +92,8 @@ def test_carryover_and_lag_follow_their_formula():
     ],
 )
 def test_senseless_options_are_refused_by_name(values, named):
-    with pytest.raises(InputError, match=named):
-        SimulationOptions.parse(values)
+    with pytest.raises(dcf.InputError, match=named):
+        dcf.simulate(**values)
 
 
 def test_every_simulated_sequence_fits_in_a_trial():

@@ -10,7 +10,7 @@ import xarray as xr
 import dcf
 from dcf.core.cells import Source
 from dcf.core.trial import Block
-from dcf.effects.policies import OVERLAP, VALUE, best_arms, greedy
+from dcf.effects.policies import OVERLAP, VALUE, PolicyBlock, best_arms, greedy
 from tests import loop
 
 NULL = {"units": 200, "times": 64, "same_surface": True}
@@ -58,6 +58,34 @@ def test_an_arm_is_separated_just_where_its_effects_exclude_zero(analyse):
     np.testing.assert_array_equal(found.separated, of_arms(ahead.sum(axis=0), found.best) == 2)
     overlapping = cells.lower[2] < cells.upper[1]
     assert (found.separated & overlapping).mean() > 0.5 and (found.best == 2).mean() > 0.95
+
+
+def test_a_value_is_the_weighted_score_of_a_loop():
+    rng, shape = np.random.default_rng(0), (12, 7)
+    outcome, given = rng.normal(5, 1, shape), rng.integers(3, size=shape).astype(np.int8)
+    chance, estimate = rng.uniform(0.2, 0.8, shape), rng.normal(5, 1, (3, *shape))
+    probability = rng.dirichlet([1, 1, 1], shape).transpose(2, 0, 1)
+    outcome[0, 0], given[1, 1], probability[:, 2, 2], estimate[1, 3, 3] = np.nan, -1, np.nan, np.nan
+    cells = [(i, t) for i, t in np.ndindex(shape) if not i == t < 4]
+
+    total = 0
+    for a in range(3):
+        seen = [cell for cell in cells if given[cell] == a]
+        # The weights of the cells that got the arm add up to its probability in those that did not.
+        unseen = sum(probability[a][cell] for cell in cells if cell not in seen)
+        weight = {cell: probability[a][cell] * (1 / chance[cell] - 1) for cell in seen}
+        for cell in cells:
+            total += probability[a][cell] * (outcome if cell in seen else estimate[a])[cell]
+        for cell in seen:
+            total += unseen * weight[cell] / sum(weight.values()) * (outcome - estimate[a])[cell]
+
+    policy = PolicyBlock(Block(outcome, given, chance), probability, estimate)
+    assigned = np.full((3, 7), 100)  # As if the block were one of many.
+    overlap = OVERLAP.finalise(OVERLAP.chunk(policy, assigned))
+    found = VALUE.finalise(VALUE.chunk(policy, assigned, overlap.scale, 4.0))
+    assert overlap.cells == len(cells)
+    assert found["value"].value + 4 == pytest.approx(total / len(cells))
+    assert found["observed"].value + 4 == pytest.approx(np.mean([outcome[cell] for cell in cells]))
 
 
 def test_a_values_interval_covers_and_is_no_wider_than_it_needs_to_be():
