@@ -18,17 +18,19 @@ from dcf import methods
 from dcf.core.trial import Axes
 from dcf.execution.workers import Resources
 from dcf.options.method import MethodOptions
-from dcf.runs.plan import Plan
+from dcf.runs.plan import RunPlan
 from dcf.stages.analysis import Specification
 
 SAMPLE = 4096
 """Units that tuning samples."""
 
 
-def projected(units: int, times: int, arms: int, resources: Resources, **options: object) -> Plan:
+def projected(
+    units: int, times: int, arms: int, resources: Resources, **options: object
+) -> RunPlan:
     axes = Axes(units=np.arange(units), times=np.arange(times), arms=np.arange(arms))
     design = Specification(axes, MethodOptions.model_validate(options))
-    return Plan(design, resources, design.workload.rows(resources), False, False)
+    return RunPlan(design, resources, design.workload.rows(resources), False, False)
 
 
 def run(now: Version, units: int, times: int, workers: int = 2) -> Watched:

@@ -9,7 +9,7 @@ from dcf.execution.progress import Progress
 from dcf.options.settings import Settings, overridden, read_pipeline
 from dcf.results.results import Results
 from dcf.runs import run as pipeline
-from dcf.runs.dated import latest_folder
+from dcf.runs.folder import latest_folder
 from dcf.store.files import Location, absolute
 
 

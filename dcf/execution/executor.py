@@ -111,7 +111,7 @@ class Executor:
         """`function(common, item)` for each item, in order, with few results in memory at once.
 
         A Delayed item is computed first. Of tasks that refuse their input, the first in order is
-        heard. A lone item starts no worker, and is taken in this thread.
+        heard. Without a backend, and for a lone item, the calls are made in this thread.
         """
         if self.backend is None or len(items) < 2:
             yield from (_call_here(function, common, item) for item in items)

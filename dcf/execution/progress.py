@@ -33,7 +33,7 @@ def _count(step: str, done: int, total: int | None) -> str:
     return f"{step} {done:,} rows" if total is None else f"{step} {done:,}/{total:,}".strip()
 
 
-class Lines(Progress):
+class LogLines(Progress):
     def __init__(self) -> None:
         self._every = 2 if "ipykernel" in sys.modules else 15
         self._stage, self._last = "", 0.0
@@ -87,7 +87,7 @@ def showing(quiet: bool) -> Iterator[Progress]:
     if quiet:
         yield Progress()
     elif not sys.stderr.isatty():
-        yield Lines()
+        yield LogLines()
     else:
         bars = Bars()
         with bars.display:

@@ -122,7 +122,7 @@ def store_rows(times: int) -> int:
 
 
 def power_of_two(most: int) -> int:
-    """Blocks of these sizes never straddle a chunk."""
+    """The largest up to `most`, and at least 1. Blocks of these sizes never straddle a chunk."""
     return 1 << (max(1, most).bit_length() - 1)
 
 

@@ -12,9 +12,9 @@ from dcf.core.labels import label_text
 from dcf.core.reduction import Arrays
 from dcf.core.trial import UNASSIGNED
 from dcf.execution.executor import Executor
+from dcf.execution.tasks import power_of_two
+from dcf.ingest.dictionaries import PlacedChunk, RowDecoder
 from dcf.ingest.log import Remarks
-from dcf.ingest.merged import PlacedChunk
-from dcf.ingest.rows import RowDecoder
 from dcf.ingest.spill import Spill, Stored, join
 from dcf.ingest.values.spacing import time_steps
 
@@ -97,7 +97,7 @@ def sort_into_bands(
     if rows.options.time_since_start and len(times):
         times, clock = _since_start(rows, len(units), tasks, executor)
     _refuse_empty_grid(len(units), len(times), rows)
-    size = 1 << (max(1, BAND_CELLS // max(1, len(times))).bit_length() - 1)
+    size = power_of_two(BAND_CELLS // max(1, len(times)))
     bands = [Band(units[at : at + size], times, []) for at in range(0, len(units), size)]
     tally: Counter[str] = Counter()
     for parts, counts in executor.stream(

@@ -17,8 +17,7 @@ import numpy as np
 
 from dcf.core.errors import InputError
 from dcf.ingest.coded import Chunk, ChunkDictionary, CodedPart
-from dcf.ingest.formats.batches import Places
-from dcf.ingest.formats.declarations import Declarations
+from dcf.ingest.formats.batches import Declarations, Places
 from dcf.ingest.formats.fingerprint import Contents
 from dcf.ingest.formats.sources import Span
 from dcf.ingest.log import Remarks

@@ -12,9 +12,8 @@ import pyarrow as pa
 
 from dcf.core.errors import InputError
 from dcf.core.reduction import Arrays
-from dcf.ingest.columns import Columns, holds, option_of
-from dcf.ingest.formats.batches import Batches, Places
-from dcf.ingest.formats.declarations import Declarations
+from dcf.ingest.columns import ColumnFinder, holds, option_of
+from dcf.ingest.formats.batches import Batches, Declarations, Places
 from dcf.ingest.formats.parts import Part
 from dcf.ingest.formats.piece import Reading
 from dcf.ingest.formats.sources import Span
@@ -164,7 +163,7 @@ def _digest(dictionary: Arrays) -> str:
 def code_part(
     part: Part,
     options: TableOptions,
-    columns: type[Columns],
+    columns: type[ColumnFinder],
     spill: Spill,
     progress: Callable[[int], None] | None = None,
 ) -> CodedPart:

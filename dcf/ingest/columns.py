@@ -74,7 +74,7 @@ def further_header_rows(rows: Sequence[Sequence[str]]) -> int:
     return count
 
 
-class Columns:
+class ColumnFinder:
     """Finds the wanted columns in each file's header, and holds every file to the first one's.
 
     A role is an option's name, with a number where the option names several columns: "time",

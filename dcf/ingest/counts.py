@@ -12,10 +12,10 @@ from dcf.core.reduction import STACKED, Arrays, Sums, add
 from dcf.core.trial import UNASSIGNED, Axes
 from dcf.execution.executor import Executor
 from dcf.ingest.bands import Band, BandedRows, one_row_per_cell
+from dcf.ingest.dictionaries import RowDecoder
 from dcf.ingest.log import Remarks
 from dcf.ingest.measures import Clusters, Features, Levels, Measure, Outcomes, Weights
 from dcf.ingest.propensities import FixedPropensity, Propensities
-from dcf.ingest.rows import RowDecoder
 from dcf.ingest.spill import Spill, Stored
 
 _HALVINGS = 2

@@ -13,12 +13,12 @@ from dcf import schema
 from dcf.core.errors import InputError
 from dcf.core.labels import label_text
 from dcf.core.reduction import STACKED, Arrays, Reduction, Sums, add
-from dcf.core.trial import LARGEST_OUTCOME, MAX_ARMS, UNASSIGNED, Axes, Feature, time_values
+from dcf.core.trial import LARGEST_OUTCOME, MAX_ARMS, UNASSIGNED, Axes, Feature
 from dcf.execution.executor import Executor
 from dcf.execution.tasks import Blockwise, Part, Task, parts, read, shared, store_rows
 from dcf.ingest.columns import holds, option_of
 from dcf.ingest.log import Remarks
-from dcf.ingest.measures import named_once, refuse_one_cluster, remind_of_timing
+from dcf.ingest.measures import refuse_one_cluster, with_features
 from dcf.ingest.propensities import arm_one, fixed_probabilities, refuse_third_arm
 from dcf.ingest.values.labels import MAX_SPELLINGS, dataset_coding
 from dcf.ingest.variables import DIMS, REQUIRED, select
@@ -171,7 +171,7 @@ def _tally(arrays: Arrays) -> Sums:
     return {"counts": counts, "weight": np.asarray(weight)}
 
 
-class Adopted:
+class ScannedDataset:
     """A dataset that has been checked, in the form of a trial. Checking reads it."""
 
     def __init__(self, dataset: xr.Dataset, options: TableOptions, executor: Executor) -> None:
@@ -232,10 +232,7 @@ class Adopted:
         return coding.labels
 
     def _with_features(self, axes: Axes, found: Arrays, levels: Arrays) -> Axes:
-        selection = self._selection
-        features = [
-            Feature(n, None, by_time=time_values(axes.times)) for n in selection.same_as_time
-        ]
+        selection, features = self._selection, []
         for position, role in enumerate(r for r in selection.names if holds(r) == "feature"):
             name = selection.names[role]
             if not len(levels.get(role, found[role])):
@@ -244,14 +241,9 @@ class Adopted:
                 self._recipe.origins[role] = found[role].min()
             named = tuple(map(label_text, levels[role])) if role in levels else None
             features.append(Feature(name, position, named))
-        axes = replace(
-            axes,
-            features=tuple(features),
-            covariates=named_once(selection.options.covariates),
-            moderators=named_once(selection.options.moderators),
+        return with_features(
+            axes, features, selection.same_as_time, selection.options, self.remarks
         )
-        remind_of_timing(axes, self.remarks)
-        return axes
 
     def _with_clusters(self, axes: Axes, found: Arrays) -> Axes:
         if "cluster" not in found:

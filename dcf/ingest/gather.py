@@ -13,7 +13,7 @@ from dcf.execution.executor import Executor
 from dcf.execution.progress import Progress
 from dcf.ingest.cache import PartCache, part_name, save_record
 from dcf.ingest.coded import CodedPart, code_part
-from dcf.ingest.columns import Columns
+from dcf.ingest.columns import ColumnFinder
 from dcf.ingest.formats.fingerprint import Contents
 from dcf.ingest.formats.parts import DeltaPart, FilePart, FramePart, Part, frame_parts
 from dcf.ingest.formats.piece import Reading
@@ -32,7 +32,7 @@ class _Brief:
     """What every task is told."""
 
     options: TableOptions
-    columns: type[Columns]
+    columns: type[ColumnFinder]
     spill: Spill
     cache: str | None
 

@@ -3,6 +3,7 @@
 Outcomes, levels, weights, covariates, moderators and clusters; propensities have their own file.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,10 +13,11 @@ from dcf.core.labels import counted, label_text, listing
 from dcf.core.reduction import STACKED, Arrays, Sums
 from dcf.core.trial import LARGEST_OUTCOME, UNASSIGNED, Axes, Feature, time_values
 from dcf.ingest.columns import option_of, optional_names
+from dcf.ingest.dictionaries import RowDecoder
 from dcf.ingest.log import Remarks
-from dcf.ingest.rows import RowDecoder
 from dcf.ingest.values.sentinels import Sentinels
 from dcf.options.roles import TIME
+from dcf.options.table import TableOptions
 
 
 class Measure:
@@ -153,16 +155,25 @@ class Weights(Measure):
         return {"weight": _at_every_time(dense["weights"]) if self._by_unit else dense["weights"]}
 
 
-def named_once(names: tuple[str, ...] | None) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(filter(None, names or ())))
-
-
-def remind_of_timing(axes: Axes, remarks: Remarks) -> None:
-    if {*axes.covariates, *axes.moderators} - {TIME}:
+def with_features(
+    axes: Axes,
+    stored: Sequence[Feature],
+    same_as_time: Sequence[str],
+    options: TableOptions,
+    remarks: Remarks,
+) -> Axes:
+    """`axes` with these features, and with the roles that `options` give them."""
+    timed = [Feature(name, None, by_time=time_values(axes.times)) for name in same_as_time]
+    covariates, moderators = (
+        tuple(dict.fromkeys(filter(None, names or ())))
+        for names in (options.covariates, options.moderators)
+    )
+    if {*covariates, *moderators} - {TIME}:
         remarks.note(
             "Covariates and moderators must be measured before the arm is given: one that the "
             "arm can change biases the effect."
         )
+    return replace(axes, features=(*timed, *stored), covariates=covariates, moderators=moderators)
 
 
 class _FeatureMeasure:
@@ -242,19 +253,12 @@ class Features(Measure):
         }
 
     def conclude(self, axes: Axes, total: Sums) -> Axes:
-        rows, times = self._rows, time_values(axes.times)
+        rows = self._rows
         stored = [
             column.conclude(name, position, total[position])
             for position, (name, column) in enumerate(self._columns.items())
         ]
-        axes = replace(
-            axes,
-            features=(*(Feature(name, None, by_time=times) for name in rows.same_as_time), *stored),
-            covariates=named_once(rows.options.covariates),
-            moderators=named_once(rows.options.moderators),
-        )
-        remind_of_timing(axes, rows.remarks)
-        return axes
+        return with_features(axes, stored, rows.same_as_time, rows.options, rows.remarks)
 
     def arrays(self, dense: Arrays) -> Arrays:
         values = [column.values(dense) for column in self._columns.values()]

@@ -9,9 +9,9 @@ from dcf.core.errors import InputError
 from dcf.core.labels import find_arm, label_text, listing
 from dcf.core.reduction import Arrays, Sums
 from dcf.core.trial import UNASSIGNED, Axes
+from dcf.ingest.dictionaries import RowDecoder
 from dcf.ingest.log import Remarks
 from dcf.ingest.measures import Levels, Measure
-from dcf.ingest.rows import RowDecoder
 from dcf.options.table import ControlledOptions, TableOptions
 
 _CLEAR_MISFIT = 5.0

@@ -18,21 +18,19 @@ import numpy as np
 from dcf import schema
 from dcf.core.reduction import Arrays
 from dcf.core.trial import Block
-from dcf.execution.backends import Threads
 from dcf.execution.executor import Executor
 from dcf.execution.progress import Progress
 from dcf.execution.tasks import Blockwise, Task, shared, spans, store_rows
 from dcf.ingest.bands import sort_into_bands
 from dcf.ingest.cache import PartCache
-from dcf.ingest.columns import Columns
+from dcf.ingest.columns import ColumnFinder
 from dcf.ingest.counts import CountedCells, Slab, check_and_count
+from dcf.ingest.dictionaries import MergedParts, RowDecoder, read_units
 from dcf.ingest.formats.fingerprint import Contents, contents_of
 from dcf.ingest.formats.piece import Reading
 from dcf.ingest.gather import Gathering
 from dcf.ingest.log import Remarks
 from dcf.ingest.measures import Measure
-from dcf.ingest.merged import Merged
-from dcf.ingest.rows import RowDecoder, read_units
 from dcf.ingest.spill import DamagedRows, LocalSpill, SharedSpill, Spill, join
 from dcf.options.table import TableOptions
 from dcf.schema.trial import variables_of
@@ -101,14 +99,14 @@ def read_parts(
     spill: Spill,
     cache: PartCache | None = None,
     progress: Progress | None = None,
-    columns: type[Columns] = Columns,
-) -> Merged:
+    columns: type[ColumnFinder] = ColumnFinder,
+) -> MergedParts:
     """Every row of a table in codes, and every label that they stand for."""
     remarks = Remarks()
     reading = Reading(options, remarks, columns(options, remarks))
     parts = Gathering(contents, reading, executor, spill, cache, progress or Progress())
     with closing(parts.in_order()) as in_order:
-        return Merged(in_order, reading, spill, cache if len(contents.files) > 1 else None)
+        return MergedParts(in_order, reading, spill, cache if len(contents.files) > 1 else None)
 
 
 def scan_table(
@@ -118,13 +116,13 @@ def scan_table(
     cache: PartCache | None = None,
     progress: Progress | None = None,
 ) -> ScannedTable:
-    """Read and check a whole table, by default on threads; raise InputError if it cannot be used.
+    """Read and check a whole table; raise InputError if it cannot be used.
 
     `source` is a file, folder, glob or fsspec URL, a dataframe, or the Contents of one, which a
     `cache` needs to be identified. A remote executor needs a cache, whose folder its workers see.
     """
     contents = source if isinstance(source, Contents) else contents_of(source)
-    executor = executor or Executor(Threads())
+    executor = executor or Executor()
     try:
         return _scan(contents, options, executor, cache, progress)
     except DamagedRows:

@@ -17,7 +17,7 @@ from dcf.results.results import Results
 from dcf.runs.folder import Folder
 from dcf.runs.identity import was_kept
 from dcf.runs.inputs import CheckedInput, StoreInput
-from dcf.runs.plan import Plan
+from dcf.runs.plan import RunPlan
 from dcf.stages.analysis import Analysis, options_of
 from dcf.stages.distances import distances
 from dcf.stages.estimate import estimate
@@ -45,7 +45,7 @@ class _Draft(Results):
 class Stages:
     """What the stages do; each public method is named after the stage that it runs."""
 
-    def __init__(self, folder: Folder, checked: CheckedInput, plan: Plan) -> None:
+    def __init__(self, folder: Folder, checked: CheckedInput, plan: RunPlan) -> None:
         self.folder, self.checked, self.plan = folder, checked, plan
         self._in_memory: dict[str, xr.Dataset] = {}
 

@@ -1,5 +1,11 @@
-"""The rules of an output folder: one analysis, resumed when the same, replaced only when asked."""
+"""The rules of an output folder: one analysis, resumed when the same, replaced only when asked.
 
+A path with `{date}` in it stands for one folder a day.
+"""
+
+import datetime
+import re
+from contextlib import suppress
 from fnmatch import fnmatchcase
 from importlib.metadata import version
 from itertools import dropwhile
@@ -11,11 +17,22 @@ from dcf.options.settings import Settings
 from dcf.runs import identity
 from dcf.runs.inputs import Input, StoreInput
 from dcf.store import datasets, switch, writing
-from dcf.store.files import WORK_FOLDER, exists, is_within, redact, remove, remove_partial_files
+from dcf.store.files import (
+    WORK_FOLDER,
+    children,
+    exists,
+    is_within,
+    redact,
+    remove,
+    remove_partial_files,
+)
 from dcf.store.record import OUTPUTS, InputRecord, Record, Stage, now
 from dcf.version import __version__
 
 _LIBRARIES = ("dask", "distributed", "numba", "numpy", "xarray", "zarr")
+_DATE = "{date}"
+_DAYS_RECALLED = 8
+"""More than one, for a run may have been killed before it had taken over the last one's parts."""
 
 
 def _migrated(record: Record | None) -> Record | None:
@@ -109,7 +126,7 @@ class Folder:
 
     def placed(self, stage: str) -> str:
         """Where a stage's output is once the run is over."""
-        return f"{self.url}/{OUTPUTS[stage]}"
+        return switch.placed(self.url, stage)
 
     def output(self, stage: str) -> str:
         """Where this run writes and reads a stage's output."""
@@ -216,3 +233,47 @@ class Folder:
 
     def save(self) -> None:
         self.record.write(self.home)
+
+
+def _today() -> str:
+    return datetime.datetime.now(datetime.UTC).date().isoformat()
+
+
+def _todays_folder(pattern: str) -> str:
+    return pattern.replace(_DATE, _today())
+
+
+def _past_folders(pattern: str) -> list[str]:
+    """The folders of the days up to today that there may be, latest first; none without a date."""
+    if _DATE not in pattern:
+        return []
+    parent, prefix = pattern.split(_DATE)[0].rsplit("/", 1)
+    name = re.compile(re.escape(prefix) + r"(\d{4}-\d\d-\d\d)")
+    dates = {match[1] for match in map(name.match, children(parent or "/")) if match}
+    return [pattern.replace(_DATE, day) for day in sorted(dates, reverse=True) if day <= _today()]
+
+
+def latest_folder(pattern: str) -> str | None:
+    """The last folder up to today's in which a run has begun."""
+    return next((folder for folder in _past_folders(pattern) if exists(f"{folder}/run.json")), None)
+
+
+def destination(out: str, source: Input, settings: Settings) -> str:
+    """Today's folder, unless the latest dated one holds this very analysis, finished or not."""
+    if latest := latest_folder(out):
+        with suppress(InputError):  # A record that cannot be read is not this analysis.
+            old = recorded_in(latest)
+            if old and not identity.differences(old, source, identity.continued(old, settings)):
+                return latest
+    return _todays_folder(out)
+
+
+def read_folder(folder: str) -> str:
+    """Where a run keeps the parts of a table that it has read."""
+    return f"{folder}/{WORK_FOLDER}/read"
+
+
+def read_folders(pattern: str) -> list[str]:
+    """Where today's run may find parts that are read already, latest first."""
+    folders = dict.fromkeys([_todays_folder(pattern), *_past_folders(pattern)[:_DAYS_RECALLED]])
+    return [*map(read_folder, folders)]

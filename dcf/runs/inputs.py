@@ -26,7 +26,7 @@ from dcf.execution.executor import Executor
 from dcf.execution.progress import Progress
 from dcf.execution.tasks import Blockwise
 from dcf.ingest.cache import PartCache, changes_since, index_of, latest_index
-from dcf.ingest.dataset import Adopted, holds_all
+from dcf.ingest.dataset import ScannedDataset, holds_all
 from dcf.ingest.formats.fingerprint import Contents, contents_of, identified
 from dcf.ingest.formats.frames import is_frame
 from dcf.ingest.log import describe_log
@@ -184,7 +184,7 @@ class TableInput(Input):
 
     def load(self) -> xr.Dataset:
         """In memory, for the spilt rows do not outlast the call."""
-        with scan_table(self.source, self.options) as table:
+        with scan_table(self.source, self.options, Executor(Threads())) as table:
             for warning in table.log["warnings"]:
                 Progress().say(f"Warning: {warning}")
             cells = table.read(0, len(table.axes.units)).arrays()
@@ -203,24 +203,24 @@ class DatasetInput(Input):
         self.name = redact(url or "a dataset")
 
     @cached_property
-    def _adopted(self) -> Adopted:
-        return Adopted(self.dataset, self.options, Executor())
+    def _scanned(self) -> ScannedDataset:
+        return ScannedDataset(self.dataset, self.options, Executor())
 
     @cached_property
     def fingerprint(self) -> str:
-        return self._adopted.fingerprint
+        return self._scanned.fingerprint
 
     def read(
         self, stack: ExitStack, progress: Progress, workplace: Workplace | None = None
     ) -> CheckedInput:
-        for note in self._adopted.remarks.notes:
+        for note in self._scanned.remarks.notes:
             progress.note(note)
-        for warning in self._adopted.remarks.warnings:
+        for warning in self._scanned.remarks.warnings:
             progress.say(f"Warning: {warning}")
         # Arrays in this process's memory are written from here, and not sent to workers first.
         is_lazy = any(array.chunks for array in self.dataset.data_vars.values())
         backend = None if is_lazy else Threads(1)
-        return CheckedInput(self._adopted.axes, self._adopted.blockwise, backend)
+        return CheckedInput(self._scanned.axes, self._scanned.blockwise, backend)
 
 
 class SimulatedInput(Input):

@@ -89,7 +89,7 @@ def _time_text(seconds: float) -> str:
 
 
 @dataclass(frozen=True)
-class Plan:
+class RunPlan:
     design: Specification
     resources: Resources
     rows: int

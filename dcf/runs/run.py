@@ -1,23 +1,21 @@
 """The whole job: check everything, then run the stages that the output folder lacks."""
 
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
 from dcf import schema
 from dcf.core.compiled import on_compiling
-from dcf.core.errors import InputError
 from dcf.execution.cluster import Deployment
 from dcf.execution.progress import Progress, showing
 from dcf.neighbours.warm import compile_kernels
 from dcf.options.settings import Settings
 from dcf.results.results import Results
-from dcf.runs.dated import latest_folder, read_folder, read_folders, todays_folder
 from dcf.runs.execute import Stages, execute
-from dcf.runs.folder import Folder, recorded_in
-from dcf.runs.identity import continued, differences
+from dcf.runs.folder import Folder, destination, read_folder, read_folders, recorded_in
+from dcf.runs.identity import continued
 from dcf.runs.inputs import CheckedInput, Input, StoreInput, Workplace, identify
-from dcf.runs.plan import Plan, core_seconds
+from dcf.runs.plan import RunPlan, core_seconds
 from dcf.stages.analysis import Specification
 from dcf.store import datasets, switch
 from dcf.store.faults import storage_faults
@@ -25,16 +23,6 @@ from dcf.store.files import Location, absolute
 from dcf.store.lock import locked
 
 _COMPILING = "Compiling the kernels. This takes a few seconds, once after installing."
-
-
-def _destination(out: str, source: Input, settings: Settings) -> str:
-    """Today's folder, unless the latest dated one holds this very analysis, finished or not."""
-    if latest := latest_folder(out):
-        with suppress(InputError):  # A record that cannot be read is not this analysis.
-            old = recorded_in(latest)
-            if old and not differences(old, source, continued(old, settings)):
-                return latest
-    return todays_folder(out)
 
 
 def _read(
@@ -47,11 +35,13 @@ def _read(
     return folder.source.read(stack, progress, Workplace(deployment, read_folder(folder.url)))
 
 
-def _plan(design: Specification, source: Input, settings: Settings, deployment: Deployment) -> Plan:
+def _plan(
+    design: Specification, source: Input, settings: Settings, deployment: Deployment
+) -> RunPlan:
     resources, execution = deployment.resources(core_seconds(design)), settings.execution
     rows = execution.block_units or design.workload.rows(resources)
     copies_trial = not isinstance(source, StoreInput)
-    return Plan(design, resources, rows, copies_trial, execution.save_distances)
+    return RunPlan(design, resources, rows, copies_trial, execution.save_distances)
 
 
 def dry_run(trial: Any, out: Location | None, settings: Settings) -> list[str]:
@@ -60,7 +50,7 @@ def dry_run(trial: Any, out: Location | None, settings: Settings) -> list[str]:
         progress = stack.enter_context(showing(settings.execution.quiet))
         deployment = Deployment(settings.execution, stack, progress)
         source = identify(trial, settings.table, deployment)
-        url = _destination(absolute(out), source, settings) if out else None
+        url = destination(absolute(out), source, settings) if out else None
         settings = continued(recorded_in(url) if url else None, settings)
         design = Specification(source.read(stack, progress).axes, settings.method)
         plan = _plan(design, source, settings, deployment)
@@ -77,7 +67,7 @@ def run(trial: Any, out: Location, settings: Settings) -> Results:
         hold = stack.enter_context(ExitStack())
         deployment = Deployment(settings.execution, stack, progress)
         source = identify(trial, settings.table, deployment, read_folders(absolute(out)))
-        url = _destination(absolute(out), source, settings)
+        url = destination(absolute(out), source, settings)
         still_held = hold.enter_context(locked(url))
         switch.complete(url)
 

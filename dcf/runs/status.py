@@ -5,8 +5,7 @@ from functools import partial
 from typing import Any
 
 from dcf.results.text import table
-from dcf.runs.dated import latest_folder
-from dcf.runs.folder import is_intact
+from dcf.runs.folder import is_intact, latest_folder
 from dcf.store import switch
 from dcf.store.faults import storage_faults
 from dcf.store.files import Location, absolute, redact

@@ -56,6 +56,7 @@ class InputRecord(BaseModel):
     store: str | None = None
     """Where the trial is, if it was a trial store already and so was not copied."""
     account: dict[str, Any] | None = None
+    """The log of a table's ingest, under the key that releases have written."""
 
 
 class Record(BaseModel):

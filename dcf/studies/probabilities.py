@@ -15,11 +15,10 @@ from dcf import schema
 from dcf.core.errors import InputError
 from dcf.core.labels import find_arm, find_label, label_text, listing
 from dcf.core.trial import Axes
-from dcf.execution.backends import Threads
 from dcf.execution.executor import Executor
-from dcf.ingest.columns import Columns
+from dcf.ingest.columns import ColumnFinder
+from dcf.ingest.dictionaries import RowDecoder, read_units
 from dcf.ingest.formats.fingerprint import contents_of
-from dcf.ingest.rows import RowDecoder, read_units
 from dcf.ingest.spill import LocalSpill
 from dcf.ingest.table import read_parts
 from dcf.ingest.values.text import fold
@@ -32,7 +31,7 @@ _SUM_TOLERANCE = 0.011
 """Probabilities written to two places, such as three of 0.33, are rescaled; others are refused."""
 
 
-class _PolicyColumns(Columns):
+class _PolicyColumns(ColumnFinder):
     def locate(self, header: Sequence[str], file: str) -> dict[str, int]:
         if lacking := [name for name in _COLUMNS if name not in map(fold, header)]:
             raise InputError(
@@ -68,7 +67,7 @@ def _from_table(source: Any, axes: Axes) -> np.ndarray:
     options = TableOptions.parse({"treatment": "arm", "outcome": "probability", **unused})
     with closing(LocalSpill()) as scratch, tempfile.TemporaryFile() as file:
         merged = read_parts(
-            contents_of(source), options, Executor(Threads(1)), scratch, columns=_PolicyColumns
+            contents_of(source), options, Executor(), scratch, columns=_PolicyColumns
         )
         rows = RowDecoder(merged, ids := read_units(merged))
         arms = _positions(axes, rows.levels["treatment"].labels, "arm")

@@ -23,7 +23,7 @@ def tiny_buffers(monkeypatch):
         "formats.frames.PIECE_ROWS": 5,
         "bands.BAND_CELLS": 12,
         "bands.TASK_ROWS": 9,
-        "merged.WAITING_ENTRIES": 7,
+        "dictionaries.WAITING_ENTRIES": 7,
         "bands.HELD_ROWS": 3,
         "spill.MEMORY_BYTES": 100,
     }.items():

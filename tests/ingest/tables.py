@@ -7,6 +7,7 @@ import pytest
 from dcf.core.errors import InputError
 from dcf.ingest.table import scan_table
 from dcf.options.table import TableOptions
+from dcf.runs.inputs import identify
 
 HEADER = "unit,time,treatment,outcome"
 CLEAN = f"""{HEADER}
@@ -58,6 +59,10 @@ def read(source, **options):
             "shares": table.log["arms"],
             **table.read(0, len(axes.units)).arrays(),
         }
+
+
+def table_fingerprint(source):
+    return identify(source, TableOptions.parse({})).fingerprint
 
 
 def assert_trial(trial, **expected):

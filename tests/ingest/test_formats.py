@@ -16,7 +16,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from dcf.ingest.formats.fingerprint import table_fingerprint
 from tests.ingest.tables import (
     CLEAN,
     EXPECTED,
@@ -27,6 +26,7 @@ from tests.ingest.tables import (
     frame,
     read,
     refusal,
+    table_fingerprint,
 )
 
 BODY = CLEAN.splitlines()[1:]

@@ -67,7 +67,7 @@ def cut_into(size):
             "formats.delimited.BLOCK_BYTES": 24 * size,
             "formats.batches.BATCH_ROWS": size,
             "bands.TASK_ROWS": size,
-            "merged.WAITING_ENTRIES": size,
+            "dictionaries.WAITING_ENTRIES": size,
             "values.vocabulary.MANY_VALUES": 4,
         }.items():
             patch.setattr(f"dcf.ingest.{name}", value)
@@ -195,9 +195,11 @@ def test_codebooks_merge_as_a_dict_would(data, columns, colliding):
         if colliding:
             patch.setattr(raw, "_MIXER", np.uint64(0))
         for chunk in chunks:
-            book, by_column = vocabulary.Codebook(columns), zip(*chunk, strict=True)
-            own = book.encode([*map(lambda v, kind: pa.chunked_array([v], kind), by_column, kinds)])
-            codes += merged.absorb([book.packed()], [len(codes)])[0][own].tolist()
+            codebook, by_column = vocabulary.Codebook(columns), zip(*chunk, strict=True)
+            own = codebook.encode(
+                [*map(lambda v, kind: pa.chunked_array([v], kind), by_column, kinds)]
+            )
+            codes += merged.absorb([codebook.packed()], [len(codes)])[0][own].tolist()
     distinct = [*dict.fromkeys(rows)]
     assert codes == [*map(distinct.index, rows)]
     assert merged.entries.first_rows.tolist() == [*map(rows.index, distinct)]

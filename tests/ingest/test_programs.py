@@ -16,7 +16,6 @@ import rdata
 import dcf
 from dcf import schema
 from dcf.core.labels import find_arm
-from dcf.ingest.formats.fingerprint import table_fingerprint
 from tests.ingest.tables import (
     EXPECTED,
     assert_says,
@@ -25,6 +24,7 @@ from tests.ingest.tables import (
     frame,
     read,
     refusal,
+    table_fingerprint,
 )
 
 ARMS = ["usual", "coached", "app"]

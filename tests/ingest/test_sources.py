@@ -11,8 +11,16 @@ import pytest
 from deltalake import DeltaTable, write_deltalake
 
 from dcf.core.errors import StoreError
-from dcf.ingest.formats.fingerprint import table_fingerprint
-from tests.ingest.tables import CLEAN, HEADER, assert_says, assert_trial, frame, read, refusal
+from tests.ingest.tables import (
+    CLEAN,
+    HEADER,
+    assert_says,
+    assert_trial,
+    frame,
+    read,
+    refusal,
+    table_fingerprint,
+)
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ import pytest
 
 import dcf
 from dcf.cli import main
-from dcf.execution.progress import Lines
+from dcf.execution.progress import LogLines
 from tests.runs.harness import SECRET, Processes
 
 
@@ -82,7 +82,7 @@ def at(monkeypatch):
         if planned and name == planned[0][0] and blocks >= planned[0][1]:
             planned.pop(0)[2]()
 
-    monkeypatch.setattr(Lines, "update", update)
+    monkeypatch.setattr(LogLines, "update", update)
     yield lambda *plan: planned.append(plan)
     assert not planned, "the run never got that far"
 

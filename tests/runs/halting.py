@@ -7,7 +7,7 @@ import sys
 
 from dcf.cli import main
 from dcf.execution import tasks
-from dcf.execution.progress import Lines
+from dcf.execution.progress import LogLines
 
 if __name__ == "__main__":
     stage, blocks = sys.argv.pop(1), int(sys.argv.pop(1))
@@ -19,6 +19,6 @@ if __name__ == "__main__":
             print("halted", flush=True)
             sys.stdin.readline()
 
-    Lines.update = update
+    LogLines.update = update
     tasks.STORE_CELLS = 128  # So that a tiny trial's ingest has several blocks too.
     main()

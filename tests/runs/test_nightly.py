@@ -4,7 +4,7 @@ import pytest
 
 import dcf
 from dcf.ingest import gather
-from dcf.runs import dated
+from dcf.runs import folder
 from tests.runs.harness import ROOT, assert_same_results, record, snapshot
 
 
@@ -21,7 +21,7 @@ def deliver(rows, tmp_path, monkeypatch):
 @pytest.fixture
 def nightly(cli, monkeypatch):
     def run(day):
-        monkeypatch.setattr(dated, "_today", lambda: f"2030-01-{day:02}")
+        monkeypatch.setattr(folder, "_today", lambda: f"2030-01-{day:02}")
         return cli("run", ROOT / "pipelines" / "nightly.toml")
 
     return run
@@ -90,7 +90,7 @@ def test_parts_pass_from_day_to_day_on_s3(s3, bucket, rows, reference, monkeypat
     )
     for day, times in enumerate([range(8), range(8, 12)], 1):
         s3.pipe(f"{bucket}/logs/{day}.csv", rows[rows.time.isin(times)].to_csv().encode())
-        monkeypatch.setattr(dated, "_today", lambda day=day: f"2030-01-0{day}")
+        monkeypatch.setattr(folder, "_today", lambda day=day: f"2030-01-0{day}")
         dcf.run(f"{bucket}/logs", f"{bucket}/results/{{date}}", quiet=True)
     assert parsed == ["1.csv", "2.csv"]
     assert_same_results(f"{bucket}/results/2030-01-02", reference)

@@ -11,7 +11,7 @@ from dcf.core.trial import Axes
 from dcf.execution.workers import Resources
 from dcf.methods.auto.corrections import TERMS
 from dcf.options.method import MethodOptions
-from dcf.runs.plan import Plan
+from dcf.runs.plan import RunPlan
 from dcf.stages.analysis import Analysis, Specification, options_of
 from dcf.stages.estimate import estimate
 from dcf.stages.sizing import PROCESS_BYTES
@@ -48,7 +48,7 @@ def seconds(method, units, times, workers=1, **options):
     axes = Axes(units=np.arange(units), times=np.arange(times), arms=np.arange(2))
     design = Specification(axes, MethodOptions(method=method, **options))
     resources = Resources(workers)
-    return Plan(design, resources, design.workload.rows(resources), False, False).seconds
+    return RunPlan(design, resources, design.workload.rows(resources), False, False).seconds
 
 
 NO_SEARCH = {"factor", "joint", "time"}

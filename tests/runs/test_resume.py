@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import dcf
-from dcf.execution.progress import Lines
+from dcf.execution.progress import LogLines
 from dcf.store.record import OUTPUTS
 from tests.runs.harness import (
     BLOCKS,
@@ -76,7 +76,7 @@ def test_a_run_stopped_in_every_step_ends_as_an_undisturbed_one(
             stopped.add((name, step))
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(Lines, "update", update)
+    monkeypatch.setattr(LogLines, "update", update)
     for _ in range(30):
         with suppress(KeyboardInterrupt):
             dcf.run(table, out, method=method, block_units=16)

@@ -1,5 +1,6 @@
-"""Parquet and Arrow files, and whether the order of their categories was anyone's choice."""
+"""Parquet, Arrow and Delta, and whether the order of their categories was anyone's choice."""
 
+import os
 import re
 from collections.abc import Iterable, Iterator
 from typing import IO, Any
@@ -8,11 +9,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dcf.ingest.columns import holds
+from dcf.ingest.formats.faults import optional_reader
 from dcf.ingest.formats.piece import PIECE_ROWS, Piece, Reading, repeated
 from dcf.ingest.formats.sources import TableFile
 from dcf.ingest.values.text import as_text
+from dcf.store.faults import redact, storage_failed
 
 _POLARS_ENUM = (b"_PL_ENUM_VALUES2", b"_PL_ENUM_VALUES")
+_OUTAGE = re.compile(r"error sending request|after \d+ retries|timed out|status code: (5\d\d|429)")
+"""deltalake has a storage client of its own, whose failures differ only in their words."""
 
 
 def _as_categories(array: pa.Array, order: list[str] | None = None) -> pa.DictionaryArray:
@@ -159,3 +164,29 @@ def read_arrow(file: TableFile, reading: Reading) -> Iterator[Piece]:
     with file.open_seekable() as stream:
         schema, batches = _arrow_batches(stream)
         yield from _pieces(file, batches, schema, reading.locate(schema.names, file))
+
+
+def read_delta(url: str, reading: Reading) -> Iterator[Piece]:
+    """The current rows of a Delta table, read through its log."""
+    name = redact(url)
+    deltalake = optional_reader("deltalake", "delta", f"{name} is a Delta table")
+    # As for every other input, an endpoint that the user set may be plain HTTP.
+    plain = url.startswith("s3") and os.environ.get("AWS_ENDPOINT_URL", "").startswith("http:")
+    try:
+        table = deltalake.DeltaTable(url, storage_options={"allow_http": "true"} if plain else None)
+        header = [column.name for column in table.schema().fields]
+        positions = reading.columns.locate(header, name)
+        reading.remarks.note(f"Version {table.version()} of the Delta table was read.")
+        if reading.options.duplicates in ("first", "last"):
+            reading.remarks.warn(
+                "A Delta table's rows have no order, so of rows with the very same time, "
+                f"--duplicates {reading.options.duplicates} keeps any one."
+            )
+        row, wanted = 1, sorted({header[i] for i in positions.values()})
+        for batch in pa.RecordBatchReader.from_stream(table.scan(columns=wanted)):
+            yield Piece({role: batch.column(header[i]) for role, i in positions.items()}, name, row)
+            row += len(batch)
+    except Exception as error:
+        if "://" in url and _OUTAGE.search(str(error)):
+            raise storage_failed(url, error) from error
+        raise

@@ -31,7 +31,7 @@ _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ":
 
 
 @dataclass(frozen=True)
-class _Layout:
+class _Dialect:
     separator: str
     header: list[str]
     """One name for each field of a row."""
@@ -76,7 +76,7 @@ def byte_cuts(head: bytes, size: int, step: int, options: TableOptions) -> range
     return range(step, size - step // 4 if plain else 0, step)
 
 
-def _find_layout(text: str, complete: bool, reading: Reading) -> _Layout:
+def _find_layout(text: str, complete: bool, reading: Reading) -> _Dialect:
     """Try each separator; the right one shows the wanted names, or else the most fields."""
     lines = list(islice(io.StringIO(text, newline=""), 2 * HEADER_SEARCH_ROWS + 1))
     if not complete and len(lines) > 1:
@@ -87,7 +87,7 @@ def _find_layout(text: str, complete: bool, reading: Reading) -> _Layout:
     separators = given or [mark for mark in _SEPARATORS if mark == "," or mark in top]
     layouts = [_layout(lines, separator, reading) for separator in separators]
 
-    def merit(layout: _Layout) -> tuple[int, int]:
+    def merit(layout: _Dialect) -> tuple[int, int]:
         score = reading.columns.score(layout.header)
         if layout.separator == " " and not given:  # Any title has spaces, so they need proof.
             return (score if score >= 4 else -1), 0
@@ -96,7 +96,7 @@ def _find_layout(text: str, complete: bool, reading: Reading) -> _Layout:
     return max(layouts, key=merit)
 
 
-def _layout(lines: list[str], separator: str, reading: Reading) -> _Layout:
+def _layout(lines: list[str], separator: str, reading: Reading) -> _Dialect:
     reader = csv.reader(lines, delimiter=separator)
     rows, ends = [], []
     with suppress(csv.Error):  # A field that is too long: the rows before it still count.
@@ -104,7 +104,7 @@ def _layout(lines: list[str], separator: str, reading: Reading) -> _Layout:
             rows.append(row)
             ends.append(reader.line_num)
     if not rows:
-        return _Layout(separator, [], 1, 1)
+        return _Dialect(separator, [], 1, 1)
     above = reading.columns.find_header(rows[:HEADER_SEARCH_ROWS])
     header = [name.strip(' "') for name in rows[above]]
     if header and not reading.columns.score(header[:1]):
@@ -121,10 +121,10 @@ def _layout(lines: list[str], separator: str, reading: Reading) -> _Layout:
             header = (header + [""] * width)[:width]  # Separators that only end a line.
         elif width == len(header) + 1 and numbered:
             header, row_names = ["", *header], True
-    return _Layout(separator, header, above + 1, ends[last], row_names, last - above)
+    return _Dialect(separator, header, above + 1, ends[last], row_names, last - above)
 
 
-def _remark_on_layout(layout: _Layout, encoding: str | None, reading: Reading) -> None:
+def _remark_on_layout(layout: _Dialect, encoding: str | None, reading: Reading) -> None:
     reading.semicolons |= layout.separator == ";"
     if layout.separator != ",":
         name = _SEPARATORS.get(layout.separator, repr(layout.separator))
@@ -140,7 +140,7 @@ def _remark_on_layout(layout: _Layout, encoding: str | None, reading: Reading) -
     reading.skipped_below_header(layout.further_rows)
 
 
-def _likely_row_start(stream: IO[bytes], offset: int, layout: _Layout) -> int:
+def _likely_row_start(stream: IO[bytes], offset: int, layout: _Dialect) -> int:
     """The start of a line after `offset`, and if possible of one that is not within quotes.
 
     That is a guess. It is proved when the part before, which began at a row, ends with a whole one.
@@ -165,7 +165,7 @@ def _likely_row_start(stream: IO[bytes], offset: int, layout: _Layout) -> int:
 
 
 def _blocks(
-    stream: IO[bytes], encoding: str | None, layout: _Layout, span: Span
+    stream: IO[bytes], encoding: str | None, layout: _Dialect, span: Span
 ) -> Iterator[bytes]:
     """The span's bytes below the header, in UTF-8 unless the encoding is still to be found."""
     left, skip_lines = sys.maxsize, layout.header_lines
@@ -211,7 +211,7 @@ def _whole_rows(data: bytes, separator: str) -> int:
 
 
 def _tables(
-    blocks: Iterator[bytes], layout: _Layout, wanted: list[int], name: str, row: int
+    blocks: Iterator[bytes], layout: _Dialect, wanted: list[int], name: str, row: int
 ) -> Iterator[pa.Table]:
     """Parse whole rows at a time.
 
@@ -237,7 +237,7 @@ def _tables(
 
 
 def _parse(
-    data: bytes | memoryview, layout: _Layout, wanted: list[int], name: str, row: int
+    data: bytes | memoryview, layout: _Dialect, wanted: list[int], name: str, row: int
 ) -> Iterator[pa.Table]:
     """The rows, up to one of the wrong width: a fault in those before it is to be heard first."""
 

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from dcf.core.errors import InputError
 from dcf.core.labels import shorten
 from dcf.ingest.formats.piece import Reading
-from dcf.ingest.formats.signatures import READABLE
+from dcf.ingest.formats.sources import READABLE
 from dcf.ingest.log import Remarks
 from dcf.options.table import TableOptions
 

@@ -15,7 +15,7 @@ from dask.system import CPU_COUNT
 from dcf.core.errors import InputError
 from dcf.ingest.formats.faults import reading
 from dcf.ingest.formats.frames import is_frame, with_index_columns
-from dcf.ingest.formats.listing import Listing, hive_partitions, list_files
+from dcf.ingest.formats.listing import FileListing, hive_partitions, list_files
 from dcf.store.files import absolute, each, filesystem, is_local
 
 _CONTENT_TAGS = ("ETag", "etag", "md5Hash", "crc32c")
@@ -57,7 +57,7 @@ class FileState:
 @dataclass(frozen=True)
 class Contents:
     source: Any
-    listing: Listing | None = None
+    listing: FileListing | None = None
     """None for a dataframe."""
     files: list[FileState] = field(default_factory=list)
     fingerprint: str = ""
@@ -101,10 +101,6 @@ def identified(contents: Contents, known: Mapping[str, str]) -> Contents:
     return replace(
         contents, files=files, fingerprint=hashlib.sha256(described.encode()).hexdigest()
     )
-
-
-def table_fingerprint(source: Any) -> str:
-    return identified(contents_of(source), {}).fingerprint
 
 
 def _digest(file: FileState) -> str:

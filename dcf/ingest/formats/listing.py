@@ -12,7 +12,6 @@ from urllib.parse import unquote
 
 from dcf.core.errors import InputError, nearest
 from dcf.ingest.formats.faults import reading
-from dcf.ingest.formats.logs import DELTA_LOG, refuse_logged_tables
 from dcf.ingest.values.text import natural_key
 from dcf.store.faults import is_outage, redact
 from dcf.store.files import FileSystem, Location, absolute, filesystem, is_local
@@ -27,10 +26,19 @@ _NATIVE_NAME = re.compile(
 """A program's own formats. Such a file often lies beside its export, which has the same stem."""
 _HIDDEN = re.compile(r"(^|/)(\.|_[^/=]*(/|$)|~\$|lost\+found(/|$))")
 OBJECT_STORES = ("s3", "s3a", "gs", "gcs", "abfs", "abfss", "az")
+DELTA_LOG = "_delta_log"
+_PARTITIONS = re.compile(r"(/[^/=]*=[^/]*)+$")
+_EXPORT = "Export its current rows to Parquet or CSV, and give dcf those."
+_LOGS = {
+    rf"{DELTA_LOG}(/|$)": ("a Delta table", "Name that table's own folder, by itself."),
+    r"metadata/[^/]*(\.metadata\.json(\.gz)?|version-hint\.text)$": ("an Iceberg table", _EXPORT),
+    r"\.hoodie(/|$|_partition_metadata)": ("a Hudi table", _EXPORT),
+    r"delete_delta_\d+_\d+": ("a transactional Hive table", _EXPORT),
+}
 
 
 @dataclass(frozen=True)
-class Listing:
+class FileListing:
     fs: FileSystem
     paths: list[str]
     """In the order in which they are read; for a Delta table, the files of its log."""
@@ -46,13 +54,15 @@ class Listing:
         return re.sub(r"\?.*=.*", "", path.removeprefix(self.root)).lstrip("/")
 
 
-def list_files(source: Location) -> Listing:
+def list_files(source: Location) -> FileListing:
     fs, path = filesystem(source)
     shown, local = redact(str(source)), is_local(source)
     with reading(shown):
         kind = _kind(fs, path, local)
         if kind == "file":
-            return Listing(fs, [path], [], posixpath.dirname(path.split("?")[0]), is_one_file=True)
+            return FileListing(
+                fs, [path], [], posixpath.dirname(path.split("?")[0]), is_one_file=True
+            )
         if kind == "directory":
             root, pattern = path, ""
         elif kind:
@@ -71,13 +81,13 @@ def list_files(source: Location) -> Listing:
             found = _remote_files(fs, absolute(source).split("://")[0], path, bool(pattern))
         log = sorted(p for p in found if posixpath.dirname(p) == f"{root}/{DELTA_LOG}")
         if log and not pattern:
-            return Listing(fs, log, [], root, is_delta=True)
+            return FileListing(fs, log, [], root, is_delta=True)
         matched = {posixpath.dirname(file) for file in found if not file.endswith("/")}
         refuse_logged_tables(found, shown, fs, matched if pattern else [root])
     paths, ignored = choose_tables(found, root)
     if not paths:
         raise InputError(f"There are no table files in {shown}.")
-    return Listing(fs, _each_once(paths, root) if local else paths, ignored, root)
+    return FileListing(fs, _each_once(paths, root) if local else paths, ignored, root)
 
 
 def _kind(fs: FileSystem, path: str, local: bool) -> str | None:
@@ -162,3 +172,41 @@ def hive_partitions(path: str) -> dict[str, str | None]:
         unquote(key): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
         for key, value in pairs
     }
+
+
+def _entries(fs: FileSystem, folder: str) -> list[str]:
+    """What a folder beside the input holds. One that the user may not list is no fault."""
+    try:
+        return list(fs.ls(folder, detail=False))
+    except (FileNotFoundError, NotADirectoryError, PermissionError) as error:
+        if is_outage(error):
+            raise
+    return []
+
+
+def _around(fs: FileSystem, folders: Collection[str]) -> Iterator[str]:
+    """The entries of each folder of which one of `folders` may be the data or a partition."""
+    tops = {_PARTITIONS.sub("", folder) for folder in folders}
+    for top in sorted((tops | {top.removesuffix("/data") for top in tops}) - {""}):
+        for entry in _entries(fs, top):
+            yield entry
+            if entry.rstrip("/").endswith("/metadata"):
+                yield from _entries(fs, entry)
+
+
+def refuse_logged_tables(
+    paths: Collection[str], shown: str, fs: FileSystem | None = None, folders: Collection[str] = ()
+) -> None:
+    """Refuse the files of a table that keeps deleted rows, where only a log says which count.
+
+    That log is among the `paths`, or around `folders`.
+    """
+    listed = "\n".join([*paths, *(_around(fs, folders) if fs else ())])
+    for marker, (what, fix) in _LOGS.items():
+        if found := re.search(f"(^|/){marker}", listed, re.MULTILINE):
+            folder = listed[listed.rfind("\n", 0, found.start()) + 1 : found.start()]
+            named = f" ({posixpath.basename(folder)})" if folder else ""
+            raise InputError(
+                f"{shown} holds files of {what}{named}, which keep rows that were deleted or "
+                f"replaced. {fix}"
+            )

@@ -11,9 +11,8 @@ import pandas as pd
 
 from dcf.core.errors import DcfError
 from dcf.ingest.formats import faults
-from dcf.ingest.formats.columnar import read_arrow, read_parquet, row_group_cuts
+from dcf.ingest.formats.columnar import read_arrow, read_delta, read_parquet, row_group_cuts
 from dcf.ingest.formats.delimited import byte_cuts, read_delimited
-from dcf.ingest.formats.delta import read_delta
 from dcf.ingest.formats.excel import read_xlsx
 from dcf.ingest.formats.fingerprint import FileState
 from dcf.ingest.formats.frames import read_frame, wanted_columns
@@ -22,8 +21,16 @@ from dcf.ingest.formats.labelled import read_readstat, read_stata
 from dcf.ingest.formats.listing import OBJECT_STORES
 from dcf.ingest.formats.piece import Piece, Reading
 from dcf.ingest.formats.r import read_r
-from dcf.ingest.formats.signatures import HEAD_BYTES, format_of
-from dcf.ingest.formats.sources import WHOLE, Span, TableFile, is_packed, table_file, unpack
+from dcf.ingest.formats.sources import (
+    HEAD_BYTES,
+    WHOLE,
+    Span,
+    TableFile,
+    format_of,
+    is_packed,
+    table_file,
+    unpack,
+)
 from dcf.options.table import TableOptions
 from dcf.store.files import is_local
 

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from dcf.core.errors import InputError, nearest
 from dcf.core.labels import counted, label_text, listing, tidy
-from dcf.ingest.columns import Columns
+from dcf.ingest.columns import ColumnFinder
 from dcf.ingest.formats.sources import TableFile
 from dcf.ingest.log import Remarks
 from dcf.options.table import TableOptions
@@ -38,7 +38,7 @@ class Reading:
 
     options: TableOptions
     remarks: Remarks
-    columns: Columns
+    columns: ColumnFinder
     semicolons: bool = False
     """Whether a file is separated by semicolons, which hints at decimal commas."""
     mended: tuple[str, int, str] | None = None

@@ -1,4 +1,4 @@
-"""Dates and timestamps written as text."""
+"""Dates and timestamps written as text, or packed into one number such as 201004 or 2020.10."""
 
 import datetime
 import re
@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from dcf.core.errors import InputError
 from dcf.ingest.log import Remarks
-from dcf.ingest.values.text import Values, to_numpy
+from dcf.ingest.values.text import DistinctValues, to_numpy
 from dcf.options.table import TableOptions
 
 _MONTH_NAMES = (
@@ -47,9 +47,20 @@ _NUMERIC_DATE = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)", re.ASCII)
 _ORDER_NAMES = {"dmy": "day/month/year", "mdy": "month/day/year", "ymd": "year/month/day"}
 
 Fields = dict[str, str]
+_YEARS = (1800, 2200)
+_LAYOUTS = (
+    # What the number is divided by to leave the year, the largest remainder, and the format.
+    (10, 4, "%Y%q for quarters"),
+    (100, 4, "%Y%q for quarters or %Y%m for months"),
+    (100, 12, "%Y%m for months"),
+    (100, 53, "%G%V for weeks"),
+    (1000, 366, "%Y%j for days of the year"),
+)
 
 
-def read_dates(values: Values, options: TableOptions, remarks: Remarks) -> np.ndarray | None:
+def read_dates(
+    values: DistinctValues, options: TableOptions, remarks: Remarks
+) -> np.ndarray | None:
     """The values as datetime64[us] without a zone, or None if they are not dates."""
     parts = pc.extract_regex(pc.utf8_lower(values.text), "(?s)" + _STAMP)
     # However many timestamps there are, they fall on few days.
@@ -81,7 +92,7 @@ def read_dates(values: Values, options: TableOptions, remarks: Remarks) -> np.nd
     return _on_one_clock(values, moments, zoned, options, remarks)
 
 
-def read_clocks(values: Values) -> np.ndarray | None:
+def read_clocks(values: DistinctValues) -> np.ndarray | None:
     """Times of day as timedelta64[us], or None if they are something else."""
     parts = pc.extract_regex(pc.utf8_lower(values.text), f"^{_CLOCK}$")
     return None if parts.null_count else _since_midnight(values, parts)
@@ -111,7 +122,7 @@ def _date(fields: Fields) -> datetime.date | None:
 
 
 def _choose_order(
-    values: Values,
+    values: DistinctValues,
     spellings: list[dict[str, Fields]],
     day_of: np.ndarray,
     options: TableOptions,
@@ -147,7 +158,7 @@ def _choose_order(
     return days
 
 
-def _since_midnight(values: Values, parts: pa.StructArray) -> np.ndarray:
+def _since_midnight(values: DistinctValues, parts: pa.StructArray) -> np.ndarray:
     def integers(text: pa.Array) -> np.ndarray:
         return to_numpy(pc.utf8_lpad(text, 1, "0").cast(pa.int64()))
 
@@ -168,7 +179,11 @@ def _zone_minutes(zone: str) -> float:
 
 
 def _on_one_clock(
-    values: Values, moments: np.ndarray, zoned: np.ndarray, options: TableOptions, remarks: Remarks
+    values: DistinctValues,
+    moments: np.ndarray,
+    zoned: np.ndarray,
+    options: TableOptions,
+    remarks: Remarks,
 ) -> np.ndarray:
     """Move the `zoned` moments, which are in UTC, to the clock of the user's zone."""
     if not zoned.any():
@@ -211,7 +226,7 @@ def _parse_periods(text: pd.Series, spelling: str) -> pd.Series:
     )
 
 
-def read_formatted(values: Values, options: TableOptions, remarks: Remarks) -> np.ndarray:
+def read_formatted(values: DistinctValues, options: TableOptions, remarks: Remarks) -> np.ndarray:
     """The values as datetime64[us] without a zone, spelled as --date-format says."""
     spelling = options.date_format or ""
     text = pd.Series(to_numpy(values.text))
@@ -230,3 +245,62 @@ def read_formatted(values: Values, options: TableOptions, remarks: Remarks) -> n
     moments = parsed.dt.tz_localize(None).to_numpy().astype("datetime64[us]")
     zoned = np.full(len(values), epoch or "%z" in spelling.lower())
     return _on_one_clock(values, moments, zoned, options, remarks)
+
+
+def _are_years(numbers: np.ndarray) -> bool:
+    return bool(((numbers >= _YEARS[0]) & (numbers <= _YEARS[1])).all())
+
+
+def calendar_format(times: np.ndarray) -> str | None:
+    """Advice on --date-format, if the sorted `times` jump where a year or a month ends."""
+    if times.dtype.kind not in "if" or len(times) < 2:
+        return None
+    if times.dtype.kind == "f":
+        for scale in (10, 100) if _are_years(times) else ():
+            packed = np.round(times * scale, 6)
+            if (packed == np.floor(packed)).all():
+                advice = calendar_format(packed.astype(np.int64)) or ""
+                # Fractions up to 0.53 are as likely to be true ones as to be weeks.
+                return advice.replace("%Y", "%Y.") if "%Y" in advice else None
+        return None
+    month, day = times // 100 % 100, times % 100
+    if (
+        _are_years(times // 10_000)
+        and ((month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)).all()
+    ):
+        return "%Y%m%d for days" if np.ptp(times // 100) else None
+    for divisor, last, advice in _LAYOUTS:
+        year, part = np.divmod(times, divisor)
+        if _are_years(year) and np.ptp(year) and ((part >= 1) & (part <= last)).all():
+            return advice
+    return None
+
+
+def read_dotted(values: DistinctValues, remarks: Remarks) -> np.ndarray | None:
+    """2020.9, 2020.10 as months; None for true decimals. Others like them are refused.
+
+    A writer of decimals keeps all its trailing zeros or none, so 1.9 beside 1.10 counts on.
+    """
+    if not values.matches(r"\d{1,9}[.,](0|[1-9]\d{0,8})").all():
+        return None
+    parts = pc.extract_regex(values.text, r"(?P<major>\d+).(?P<minor>\d+)")
+    major, minor = (to_numpy(parts.field(n).cast(pa.int64())) for n in ("major", "minor"))
+    as_decimals = major + minor / 10.0 ** to_numpy(pc.utf8_length(parts.field("minor")))
+    order = np.lexsort([minor, major])
+    steps = np.diff(as_decimals[order])
+    padded = (minor >= 10) & (minor % 10 == 0)
+    months = _are_years(major) and ((minor >= 1) & (minor <= 12)).all()
+    if months and padded.any() and (minor < 10).any():
+        remarks.note(f"Times in column {values.column!r} were read as year.month.")
+        return ((major - 1970) * 12 + minor - 1).astype("datetime64[M]").astype("datetime64[us]")
+    # Where 1.10 was stored as a number it is 1.1 already, and only 1.11 beside 1.9 shows it.
+    counted_on = (minor == 11).any() and (minor == 9).any() and minor.max() <= 53
+    if (steps < 0).any() and (months or padded.any() or counted_on):
+        back = int(np.argmax(steps < 0))
+        raise values.fault(
+            int(order[back + 1]),
+            f"which as a decimal number comes before {values.show(int(order[back]))}. "
+            "If the part after the point counts on, as months do, write it with two digits or "
+            "give --time-order. If these are decimals, give --decimal point or comma.",
+        )
+    return None

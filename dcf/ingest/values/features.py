@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from dcf.core.labels import label_text
 from dcf.ingest.log import Remarks
-from dcf.ingest.values.labels import MAX_SPELLINGS, Coding, blank_levels, level_coding
+from dcf.ingest.values.labels import MAX_SPELLINGS, LabelCoding, blank_levels, level_coding
 from dcf.ingest.values.numerals import (
     INFINITE,
     NO_NUMBER,
@@ -20,7 +20,7 @@ from dcf.ingest.values.numerals import (
 )
 from dcf.ingest.values.sentinels import LONGEST_SCALE
 from dcf.ingest.values.sightings import Fault, raise_first
-from dcf.ingest.values.text import MISSING, Place, Values, as_text, to_numpy
+from dcf.ingest.values.text import MISSING, DistinctValues, Place, as_text, to_numpy
 from dcf.options.table import TableOptions
 
 _SPARED = (0, 1)
@@ -56,7 +56,7 @@ def _as_days(array: pa.ChunkedArray, missing: tuple[str, ...]) -> tuple[str, np.
 class FeatureReading:
     """How a column is to be understood."""
 
-    levels: Coding | None
+    levels: LabelCoding | None
     """If it is categorical."""
     mark: str = "any"
     first_day: float = 0.0
@@ -106,7 +106,7 @@ class FeatureColumn:
         return iter(faults)
 
     def settle(
-        self, values: Values, place: Place, semicolons: bool, remarks: Remarks
+        self, values: DistinctValues, place: Place, semicolons: bool, remarks: Remarks
     ) -> FeatureReading:
         """Decide from the distinct `values`, of which there are only the first if they are many."""
         present = values.select(~blank_levels(values, self._options, _SPARED))
@@ -124,7 +124,7 @@ class FeatureColumn:
         return FeatureReading(None, mark, self.first_day)
 
     @staticmethod
-    def _is_categorical(present: Values, faults: list[Fault]) -> bool:
+    def _is_categorical(present: DistinctValues, faults: list[Fault]) -> bool:
         if faults:
             numeric = are_numbers(present)
             if not present.declared.categorical and (

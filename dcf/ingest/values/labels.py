@@ -1,21 +1,26 @@
-"""What the labels of arms, of other categories and of availability mean."""
+"""What labels mean: those of arms, other categories and availability, and of units and clusters."""
 
 import shlex
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from dcf.core.labels import INITIALS, TRUTH, label_text, listing
 from dcf.core.trial import MAX_ARMS, MAX_CATEGORIES, UNASSIGNED
 from dcf.ingest.log import Remarks
 from dcf.ingest.values.numerals import loose_numbers
+from dcf.ingest.values.raw import holds_byte
 from dcf.ingest.values.sentinels import NO_ANSWER
 from dcf.ingest.values.text import (
     MAX_FRACTIONAL_LEVELS,
     MISSING,
     Declaration,
-    Values,
+    DistinctValues,
     as_text,
     fold,
     from_objects,
@@ -30,10 +35,14 @@ MAX_SPELLINGS = 1024
 _ORDINARY = (-1, 0, 1)
 """An outcome's code for missing must not erase an arm."""
 _AVAILABILITY = {**TRUTH, **INITIALS[0], **INITIALS[1], "available": 1, "unavailable": 0}
+_TYPED_IDS = {
+    r"0|-?[1-9]\d*": pa.int64(),
+    r"\d{4}-\d\d-\d\d( 00:00:00(\.0{1,6})?)?": pa.timestamp("us"),
+}
 
 
 @dataclass(frozen=True)
-class Coding:
+class LabelCoding:
     """Sorted labels, and the position among them of each distinct value, or -1 for none."""
 
     labels: np.ndarray
@@ -42,16 +51,16 @@ class Coding:
     """The label of each code, if value labels name the levels."""
 
     @staticmethod
-    def of(keys: np.ndarray, present: np.ndarray) -> "Coding":
+    def of(keys: np.ndarray, present: np.ndarray) -> "LabelCoding":
         """The coding by `keys`, which hold one entry for each value that is `present`."""
         labels, inverse = np.unique(keys, return_inverse=True)
         positions = np.full(len(present), UNASSIGNED, np.int32)
         positions[present] = inverse
-        return Coding(labels, positions)
+        return LabelCoding(labels, positions)
 
 
 def blank_levels(
-    values: Values, options: TableOptions, spared: Sequence[int] = _ORDINARY
+    values: DistinctValues, options: TableOptions, spared: Sequence[int] = _ORDINARY
 ) -> np.ndarray:
     """Which levels mean nothing. --missing does not reach the `spared` numbers."""
     sentinels = loose_numbers(options.missing)
@@ -63,12 +72,12 @@ def blank_levels(
 
 
 def level_coding(
-    values: Values,
+    values: DistinctValues,
     option: str,
     options: TableOptions,
     remarks: Remarks,
     spared: Sequence[int] = _ORDINARY,
-) -> Coding:
+) -> LabelCoding:
     """The arms of a "treatment" column, or another column's categories.
 
     Codes and the order of categories set their order. Otherwise they are sorted.
@@ -86,28 +95,28 @@ def level_coding(
     if np.isnan(numbers).any():
         names = _level_names(values, options, remarks)
         order = sorted(set(names), key=natural_key)
-        coding = Coding.of(np.array([order.index(name) for name in names]), ~blank)
-        coding = Coding(np.array(order, object), coding.positions)
+        coding = LabelCoding.of(np.array([order.index(name) for name in names]), ~blank)
+        coding = LabelCoding(np.array(order, object), coding.positions)
         if not np.isnan(numbers).all() and not values.declared.ordered:
             remarks.warn(
                 f"Column {values.column!r} mixes numbers and words ({listing(order)}), and each "
                 "is a level of its own. List any that means no value in --missing."
             )
     elif (np.abs(numbers) >= 2**53).any():  # Long ids, which a float would round.
-        coding = Coding.of(to_numpy(values.text), ~blank)
+        coding = LabelCoding.of(to_numpy(values.text), ~blank)
     elif (numbers == np.floor(numbers)).all():
-        coding = Coding.of(numbers.astype(np.int64), ~blank)
+        coding = LabelCoding.of(numbers.astype(np.int64), ~blank)
     else:
-        coding, limit = Coding.of(numbers, ~blank), MAX_FRACTIONAL_LEVELS
-        coding = Coding(np.array([*map(label_text, coding.labels)], object), coding.positions)
+        coding, limit = LabelCoding.of(numbers, ~blank), MAX_FRACTIONAL_LEVELS
+        coding = LabelCoding(np.array([*map(label_text, coding.labels)], object), coding.positions)
     if len(coding.labels) > limit:
         raise values.too_many(option, str(len(coding.labels)), f" ({listing(coding.labels, 4)})")
     coding = _in_declared_order(coding, values)
     codes = _codes(coding, coded, remarks)
-    return Coding(coding.labels, coding.positions.astype(np.int8), codes=codes)
+    return LabelCoding(coding.labels, coding.positions.astype(np.int8), codes=codes)
 
 
-def _in_declared_order(coding: Coding, values: Values) -> Coding:
+def _in_declared_order(coding: LabelCoding, values: DistinctValues) -> LabelCoding:
     """`values` are those that have a position in `coding`."""
     ranks = {word: rank for rank, word in enumerate(values.declared.level_order)}
     words = values.text.to_pylist()
@@ -116,10 +125,12 @@ def _in_declared_order(coding: Coding, values: Values) -> Coding:
     first = np.full(len(coding.labels), len(ranks))
     np.minimum.at(first, coding.positions[coding.positions >= 0], [ranks[w] for w in words])
     order = np.argsort(first)
-    return Coding(coding.labels[order], np.append(np.argsort(order), UNASSIGNED)[coding.positions])
+    return LabelCoding(
+        coding.labels[order], np.append(np.argsort(order), UNASSIGNED)[coding.positions]
+    )
 
 
-def _codes(coding: Coding, coded: Values, remarks: Remarks) -> dict[str, str]:
+def _codes(coding: LabelCoding, coded: DistinctValues, remarks: Remarks) -> dict[str, str]:
     """The level that each labelled code became, where the two are spelled differently."""
     levels = coding.labels[coding.positions[coding.positions >= 0]]
     codes = dict(sorted(zip(coded.text.to_pylist(), map(label_text, levels), strict=True)))
@@ -134,7 +145,7 @@ def _codes(coding: Coding, coded: Values, remarks: Remarks) -> dict[str, str]:
     return {code: level for code, level in codes.items() if code in labels and code != level}
 
 
-def _level_numbers(values: Values, coded: Values, remarks: Remarks) -> np.ndarray:
+def _level_numbers(values: DistinctValues, coded: DistinctValues, remarks: Remarks) -> np.ndarray:
     """Each level as a number, or NaN. Yes and no are 1 and 0 only if there is no third level."""
     words = [word.casefold() for word in values.text.to_pylist()]
     numbers = loose_numbers(words)
@@ -149,7 +160,7 @@ def _level_numbers(values: Values, coded: Values, remarks: Remarks) -> np.ndarra
     return numbers
 
 
-def _level_names(values: Values, options: TableOptions, remarks: Remarks) -> list[str]:
+def _level_names(values: DistinctValues, options: TableOptions, remarks: Remarks) -> list[str]:
     """Each level's name. Of spellings that are merged, the first in code-point order names it."""
     words = values.text.to_pylist()
     keys = {word: fold(word).rstrip(".,;") for word in words}
@@ -167,7 +178,7 @@ def _level_names(values: Values, options: TableOptions, remarks: Remarks) -> lis
     return names
 
 
-def availability(values: Values, options: TableOptions) -> np.ndarray:
+def availability(values: DistinctValues, options: TableOptions) -> np.ndarray:
     """1 for each value that means available, 0 for unavailable and -1 for blank."""
     words = [word.casefold() for word in values.text.to_pylist()]
     numbers = loose_numbers(words)
@@ -184,9 +195,80 @@ def availability(values: Values, options: TableOptions) -> np.ndarray:
     return np.where(blank, -1, meaning).astype(np.int8)
 
 
-def dataset_coding(values: np.ndarray, name: str, option: str, declared: Declaration) -> Coding:
+def dataset_coding(
+    values: np.ndarray, name: str, option: str, declared: Declaration
+) -> LabelCoding:
     """The levels among the distinct `values` of a dataset's variable."""
-    distinct = Values(name, as_text(from_objects(values)), lambda _: "the dataset", declared)
+    distinct = DistinctValues(
+        name, as_text(from_objects(values)), lambda _: "the dataset", declared
+    )
     if len(distinct) > MAX_SPELLINGS:
         raise distinct.too_many(option, f"more than {MAX_SPELLINGS:,}")
     return level_coding(distinct, option, TableOptions.parse({}), Remarks())
+
+
+def unit_coding(values: DistinctValues, remarks: Remarks, what: str = "unit") -> LabelCoding:
+    """Ids are labels: only a blank is no unit, and 007 is not 7."""
+    present = to_numpy(pc.binary_length(values.text)) > 0
+    values = (values if present.all() else values.select(present)).named()
+    for pattern, kind in _TYPED_IDS.items():
+        if all(
+            some.matches(pattern).all() for some in (replace(values, text=values.text[:1]), values)
+        ):
+            with suppress(pa.ArrowInvalid):  # Too long for int64, or no real date: they stay text.
+                return LabelCoding.of(to_numpy(values.text.cast(kind)), present)
+    order = to_numpy(pc.sort_indices(values.text))
+    ordered = values.text.take(order)
+    leads = np.append(True, to_numpy(pc.not_equal(ordered[1:], ordered[:-1])))
+    positions = np.full(len(present), UNASSIGNED, np.int32)
+    positions[np.flatnonzero(present)[order]] = np.cumsum(leads) - 1
+    _warn_of_damaged_ids(values, int(leads.sum()), remarks, what)
+    return LabelCoding(to_numpy(ordered.filter(leads)), positions)
+
+
+def _warn_of_damaged_ids(values: DistinctValues, count: int, remarks: Remarks, what: str) -> None:
+    holds = f"Column {values.column!r} holds"
+    text = pa.chunked_array([values.text])
+    if holds_byte(text, "+") and (rounded := values.matches(r"\d[.,]\d+[eE]\+\d+")).any():
+        remarks.warn(
+            f"{holds} {values.show(rounded)}, which looks like a long id that lost digits; "
+            f"different {what}s may have become one."
+        )
+    digits = values.matches(r"-?\d+")
+    if 0.5 <= digits.mean() < 1:
+        remarks.warn(f"{holds} {values.show(~digits)}, which was read as the name of a {what}.")
+    alike = pc.utf8_lower(values.text)
+    if pc.string_is_ascii(alike).false_count:
+        alike = pc.utf8_normalize(alike, "NFKC")
+    if holds_byte(text, "."):
+        alike = pc.replace_substring_regex(alike, r"^(\d+)\.0+$|\.$", r"\1")
+    if not alike.equals(values.text) and len(pc.unique(alike)) < count:
+        spellings = pd.DataFrame({"id": to_numpy(values.text), "alike": to_numpy(alike)})
+        spellings = spellings.drop_duplicates()
+        twin = spellings.alike[spellings.alike.duplicated()].iloc[0]
+        twins = listing(spellings.id[spellings.alike == twin])
+        remarks.warn(f"{holds} {twins}, which were read as different {what}s.")
+
+
+def cluster_coding(values: DistinctValues, options: TableOptions, remarks: Remarks) -> LabelCoding:
+    """Clusters are named as units are, but a word such as NA is no cluster."""
+    blank = pa.array(blank_levels(values, options))
+    return unit_coding(replace(values, text=pc.if_else(blank, "", values.text)), remarks, "cluster")
+
+
+def joined_ids(columns: Sequence[DistinctValues], members: Sequence[np.ndarray]) -> DistinctValues:
+    """Ids such as FR/DE for the combinations of several columns' values, which `members` index.
+
+    A part that holds the slash is quoted, so that a/b with c is not a with b/c.
+    """
+    parts = []
+    for values, index in zip(columns, members, strict=True):
+        text = values.named().text
+        quoted = pc.binary_join_element_wise('"', pc.replace_substring(text, '"', '""'), '"', "")
+        text = pc.if_else(pc.match_substring_regex(text, '[/"]'), quoted, text)
+        parts.append(pc.if_else(pc.equal(text, ""), None, text).take(index))
+    return DistinctValues(
+        ",".join(values.column for values in columns),
+        pc.binary_join_element_wise(*parts, "/").fill_null(""),
+        lambda i: columns[0].place(int(members[0][i])),
+    )

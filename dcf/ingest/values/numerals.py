@@ -11,7 +11,7 @@ from dcf.core.labels import TRUTH
 from dcf.ingest.log import Remarks
 from dcf.ingest.values.raw import ends_in_digits, holds_byte
 from dcf.ingest.values.sightings import Fault, RowOf, Sightings, raise_first
-from dcf.ingest.values.text import MISSING, Place, Values, as_text, to_numpy
+from dcf.ingest.values.text import MISSING, DistinctValues, Place, as_text, to_numpy
 
 _SPACERS = " '’\u00a0\u202f\u2009"
 _MARKS = {"point": (".", ","), "comma": (",", ".")}
@@ -24,7 +24,7 @@ NO_NUMBER = (
 INFINITE = "which is infinite. Correct it, or list it in --missing."
 
 
-def _reading(values: Values, decimal: str) -> np.ndarray:
+def _reading(values: DistinctValues, decimal: str) -> np.ndarray:
     """Each value under one decimal mark; NaN where it is no number under that mark."""
     mark, group = _MARKS[decimal]
     whole = rf"\d+|[1-9]\d{{0,2}}([{group}{_SPACERS}]\d{{3}})+"
@@ -38,14 +38,14 @@ def _reading(values: Values, decimal: str) -> np.ndarray:
     return numbers
 
 
-def are_numbers(values: Values) -> np.ndarray:
+def are_numbers(values: DistinctValues) -> np.ndarray:
     """Which values are numbers under at least one decimal mark."""
     return ~(np.isnan(_reading(values, "point")) & np.isnan(_reading(values, "comma")))
 
 
 def loose_numbers(words: Sequence[str]) -> np.ndarray:
     """The number that each word most likely is, or NaN; for comparing labels, not for outcomes."""
-    values = Values("", as_text(pa.array(words, pa.string())), str)
+    values = DistinctValues("", as_text(pa.array(words, pa.string())), str)
     readings = (_reading(values, mark) for mark in _MARKS)
     best, other = sorted(readings, key=lambda numbers: np.isnan(numbers).sum())
     return np.where(np.isnan(best), other, best)
@@ -66,7 +66,7 @@ class DecimalMark:
         proven = [mark for mark in _MARKS if f"only {mark}" in self._seen]
         return self._given or min(proven, key=lambda m: self._seen.row(f"only {m}"), default=None)
 
-    def read(self, values: Values, row_of: RowOf) -> dict[str, np.ndarray]:
+    def read(self, values: DistinctValues, row_of: RowOf) -> dict[str, np.ndarray]:
         """The values under each mark that is still possible; NaN for those that are no number."""
         readings = {mark: _reading(values, mark) for mark in _MARKS}
         point, comma = (~np.isnan(numbers) for numbers in readings.values())
@@ -142,7 +142,7 @@ class NumberColumn:
             if len(self._sentinels):
                 readings[mark] = np.where(np.isin(numbers, self._sentinels), np.nan, numbers)
             if (infinite := np.isinf(numbers)).any():
-                values = Values(self.seen.column, as_text(array.combine_chunks()), str)
+                values = DistinctValues(self.seen.column, as_text(array.combine_chunks()), str)
                 wrong = infinite & ~values.among(self._missing_words)
                 self.seen.look(
                     "infinite text" if is_text else "infinite", values, wrong, row.__add__
@@ -173,7 +173,7 @@ class NumberColumn:
                 return {"any": plain}
         encoded = pc.dictionary_encode(array.combine_chunks(), null_encoding="encode")
         codes = to_numpy(encoded.indices)
-        values = Values(self.seen.column, as_text(encoded.dictionary), str)
+        values = DistinctValues(self.seen.column, as_text(encoded.dictionary), str)
         worded = np.full(len(values), np.nan)
         for truth in (0, 1):
             worded[values.among(word for word in TRUTH if TRUTH[word] == truth)] = truth

@@ -12,7 +12,7 @@ import numpy as np
 
 from dcf.core.errors import InputError
 from dcf.core.labels import shorten
-from dcf.ingest.values.text import Place, Values
+from dcf.ingest.values.text import DistinctValues, Place
 
 RowOf = Callable[[int], int]
 """The row in which the value at a position was first seen."""
@@ -43,7 +43,7 @@ class Sightings:
             if kind not in self.first or start + row < self.row(kind):
                 self.first[kind] = start + row, shorten(text)
 
-    def look(self, kind: str, values: Values, which: np.ndarray, row_of: RowOf) -> None:
+    def look(self, kind: str, values: DistinctValues, which: np.ndarray, row_of: RowOf) -> None:
         if which.any():
             index = int(np.argmax(which))
             self.add({kind: (row_of(index), values.text[index].as_py())})

@@ -10,9 +10,8 @@ from dcf.core.errors import InputError
 from dcf.core.labels import label_text
 from dcf.core.trial import TimeOrder
 from dcf.ingest.log import Remarks
-from dcf.ingest.values.dates import names_weeks
-from dcf.ingest.values.labels import Coding
-from dcf.ingest.values.packed import calendar_format
+from dcf.ingest.values.dates import calendar_format, names_weeks
+from dcf.ingest.values.labels import LabelCoding
 from dcf.options.roles import TIME
 from dcf.options.table import TableOptions, split_bin
 
@@ -22,7 +21,7 @@ _FIRST_MONDAY = np.datetime64("1970-01-05", "us")
 
 
 @dataclass(frozen=True)
-class Times(Coding):
+class Times(LabelCoding):
     order: TimeOrder = "natural"
     before_binning: np.ndarray | None = None
     """Each distinct value's position before binning, which orders the rows of one bin."""
@@ -90,7 +89,7 @@ def binned(times: Times, width: str) -> Times:
     elif unit:
         starts = starts.astype(f"datetime64[{unit}]").astype("datetime64[us]")
     present = times.positions >= 0
-    coding = Coding.of(starts[times.positions[present]], present)
+    coding = LabelCoding.of(starts[times.positions[present]], present)
     return Times(coding.labels, coding.positions, before_binning=times.positions)
 
 

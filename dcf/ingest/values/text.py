@@ -47,7 +47,7 @@ class Declaration:
 
 
 @dataclass(frozen=True)
-class Values:
+class DistinctValues:
     """Some values of one column as trimmed text without nulls, and where each was first seen."""
 
     column: str
@@ -60,11 +60,11 @@ class Values:
     def __len__(self) -> int:
         return len(self.text)
 
-    def select(self, keep: np.ndarray) -> "Values":
+    def select(self, keep: np.ndarray) -> "DistinctValues":
         kept = np.flatnonzero(keep)
         return replace(self, text=self.text.take(kept), place=lambda i: self.place(int(kept[i])))
 
-    def named(self) -> "Values":
+    def named(self) -> "DistinctValues":
         """With value labels in place of codes, as categories in the order of the codes.
 
         Codes that share a label stay apart, as "Smith (7)" and "Smith (9)".

@@ -10,18 +10,17 @@ import pyarrow.compute as pc
 from dcf.core.errors import InputError, nearest
 from dcf.core.labels import label_text, listing
 from dcf.ingest.log import Remarks
-from dcf.ingest.values.dates import read_clocks, read_dates, read_formatted
-from dcf.ingest.values.labels import Coding
+from dcf.ingest.values.dates import read_clocks, read_dates, read_dotted, read_formatted
+from dcf.ingest.values.labels import LabelCoding
 from dcf.ingest.values.numerals import DecimalMark, are_numbers
-from dcf.ingest.values.packed import read_dotted
 from dcf.ingest.values.sightings import Sightings
 from dcf.ingest.values.spacing import Times, binned, check_spacing
-from dcf.ingest.values.text import MISSING, Values, fold, natural_key, to_numpy
+from dcf.ingest.values.text import MISSING, DistinctValues, fold, natural_key, to_numpy
 from dcf.options.table import TableOptions
 
 
 def time_coding(
-    columns: Sequence[Values],
+    columns: Sequence[DistinctValues],
     combinations: Sequence[np.ndarray],
     semicolons: bool,
     options: TableOptions,
@@ -48,7 +47,7 @@ def time_coding(
 
 
 def _one_column(
-    values: Values,
+    values: DistinctValues,
     first: bool,
     alone: bool,
     semicolons: bool,
@@ -59,7 +58,7 @@ def _one_column(
     present = ~values.among(word for word in MISSING if word not in listed)
     values = values.select(present).named()
     if not len(values):
-        return Times(**vars(Coding.of(np.empty(0, np.int64), present)))
+        return Times(**vars(LabelCoding.of(np.empty(0, np.int64), present)))
     if options.time_order and alone:
         return _in_order(values, present, options.time_order)
     keys: np.ndarray | None
@@ -71,7 +70,7 @@ def _one_column(
     elif (keys := read_clocks(values)) is None:
         keys = read_dates(values, options, remarks)
     if keys is not None:
-        return Times(**vars(Coding.of(keys, present)))
+        return Times(**vars(LabelCoding.of(keys, present)))
     named = values.among(options.time_order).any()
     declared = values.declared.categories if values.declared.ordered else ()
     if order := (options.time_order if named else declared):
@@ -80,7 +79,7 @@ def _one_column(
 
 
 def _numbers(
-    values: Values, semicolons: bool, options: TableOptions, remarks: Remarks
+    values: DistinctValues, semicolons: bool, options: TableOptions, remarks: Remarks
 ) -> np.ndarray:
     if values.matches(r"-?\d+").all():
         try:
@@ -103,7 +102,7 @@ def _numbers(
     return numbers
 
 
-def _in_order(values: Values, present: np.ndarray, order: Sequence[str]) -> Times:
+def _in_order(values: DistinctValues, present: np.ndarray, order: Sequence[str]) -> Times:
     exact = {word: rank for rank, word in enumerate(order)}
     folded = {fold(word): rank for word, rank in exact.items()}
     words = values.text.to_pylist()
@@ -111,12 +110,12 @@ def _in_order(values: Values, present: np.ndarray, order: Sequence[str]) -> Time
     if (unlisted := ranks < 0).any():
         hint = nearest(words[int(np.argmax(unlisted))], order)
         raise values.fault(unlisted, f"which --time-order does not list.{hint}")
-    coding = Coding.of(ranks, present)
+    coding = LabelCoding.of(ranks, present)
     return Times(np.array(order, object)[coding.labels], coding.positions, "given")
 
 
 def _in_guessed_order(
-    values: Values, present: np.ndarray, options: TableOptions, remarks: Remarks
+    values: DistinctValues, present: np.ndarray, options: TableOptions, remarks: Remarks
 ) -> Times:
     order = sorted(set(values.text.to_pylist()), key=natural_key)
     spellings: dict[str, str] = {}
@@ -153,12 +152,12 @@ def _combine(parts: Sequence[Times], combinations: Sequence[np.ndarray]) -> Time
     positions = positions[:, present]
     if [part.labels.dtype.kind for part in parts] == ["M", "m"]:
         moments = parts[0].labels[positions[0]] + parts[1].labels[positions[1]]
-        return Times(**vars(Coding.of(moments, present)))
+        return Times(**vars(LabelCoding.of(moments, present)))
     distinct, inverse = np.unique(positions, axis=1, return_inverse=True)
     names = [_as_names(part.labels)[row] for part, row in zip(parts, distinct, strict=True)]
     orders = {part.order for part in parts}
     return Times(
         np.array(["/".join(words) for words in zip(*names, strict=True)], object),
-        Coding.of(inverse.ravel(), present).positions,
+        LabelCoding.of(inverse.ravel(), present).positions,
         "guessed" if "guessed" in orders else "given" if "given" in orders else "natural",
     )

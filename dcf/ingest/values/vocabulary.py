@@ -185,14 +185,16 @@ class Codebook:
             arrays["rows"] = rows.astype(np.min_scalar_type(rows.max()))
         return arrays
 
-    def absorb(self, books: Sequence[Arrays], starts: Sequence[int]) -> list[np.ndarray]:
-        """For the books of chunks that begin at rows `starts`, the code here of each entry."""
-        columns = [[_unpacked(book[str(i)]) for book in books] for i in range(len(self.columns))]
+    def absorb(self, chunks: Sequence[Arrays], starts: Sequence[int]) -> list[np.ndarray]:
+        """For packed Codebooks of chunks that begin at rows `starts`, each entry's code here."""
+        columns = [
+            [_unpacked(packed[str(i)]) for packed in chunks] for i in range(len(self.columns))
+        ]
         rows = [
-            np.add(book["rows"], start, dtype=np.int64)
-            if "rows" in book
+            np.add(packed["rows"], start, dtype=np.int64)
+            if "rows" in packed
             else np.arange(start, start + len(values))
-            for book, start, values in zip(books, starts, columns[0], strict=True)
+            for packed, start, values in zip(chunks, starts, columns[0], strict=True)
         ]
         edges, all_rows = np.cumsum([0, *map(len, rows)]), np.concatenate(rows)
         codes = []
@@ -206,10 +208,12 @@ class Codebook:
         return np.split(self._combine(codes, all_rows), edges[1:-1])
 
 
-def entries_before(book: Arrays, row: int) -> Arrays:
+def entries_before(packed: Arrays, row: int) -> Arrays:
     """Of a packed Codebook in the order of first rows, the entries that are seen above `row`."""
-    count = int(np.count_nonzero(book["rows"] < row)) if "rows" in book else row
-    return {n: a[:count] if n == "rows" else _packed(_unpacked(a)[:count]) for n, a in book.items()}
+    count = int(np.count_nonzero(packed["rows"] < row)) if "rows" in packed else row
+    return {
+        n: a[:count] if n == "rows" else _packed(_unpacked(a)[:count]) for n, a in packed.items()
+    }
 
 
 def _packed(values: pa.Array) -> np.ndarray:
