@@ -73,8 +73,8 @@ def _sections() -> Iterator[str]:
         rows = [[f"`{n}`", ", ".join(v.dims), v.dtype, v.meaning] for n, v in variables.items()]
         if kind == "tuning":
             own = {n: v for m in methods for n, v in m.stores.items() if n not in variables}
-            public = {n: v for n, v in own.items() if v.meaning != "Internal."}
-            rows += [[f"`{n}`", ", ".join(v.dims), "float64", v.meaning] for n, v in public.items()]
+            public = {n: v for n, v in own.items() if not v.private}
+            rows += [[f"`{n}`", ", ".join(v.dims), v.dtype, v.meaning] for n, v in public.items()]
         yield f"### {kind}.zarr"
         yield _table(["Variable", "Dimensions", "Type", "Meaning"], rows)
 

@@ -5,8 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from dcf.methods._blend import from_both, from_factors, from_neighbours
-from dcf.methods._calibration import fit, predict
+from dcf.methods._calibration import fit, from_both, from_factors, from_neighbours, predict
 from dcf.methods._heldout import HeldOut
 from dcf.neighbours.finder import Neighbours
 from dcf.options.simulation import SimulationOptions
@@ -40,8 +39,8 @@ def analyse():
 
     def analyse(y, eta=0.024, sample=None):
         held = HeldOut.of(y[:sample], len(y), seed=0)
-        blind = neighbours_of(np.where(held.choosing, np.nan, held.outcome), y, eta)
-        model = fit(held, blind, np.sqrt(eta / 2), np.random.default_rng(0)).final
+        held_out = neighbours_of(np.where(held.choosing, np.nan, held.outcome), y, eta)
+        model = fit(held, held_out, np.sqrt(eta / 2), np.random.default_rng(0)).final
         return SimpleNamespace(y=y, near=neighbours_of(y, y, eta), model=model)
 
     return analyse

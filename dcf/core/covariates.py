@@ -7,18 +7,30 @@ import numpy as np
 
 from dcf.core.trial import Block, Feature
 
+MISSING = -2
+"""As a `Term.level`: the indicator that the feature has no value."""
+_TAIL = 0.1
+"""Percent at each end that is drawn in, so that a wild value cannot make a wild estimate."""
+_INDICATOR_SCALE = 0.5
+"""The standard deviation of an even split. A rare level's own would blow its column up."""
+
 
 @dataclass(frozen=True)
 class Term:
-    """A number in standard units, or the indicator of one level of a category."""
+    """A number, or the indicator of one level of a category, less `mean` and over `scale`."""
 
     feature: Feature
     level: int | None = None
     mean: float = 0.0
     scale: float = 1.0
+    low: float = -np.inf
+    """A number is first brought within `low` and `high`."""
+    high: float = np.inf
 
     @property
     def name(self) -> str:
+        if self.level == MISSING:
+            return f"{self.feature.name} missing"
         if self.feature.levels is None or self.level is None:
             return self.feature.name
         return f"{self.feature.name}={self.feature.levels[self.level]}"
@@ -26,9 +38,21 @@ class Term:
     def values(self, block: Block) -> np.ndarray:
         """(units, times); NaN where missing."""
         values = self.feature.values(block)
+        return np.where(np.isnan(values), np.nan, self._encoded(values))
+
+    def filled(self, block: Block) -> np.ndarray:
+        """(units, times); a missing number counts as the mean, and a missing category as none."""
+        values = self.feature.values(block)
         if self.level is None:
-            return (values - self.mean) / self.scale
-        return np.where(np.isnan(values), np.nan, values == self.level)
+            values = np.where(np.isnan(values), self.mean, values)
+        return self._encoded(values)
+
+    def _encoded(self, values: np.ndarray) -> np.ndarray:
+        if self.level is None:
+            column = values.clip(self.low, self.high)
+        else:
+            column = np.isnan(values) if self.level == MISSING else values == self.level
+        return (column - self.mean) / self.scale
 
 
 def terms_of(features: Iterable[Feature], sample: Block) -> list[Term]:
@@ -43,4 +67,29 @@ def terms_of(features: Iterable[Feature], sample: Block) -> list[Term]:
             terms.append(Term(feature, None, float(mean), float(scale)))
         else:
             terms += [Term(feature, k) for k in range(len(feature.levels)) if k != values.min()]
+    return terms
+
+
+def centred_terms(feature: Feature, sample: Block, seen: np.ndarray) -> list[Term]:
+    """A feature's terms for a regression that shrinks its slopes, and that keeps every cell.
+
+    Each varies over the `seen` cells of the sample, and has mean 0 there. Being missing is a level.
+    """
+    values = feature.values(sample)[seen]
+    known = values[~np.isnan(values)]
+    terms, indicators = [], {MISSING: np.isnan(values)}
+    if feature.levels is not None:
+        indicators |= {int(level): values == level for level in np.unique(known)}
+        # The commonest level follows from the rest, and would hide them.
+        del indicators[max(indicators, key=lambda level: indicators[level].sum())]
+    elif known.size:
+        low, high = np.percentile(known, [_TAIL, 100 - _TAIL], method="nearest")
+        if low == high:
+            low, high = known.min(), known.max()
+        if low < high:
+            known = known.clip(low, high)
+            terms.append(Term(feature, None, known.mean(), known.std(), low, high))
+    for level, indicator in indicators.items():
+        if indicator.std() > 0:
+            terms.append(Term(feature, level, indicator.mean(), _INDICATOR_SCALE))
     return terms

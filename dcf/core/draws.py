@@ -46,10 +46,10 @@ def cell_draws(key: int, ids: np.ndarray, times: int) -> np.ndarray:
     return out
 
 
-def sample_size(times: int, cells: int, least: int = 64, most: float = 4096) -> int:
+def sample_size(times: float, cells: int, least: int = 64, most: float = 4096) -> int:
     """The units in a sample that is to hold about `cells` cells, kept from `least` to `most`.
 
     What is shared by the units at a time is learnt across them, hence the floor. At the ceiling it
     is known to 1/64 of one unit's noise.
     """
-    return int(min(most, max(least, cells // times)))
+    return int(min(most, max(least, cells / times)))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dcf.core.errors import InputError
-from dcf.core.layers import Values
+from dcf.core.layers import OutcomeSummary
 
 _FAR = 25.0
 """Of η: a mean this near its bound still leaves weights that float64 can divide by."""
@@ -17,10 +17,10 @@ _WIDEST = 4.0
 
 def detect(outcomes: np.ndarray) -> str:
     """The family of some outcomes, NaN where missing."""
-    return resolve("auto", Values.of(outcomes[~np.isnan(outcomes)]))
+    return resolve("auto", OutcomeSummary.of(outcomes[~np.isnan(outcomes)]))
 
 
-def resolve(asked: str, values: Values) -> str:
+def resolve(asked: str, values: OutcomeSummary) -> str:
     """The family that was asked for, if the outcomes allow it, or for "auto" the one they show."""
     if asked == "auto":
         if not values.whole or values.smallest < 0 or values.smallest == values.largest:
@@ -58,7 +58,7 @@ class Family:
         """d mean / d η."""
         return 1.0
 
-    def variance(self, mean: np.ndarray, clumping: float) -> Any:
+    def variance(self, mean: np.ndarray, overdispersion: float) -> Any:
         """Of an outcome, over the model's noise level."""
         return 1.0
 
@@ -80,7 +80,7 @@ class Binary(Family):
     def slope(self, mean: np.ndarray, variance: Any = 0.0) -> Any:
         return mean * (1 - mean) / np.sqrt(1 + np.pi / 8 * variance)
 
-    def variance(self, mean: np.ndarray, clumping: float) -> Any:
+    def variance(self, mean: np.ndarray, overdispersion: float) -> Any:
         return mean * (1 - mean)
 
     def bounds(self) -> tuple[float, float]:
@@ -88,7 +88,7 @@ class Binary(Family):
 
 
 class Count(Family):
-    """The log link, with the negative binomial's variance μ·(1 + clumping·μ)."""
+    """The log link, with the negative binomial's variance μ·(1 + overdispersion·μ)."""
 
     linear = False
 
@@ -101,8 +101,8 @@ class Count(Family):
     def slope(self, mean: np.ndarray, variance: Any = 0.0) -> Any:
         return mean
 
-    def variance(self, mean: np.ndarray, clumping: float) -> Any:
-        return mean * (1 + clumping * mean)
+    def variance(self, mean: np.ndarray, overdispersion: float) -> Any:
+        return mean * (1 + overdispersion * mean)
 
     def bounds(self) -> tuple[float, float]:
         return 0.0, np.inf

@@ -1,14 +1,15 @@
 """Layers, the cells seen under one arm within one context, and what a whole trial has in each."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from dcf.core.compiled import loop
 from dcf.core.errors import InputError
-from dcf.core.trial import LARGEST_OUTCOME, Block
+from dcf.core.reduction import STACKED, Reduction, Sums
+from dcf.core.trial import LARGEST_OUTCOME, Block, Units
 
 _FLOAT32_RANGE = 300
 """float32 holds a value of this many standard deviations to 2·10⁻⁵ of one."""
@@ -60,7 +61,7 @@ def _tally(
                 unit_arms[i] |= np.uint64(1) << np.uint64(arm)
 
 
-class Values(NamedTuple):
+class OutcomeSummary(NamedTuple):
     """A summary of some outcomes."""
 
     size: int
@@ -71,19 +72,21 @@ class Values(NamedTuple):
     whole: bool
 
     @staticmethod
-    def of(seen: np.ndarray) -> "Values":
+    def of(seen: np.ndarray) -> "OutcomeSummary":
         if not seen.size:
-            return Values(0, 0, 0, np.inf, -np.inf, True)
+            return OutcomeSummary(0, 0, 0, np.inf, -np.inf, True)
         whole = bool((seen == np.floor(seen)).all())
-        return Values(seen.size, seen.mean(), seen.var(), seen.min(), seen.max(), whole)
+        return OutcomeSummary(seen.size, seen.mean(), seen.var(), seen.min(), seen.max(), whole)
 
     @staticmethod
-    def combine(parts: Sequence[np.ndarray]) -> "Values":
-        sizes, means, variances, smallest, largest, whole = np.array(parts).T
-        shares = sizes / max(sizes.sum(), 1)
-        mean = shares @ means
-        variance = shares @ (variances + (means - mean) ** 2)
-        return Values(sizes.sum(), mean, variance, smallest.min(), largest.max(), whole.all())
+    def of_blocks(blocks: Mapping[str, np.ndarray]) -> "OutcomeSummary":
+        """From each field's (blocks,) values."""
+        size = blocks["size"].sum()
+        shares = blocks["size"] / max(size, 1)
+        mean = shares @ blocks["mean"]
+        variance = shares @ (blocks["variance"] + (blocks["mean"] - mean) ** 2)
+        smallest, largest = blocks["smallest"].min(), blocks["largest"].max()
+        return OutcomeSummary(size, mean, variance, smallest, largest, bool(blocks["whole"].all()))
 
 
 def others_mean(mean: np.ndarray, count: np.ndarray, own: np.ndarray) -> np.ndarray:
@@ -91,7 +94,8 @@ def others_mean(mean: np.ndarray, count: np.ndarray, own: np.ndarray) -> np.ndar
     return mean + (mean - own) / np.where(count > 1, count - 1, np.nan)
 
 
-def survey_block(block: Block, arms: int, strata: int) -> dict[str, np.ndarray]:
+def _count_block(units: Units, arms: int, strata: int) -> Sums:
+    block = units.block
     shape = arms, strata, block.outcome.shape[1]
     count, total = np.zeros(shape, np.int64), np.zeros(shape)
     unit_arms = np.zeros(len(block), np.uint64)
@@ -105,33 +109,37 @@ def survey_block(block: Block, arms: int, strata: int) -> dict[str, np.ndarray]:
             f"The trial holds the outcome {seen[extreme][0]:g}, and dcf takes none beyond "
             f"±{LARGEST_OUTCOME:g}. If it means missing, make it NaN or list it in --missing."
         )
-    values = np.array(Values.of(seen), np.float64)
-    return {"count": count, "total": total, "unit_arms": unit_arms, "values": values}
+    summary = OutcomeSummary.of(seen)._asdict()
+    outcomes = {name: np.array([value], np.float64) for name, value in summary.items()}
+    return {"count": count, "total": total, STACKED: {"unit_arms": unit_arms, "outcomes": outcomes}}
 
 
 @dataclass(frozen=True)
-class Survey:
+class LayerCounts:
+    """What a whole trial has in each layer."""
+
     count: np.ndarray
     """(arms, strata, times) cells seen."""
     time_mean: np.ndarray
     """(arms, strata, times); NaN where nobody is seen."""
     unit_arms: np.ndarray
     """(units,) uint64: bit a says that the unit is ever seen under arm a."""
-    values: Values
+    outcomes: OutcomeSummary
 
     @staticmethod
-    def combine(parts: Sequence[Mapping[str, np.ndarray]]) -> "Survey":
-        count, total = (np.sum([p[name] for p in parts], axis=0) for name in ("count", "total"))
-        return Survey(
-            count,
-            np.divide(total, count, np.full(count.shape, np.nan), where=count > 0),
-            np.concatenate([part["unit_arms"] for part in parts]),
-            Values.combine([part["values"] for part in parts]),
-        )
+    def of(sums: Sums) -> "LayerCounts":
+        count, stacked = sums["count"], sums[STACKED]
+        time_mean = np.divide(sums["total"], count, np.full(count.shape, np.nan), where=count > 0)
+        outcomes = OutcomeSummary.of_blocks(stacked["outcomes"])
+        return LayerCounts(count, time_mean, stacked["unit_arms"], outcomes)
+
+    def without_units(self) -> "LayerCounts":
+        """What tasks need, which does not grow with the units."""
+        return replace(self, unit_arms=np.empty(0, np.uint64))
 
     @property
     def spread(self) -> float:
-        return float(np.sqrt(self.values.variance))
+        return float(np.sqrt(self.outcomes.variance))
 
     def others_mean(self, layer: tuple[int, int], own: np.ndarray) -> np.ndarray:
         """For (units, times) outcomes seen in a layer, the mean of the other units at the time."""
@@ -143,8 +151,12 @@ class Survey:
     @property
     def precision(self) -> str:
         """The type in which estimates are right to 10⁻⁴ of the outcomes' spread."""
-        largest = max(-self.values.smallest, self.values.largest)
+        largest = max(-self.outcomes.smallest, self.outcomes.largest)
         return "float32" if 1e-30 < largest <= _FLOAT32_RANGE * self.spread else "float64"
+
+
+COUNTS = Reduction("counts", _count_block, finalise=LayerCounts.of)
+"""It takes the numbers of arms and of strata."""
 
 
 def centres(time_mean: np.ndarray, spread: float) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""The low-rank model and the outcome families."""
+"""Low-rank models of outcomes with missing cells: what `factor`, `blend` and `auto` share."""

@@ -1,8 +1,9 @@
 """Probabilistic PCA with missing cells, fitted by variational Bayes (Ilin and Raiko, 2010).
 
-Y[i, t] = ⟨R[arm, t], (1, z[i])⟩ + noise, where z[i] is standard normal. The rows R share a normal
-prior that is learnt from all times, so a time with few outcomes borrows from the others; `arms`
-ties the rows of several arms together. A step finds z given R, and then R given z.
+Y[i, t] = ⟨R[t], (1, z[i])⟩ + noise, where z[i] is standard normal. The rows R share a normal prior
+that is learnt from all times, so a time with few outcomes borrows from the others. A step finds z
+given R, and then R given z. `methods.auto` states the objective, and takes the same steps with the
+rows of several arms tied together.
 """
 
 from dataclasses import replace
@@ -10,10 +11,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcf.lowrank.arms import Arms, tie
-from dcf.lowrank.beliefs import Units, flat, noise_of, outer, rows_of, units_given, with_one
-from dcf.lowrank.latent import COMMON_NOISE, NOISE_FLOOR, Cells, Latent, noise_dof
-from dcf.lowrank.regression import regress
+from dcf.lowrank.posterior import (
+    COMMON_NOISE,
+    NOISE_FLOOR,
+    CellPosterior,
+    Latent,
+    RowPosterior,
+    UnitPosterior,
+    WeightedCells,
+    flat,
+    noise_dof,
+    outer,
+    own_arm,
+    predictor_mean,
+    predictor_variance,
+    unit_posterior,
+    with_one,
+)
+from dcf.lowrank.regression import diagonal, regress
 
 MAX_STEPS = 25
 """Past this, what still moves is a weak component, by far less than its own uncertainty."""
@@ -35,9 +50,43 @@ class NoiseLaw(NamedTuple):
 NORMAL = NoiseLaw()
 
 
-def start(cells: Cells, weighted: bool, arms: Arms | None = None) -> Latent:
+def _rows_of(model: Latent) -> RowPosterior:
+    return RowPosterior(model.rows[None], model.row_variance[None])
+
+
+def posterior(model: Latent, cells: WeightedCells) -> CellPosterior:
+    """θ given each unit's outcomes."""
+    rows, noise = _rows_of(model), model.noise_model
+    units = unit_posterior(rows, noise, cells)
+    (estimate,) = predictor_mean(rows.mean, units.z)
+    (variance,) = predictor_variance(rows, units, noise)
+    return CellPosterior(estimate, variance, units.z, units.noise_ratio(noise))
+
+
+def drawn_residuals(
+    model: Latent, cells: WeightedCells, rng: np.random.Generator, rows: RowPosterior | None = None
+) -> np.ndarray:
+    """√weight·(outcome − a random draw of θ), 0 where unseen: noise, if the model misses nothing.
+
+    Residuals from the estimate would not do, since fitting leaves its own pattern in them. With
+    several arms, `rows` are theirs and `model` is the part that they share.
+    """
+    rows, noise = rows or _rows_of(model), model.noise_model
+    units = unit_posterior(rows, noise, cells)
+    covariance = (units.noise_ratio(noise) * units.weight)[:, None, None] * units.covariance
+    z_error = np.linalg.cholesky(covariance) @ rng.standard_normal((*units.z.shape, 1))
+    loading_error = np.sqrt(model.loading_variance) * rng.standard_normal(model.loadings.shape)
+    mean_error = np.sqrt(model.mean_variance) * rng.standard_normal(model.mean.shape)
+    drawn_rows = rows.mean.copy()
+    drawn_rows[..., : 1 + model.rank] += np.column_stack([mean_error, loading_error])
+    drawn = own_arm(predictor_mean(drawn_rows, units.z + z_error[..., 0]), cells.arm)
+    root_weight = np.sqrt(np.where(cells.weight > 0, cells.weight, 1))
+    return (cells.values - cells.weight * drawn) / root_weight
+
+
+def start(cells: WeightedCells, weighted: bool) -> Latent:
     """The model with no factor, for outcomes of mean about 0 and variance about 1."""
-    count = cells.mask.sum(axis=0) + 1
+    count = cells.weight.sum(axis=0) + 1
     none = np.zeros((len(count), 0))
     return Latent(
         mean=cells.values.sum(axis=0) / count,
@@ -49,7 +98,6 @@ def start(cells: Cells, weighted: bool, arms: Arms | None = None) -> Latent:
         noise=1.0,
         noise_dof=COMMON_NOISE,
         weighted=float(weighted),
-        arms=arms,
     )
 
 
@@ -59,64 +107,66 @@ def extend(model: Latent, loadings: np.ndarray, variance: float = 0.0) -> Latent
         model,
         loadings=np.hstack([model.loadings, loadings]),
         loading_variance=np.hstack([model.loading_variance, np.full_like(loadings, variance)]),
-        type_share=np.zeros(model.loadings.shape[1] + loadings.shape[1]),
-        arms=model.arms and model.arms.widened(loadings.shape[1]),
+        type_share=np.zeros(model.rank + loadings.shape[1]),
     )
 
 
-def refine(model: Latent, cells: Cells, rank: int | None = None) -> Latent:
-    """Take steps until the noise settles; `settled` is false if MAX_STEPS came first."""
-    counts = cells.mask.sum(axis=0)
+def refine(model: Latent, cells: WeightedCells, rank: int | None = None) -> Latent:
+    """Take steps until the noise settles; `converged` is false if MAX_STEPS came first."""
+    (units, times), outcomes = cells.weight.shape, cells.weight.sum()
     for number in range(MAX_STEPS):
         previous, model = model, step(model, cells, rank)
-        size = model.loadings.shape[1]
-        parameters = size * len(cells.mask) + (size + 1) * len(counts)
-        if number and abs(previous.noise / model.noise - 1) * counts.sum() < TOLERANCE * parameters:
-            return replace(model, settled=True)
-    return replace(model, settled=False)
+        parameters = model.rank * units + (model.rank + 1) * times
+        if number and abs(previous.noise / model.noise - 1) * outcomes < TOLERANCE * parameters:
+            return replace(model, converged=True)
+    return replace(model, converged=False)
 
 
-def step(model: Latent, cells: Cells, rank: int | None = None, law: NoiseLaw = NORMAL) -> Latent:
+def step(model: Latent, cells: WeightedCells, rank: int | None = None) -> Latent:
     """Update the units, the noise and then the rows. Negligible factors are dropped.
 
     With `rank`, none is, and only so many vary over time: one more is the unit's level.
     """
-    units = units_given(rows_of(model), noise_of(model), cells)
-    supported, size = np.asarray(cells.mask.any(axis=0)), model.loadings.shape[1]
-    noise = max(float(units.squares.sum() / units.count.sum()), law.least)
-    turned, standard = _standardised(model, units, supported, rank)
-    dof = noise_dof(units.squares, units.count, law.kurtosis)
-    turned = replace(turned, noise=min(noise, law.most), noise_dof=dof)
-    own = None if model.arms is None else model.arms.unit_loadings(model.noise)
-    fitted = rows_given(turned, standard, cells, supported, own, rank)
-    if fitted.arms is None:
-        return fitted
-    variance = np.einsum("ikk->ik", units.covariance)[:, size:]
-    arms = fitted.arms.with_unit_variance(units.z[:, size:], variance, model.noise)
-    return replace(fitted, arms=arms)
+    units, seen_times = unit_posterior(_rows_of(model), model.noise_model, cells), cells.seen_times
+    model, units = standardised(with_noise(model, units), units, seen_times, rank)
+    regression = RowRegression(model, units, cells, seen_times, rank)
+    gram, products = regression.sums(units.weight)
+    mean, covariance = regress(gram[0], products[0], regression.prior_precision)
+    return regression.fitted(mean, diagonal(covariance) + prior_mean_variance(gram))
 
 
-def _standardised(
-    model: Latent, units: Units, supported: np.ndarray, rank: int | None
-) -> tuple[Latent, Units]:
+def with_noise(model: Latent, units: UnitPosterior, law: NoiseLaw = NORMAL) -> Latent:
+    """σ² becomes the expected mean squared residual, as far as the `law` allows."""
+    noise = max(float(units.squares.sum() / units.seen.sum()), law.least)
+    dof = noise_dof(units.squares, units.seen, law.kurtosis)
+    return replace(model, noise=min(noise, law.most), noise_dof=dof)
+
+
+def standardised(
+    model: Latent, units: UnitPosterior, seen_times: np.ndarray, rank: int | None
+) -> tuple[Latent, UnitPosterior]:
     """The same fit with factors of mean 0 and covariance I, the strongest first.
 
     Moving z's spread into the loadings saves hundreds of slow steps (Luttinen and Ilin, 2010).
+    Components of z beyond the model's factors are centred, and not rotated.
     """
-    size, centre = model.loadings.shape[1], units.z.mean(axis=0)
+    size, centre = model.rank, units.z.mean(axis=0)
     z = units.z - centre
-    root = np.linalg.cholesky((z.T @ z / len(z) + units.covariance.mean(axis=0))[:size, :size])
-    w = model.loadings[supported]
+    second_moment = z.T @ z / len(z) + units.covariance.mean(axis=0)
+    root = np.linalg.cholesky(second_moment[:size, :size])
+    loadings = model.loadings[seen_times]
     if rank is not None:
-        w = w - w.mean(axis=0)
-    energy, axes = np.linalg.eigh(root.T @ (w.T @ w / len(w)) @ root)
+        loadings = loadings - loadings.mean(axis=0)
+    energy, axes = np.linalg.eigh(root.T @ (loadings.T @ loadings / len(loadings)) @ root)
     to_loadings, to_units = root @ axes, np.linalg.solve(root.T, axes)
     variance = model.loading_variance @ to_loadings**2
-    notable = energy > NEGLIGIBLE * variance[supported].mean(axis=0) + NOISE_FLOOR
+    notable = energy > NEGLIGIBLE * variance[seen_times].mean(axis=0) + NOISE_FLOOR
     kept = np.flatnonzero(notable | (rank is not None))[::-1]
 
-    turn = np.zeros((len(centre), len(centre) - size + len(kept)))
-    turn[:size, : len(kept)], turn[size:, len(kept) :] = to_units[:, kept], np.eye(len(turn) - size)
+    others = len(centre) - size
+    rotation = np.zeros((size + others, len(kept) + others))
+    rotation[:size, : len(kept)] = to_units[:, kept]
+    rotation[size:, len(kept) :] = np.eye(others)
     model = replace(
         model,
         mean=model.mean + model.loadings @ centre[:size],
@@ -124,67 +174,66 @@ def _standardised(
         loading_variance=variance[:, kept],
         type_share=np.zeros(len(kept)),
     )
-    return model, units._replace(z=z @ turn, covariance=turn.T @ units.covariance @ turn)
+    covariance = rotation.T @ units.covariance @ rotation
+    return model, units._replace(z=z @ rotation, covariance=covariance)
 
 
-def rows_given(
-    model: Latent,
-    units: Units,
-    cells: Cells,
-    supported: np.ndarray,
-    own: np.ndarray | None,
-    rank: int | None = None,
-) -> Latent:
-    """Each row's regression on (1, z), under the prior that the `supported` times' rows show.
+class RowRegression:
+    """Each row's regression on u = (1, factors), under the prior that the model's rows show.
 
-    `own` holds the (arms, components) loadings of the last components of z, which stay as they are.
+    That prior is normal, with the mean and the covariance of the rows at the `seen_times`.
     """
-    shared = np.column_stack([model.mean, model.loadings])[supported]
-    variance = np.column_stack([model.mean_variance, model.loading_variance])[supported]
-    prior_mean, size = shared.mean(axis=0), shared.shape[1]
-    shared -= prior_mean
-    spread = shared.T @ shared / len(shared) + np.diag(variance.mean(axis=0))
-    if rank is not None:
-        spread[1 + rank :] = spread[:, 1 + rank :] = 0
-    prior = np.linalg.inv(spread + NOISE_FLOOR * np.eye(size))
 
-    def sums(weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        gram, products = _row_sums(units, cells, weight / model.noise, size)
-        fixed = np.tile(prior_mean, (cells.arms, 1))
-        fixed = fixed if own is None else np.hstack([fixed, own])
-        return gram[..., :size], products - np.einsum("atkl,al->atk", gram, fixed)
+    def __init__(
+        self,
+        model: Latent,
+        units: UnitPosterior,
+        cells: WeightedCells,
+        seen_times: np.ndarray,
+        rank: int | None,
+    ) -> None:
+        self._model, self._units, self._cells = model, units, cells
+        rows, variance = model.rows[seen_times], model.row_variance[seen_times]
+        self.prior_mean = rows.mean(axis=0)
+        rows -= self.prior_mean
+        spread = rows.T @ rows / len(rows) + np.diag(variance.mean(axis=0))
+        if rank is not None:
+            spread[1 + rank :] = spread[:, 1 + rank :] = 0
+        self.prior_precision = np.linalg.inv(spread + NOISE_FLOOR * np.eye(len(spread)))
 
-    gram, products = sums(units.weight)
-    arms = model.arms or Arms.alike(np.ones(1), len(model.mean))
-    second = np.einsum("ikk->ik", units.covariance) + units.z**2
-    known = np.r_[1, (units.weight @ units.z**2 / (units.weight @ second))[: size - 1]]
-    shared, variance, arms = tie(arms, gram, products, prior, known)
-    if not model.weighted and (units.weight != 1).any():
-        # Weights pull a skewed mean aside. They do so alike in all arms, whose terms keep them.
-        gram, products = sums(np.ones(len(units.z)))
-        products -= np.einsum("atkl,atl->atk", gram, arms.departure)
-        shared, covariance = regress(gram.sum(axis=0), products.sum(axis=0), prior)
-        variance = np.einsum("tkk->tk", covariance)
-        arms = replace(arms, variance=variance + arms.contrast_variance)
-    # The prior's own mean is learnt from the same outcomes, and every time inherits its error.
-    inherited = 1 / gram[..., 0, 0].sum()
-    return replace(
-        model,
-        mean=shared[:, 0] + prior_mean[0],
-        mean_variance=variance[:, 0] + inherited,
-        loadings=shared[:, 1:] + prior_mean[1:],
-        loading_variance=variance[:, 1:] + inherited,
-        arms=model.arms and replace(arms, variance=arms.variance + inherited),
-    )
+    def sums(
+        self, unit_weight: np.ndarray, fixed: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Over (arms, times): Σ w·E[u·uᵀ]/σ², and Σ w·E[u·(y − the prior's prediction)]/σ².
+
+        `fixed` holds the (arms, some) loadings of any components of z beyond the factors.
+        """
+        z, size, arms = with_one(self._units.z), len(self.prior_mean), self._cells.arms
+        precision = (unit_weight / self._model.noise)[:, None]
+        second_moment = outer(z)
+        second_moment[:, 1:, 1:] += self._units.covariance
+        first, second = z[:, :size] * precision, flat(second_moment[:, :size]) * precision
+        grams, products = [], []
+        for values, weight in self._cells.by_arm():
+            grams.append(weight.T @ second)
+            products.append(values.T @ first)
+        gram = np.reshape(grams, (arms, -1, size, z.shape[1]))
+        expected = np.tile(self.prior_mean, (arms, 1))
+        if fixed is not None:
+            expected = np.hstack([expected, fixed])
+        return gram[..., :size], np.array(products) - np.einsum("atkl,al->atk", gram, expected)
+
+    def fitted(self, departure: np.ndarray, variance: np.ndarray) -> Latent:
+        """The model whose rows are the prior's mean plus a (times, 1 + rank) `departure`."""
+        return replace(
+            self._model,
+            mean=departure[:, 0] + self.prior_mean[0],
+            mean_variance=variance[:, 0].copy(),
+            loadings=departure[:, 1:] + self.prior_mean[1:],
+            loading_variance=variance[:, 1:].copy(),
+        )
 
 
-def _row_sums(
-    units: Units, cells: Cells, precision: np.ndarray, size: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Over (arms, times): Σ w·E[u·(1, z)ᵀ] and Σ w·y·u, where u is the first `size` of (1, z)."""
-    z = with_one(units.z)
-    second = outer(z)
-    second[:, 1:, 1:] += units.covariance
-    second, first = flat(second[:, :size]) * precision[:, None], z[:, :size] * precision[:, None]
-    grams, products = zip(*((m.T @ second, v.T @ first) for v, m in cells.by_arm()), strict=True)
-    return np.reshape(grams, (cells.arms, -1, size, z.shape[1])), np.array(products)
+def prior_mean_variance(gram: np.ndarray) -> float:
+    """The prior's own mean is learnt from the same outcomes, and every row inherits its error."""
+    return 1 / gram[..., 0, 0].sum()

@@ -33,6 +33,11 @@ class Solved(NamedTuple):
     """(…, P) its estimate then, times that precision."""
 
 
+def diagonal(matrices: np.ndarray) -> np.ndarray:
+    """(…, P) from (…, P, P)."""
+    return np.einsum("...pp->...p", matrices)
+
+
 def regress(
     gram: np.ndarray, products: np.ndarray, prior_precision: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -52,16 +57,18 @@ def solve(gram: np.ndarray, products: np.ndarray, free: np.ndarray, prior: np.nd
     mean[..., free] = fitted
     left_gram = gram - across @ covariance @ np.swapaxes(across, -1, -2)
     left = products - np.einsum("...pk,...k->...p", across, fitted)
-    information, score = np.einsum("...pp->...p", left_gram).copy(), left.copy()
-    variance = np.einsum("...kk->...k", covariance)
-    information[..., free], score[..., free] = 1 / variance - np.diag(prior), fitted / variance
+    information, score = diagonal(left_gram).copy(), left.copy()
+    variance = diagonal(covariance)
+    information[..., free] = 1 / variance - np.diag(prior)
+    score[..., free] = fitted / variance
     return Solved(mean, covariance, left_gram, left, np.maximum(information, 0), score)
 
 
 def solve_apart(gram: np.ndarray, products: np.ndarray, variances: np.ndarray) -> Solved:
     """`solve` with independent priors, and the covariance filled out to (P, P)."""
     free = np.flatnonzero(variances > 0)
-    found, covariance = solve(gram, products, free, np.diag(1 / variances[free])), 0 * gram
+    found = solve(gram, products, free, np.diag(1 / variances[free]))
+    covariance = np.zeros_like(gram)
     covariance[np.ix_(free, free)] = found.covariance
     return found._replace(covariance=covariance)
 
@@ -87,7 +94,8 @@ def chosen_variance(
         grid = variance * shares
         grown = 1 + grid[:, None] * information
         evidence = step * (grid * ((1 / grown) @ score**2) - np.log(grown).sum(axis=1))
-        variance = grid[best := evidence.argmax()]
+        best = evidence.argmax()
+        variance = grid[best]
     if evidence[best] <= needed:
         return 0.0
     # Each of these is χ² with variance 2 if the noise is even. Uneven noise fakes evidence.

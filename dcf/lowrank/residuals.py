@@ -2,27 +2,27 @@
 
 import numpy as np
 
-# In standard deviations of a unit's residuals. One wild outcome must not pass for a component.
 CLIP = 4.0
-# The directions only start a fit, so they need not be exact.
+"""In standard deviations of a unit's residuals. One wild outcome must not pass for a component."""
 POWER_STEPS = 8
-# At most this many components are proposed at once.
+"""The directions only start a fit, whose own steps converge, so they need not be exact."""
 LEADING = 8
-# In thresholds, the size at which a component that does not stand out is tried: one much weaker
-# would be dropped before the fit could find its direction.
+"""Components proposed at once: four rounds of them reach the largest rank that is fitted."""
 GUESSED_STRENGTH = 2.0
-# A spectrum whose weakest fitted component is this many times the threshold is half sure to have
-# ended there. With the unit weights in `unresolved`, it was chosen on simulated surfaces.
+"""In thresholds, the size at which a component that does not stand out is tried: one much weaker
+would be dropped before the fit could find its direction."""
 CLEAR_GAP = 10.0
-# A fitted component below this share of the threshold says nothing about the others.
+"""A spectrum whose weakest fitted component is this many times the threshold is half sure to have
+ended there. With the unit weights in `unresolved`, it was chosen on simulated surfaces."""
 FAINT = 0.5
-# More components than this do not all stay hidden right at the threshold.
+"""A fitted component below this share of the threshold says nothing about the others."""
 CROWD = 6.0
-# Two standard errors of q when nothing is left.
+"""More components than this do not all stay hidden right at the threshold."""
 CHANCE_Q = 4.0
+"""Two standard errors of q when nothing is left."""
 
 
-class Spectrum:
+class ResidualSpectrum:
     """The second moments of (units, times) residuals that are 0 where unseen.
 
     Once scaled, pure noise has its squared singular values below (√N + √T)², and a component stands
@@ -48,6 +48,7 @@ class Spectrum:
         else:
             x /= np.sqrt(count)[:, None]
         x /= _root_mean_square(x, len(x), axis=0)
+        # The number of units of even noise that would scatter the covariances as much.
         units = len(x) / max(_cross_squares(x) / (x.size * max(times - 1, 1)), 1)
         x *= np.sqrt(units / len(x))
 
@@ -102,20 +103,20 @@ class Spectrum:
         observed = (self._gram.astype(np.float64) ** 2).sum()
         q = max((observed - _cross_squares(self._x)) / self._size, 0.0)
 
-        decay, belief = 0.0, 1.0
+        decay, plausibility = 0.0, 1.0
         fitted = fitted[fitted > FAINT * self._threshold]
         if fitted.size:
             decay = len(fitted) - fitted.sum() ** 2 / (fitted**2).sum()
-            belief = 1 / (1 + fitted.min() / (CLEAR_GAP * self._threshold))
+            plausibility = 1 / (1 + fitted.min() / (CLEAR_GAP * self._threshold))
         if q > CHANCE_Q:
-            belief = max(belief, 1 - (CHANCE_Q / q) ** 2)
+            plausibility = max(plausibility, 1 - (CHANCE_Q / q) ** 2)
         # Σλ/λ₀ is q over the typical strength of the components behind q. Those that stand out
         # have a known one; and were many others near the threshold, some would have crossed it.
         strengths = self._strengths
         rest = max(q - (strengths**2).sum(), 0)
         typical = strengths[-1] if len(strengths) == LEADING else 1 / np.clip(rest / CROWD, 1, 3)
         mass = strengths.sum() + rest / typical
-        return float(min(self._threshold * belief * (1 + decay + mass), self._noise))
+        return float(min(self._threshold * plausibility * (1 + decay + mass), self._noise))
 
 
 def leading_loadings(
@@ -154,3 +155,11 @@ def _root_mean_square(x: np.ndarray, count: np.ndarray | int, axis: int) -> np.n
     """Along `axis`; 1 for lines that are all zero, so that it is safe to divide by."""
     squares = np.einsum("it,it->i" if axis else "it,it->t", x, x)
     return np.sqrt(np.where(squares > 0, squares / np.maximum(count, 1), 1), dtype=x.dtype)
+
+
+def is_centred(residuals: np.ndarray) -> bool:
+    """Whether the mean of residuals that are 0 where unseen is within three standard errors of 0.
+
+    Where noise is skewed or grows with the mean, as for counts, weighting units pulls it aside.
+    """
+    return bool(residuals.sum() ** 2 <= 9 * np.vdot(residuals, residuals))

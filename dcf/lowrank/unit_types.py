@@ -9,24 +9,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcf.lowrank.latent import (
+from dcf.lowrank.posterior import (
     COMMON_NOISE,
     NOISE_FLOOR,
-    Cells,
+    CellPosterior,
     Latent,
-    Posterior,
+    WeightedCells,
     noise_dof,
     noise_ratio,
 )
 
-# With more types than this, a sample of 4,096 units has too few of each.
 MAX_TYPES = 256
-# Clear types settle in under ten sweeps; where units keep moving, there are none to find.
+"""With more types than this, a sample of 4,096 units has too few of each."""
 MAX_SWEEPS = 30
-# Units moved at once: enough for matrix products to pay, and few beside the rest.
+"""Clear types settle in under ten sweeps; where units keep moving, there are none to find."""
+TOLERANCE = 0.005
+"""The share of units that may change type in the last sweep, since those between two always do."""
 BATCH_UNITS = 128
-# The weight of a type not met before, in units: the concentration of a Dirichlet process.
+"""Units moved at once: enough for matrix products to pay, and few beside the rest."""
 NEW_TYPE = 10.0
+"""The weight of a type not met before, in units: the concentration of a Dirichlet process."""
 UNTYPED = -1
 
 
@@ -41,9 +43,9 @@ class _Match(NamedTuple):
     offset_variance: np.ndarray
 
 
-def posterior(model: Latent, cells: Cells) -> Posterior:
-    """θ given each unit's outcomes; its variance counts the doubt in the type and its profile."""
-    match = _match(model, Cells(cells.values - cells.mask * model.mean, cells.mask))
+def posterior(model: Latent, cells: WeightedCells) -> CellPosterior:
+    """θ given each unit's outcomes; its variance counts that of the type and its profile."""
+    match = _match(model, cells.less(model.mean))
     weight = np.exp(match.log_weight - match.log_weight.max(axis=1, keepdims=True))
     weight[weight < 1e-30] = 0  # Products with subnormal numbers are very slow.
     weight /= weight.sum(axis=1, keepdims=True)
@@ -52,42 +54,41 @@ def posterior(model: Latent, cells: Cells) -> Posterior:
     estimate = weight @ profiles + offsets.sum(axis=1, keepdims=True)
     second = weight @ (profiles**2 + model.loading_variance.T) + 2 * offsets @ profiles
     second += (weight * (match.offset**2 + match.offset_variance)).sum(axis=1, keepdims=True)
-    ratio = noise_ratio(
-        (weight * match.squares).sum(axis=1), cells.mask.sum(axis=1), model.noise_dof
-    )
-    return Posterior(estimate + model.mean, np.maximum(second - estimate**2, 0), weight, ratio)
+    squares = (weight * match.squares).sum(axis=1)
+    ratio = noise_ratio(squares, cells.count, model.noise_dof)
+    return CellPosterior(estimate + model.mean, np.maximum(second - estimate**2, 0), weight, ratio)
 
 
-def drawn_residuals(model: Latent, cells: Cells, rng: np.random.Generator) -> np.ndarray:
+def drawn_residuals(model: Latent, cells: WeightedCells, rng: np.random.Generator) -> np.ndarray:
     """Outcomes less a random draw of θ, 0 where unseen: pure noise if the model misses nothing."""
-    centred = Cells(cells.values - cells.mask * model.mean, cells.mask)
+    centred = cells.less(model.mean)
     match = _match(model, centred)
-    chosen = np.arange(len(cells.mask)), _draw_types(match, rng)
+    chosen = np.arange(len(cells.weight)), _draw_types(match, rng)
     offsets = rng.normal(match.offset[chosen], np.sqrt(match.offset_variance[chosen]))
     profiles = rng.normal(model.loadings, np.sqrt(model.loading_variance)).T
     # Units of the last, unknown type share no profile, so drawing one would invent a component.
     profiles[-1] = 0
-    return (centred.values - profiles[chosen[1]] - offsets[:, None]) * cells.mask
+    return (centred.values - profiles[chosen[1]] - offsets[:, None]) * cells.weight
 
 
-class Sampler:
+class TypeSampler:
     """Sorts units into types by Gibbs sampling, a batch at a time against all other units."""
 
     def __init__(
-        self, cells: Cells, noise: float, weighted: float, rng: np.random.Generator
+        self, cells: WeightedCells, noise: float, weighted: float, rng: np.random.Generator
     ) -> None:
         """`noise` is a first guess of the noise variance; too high a guess does little harm."""
         self._rng, self._weighted = rng, weighted
         self._noise, self._noise_dof = max(noise, NOISE_FLOOR), COMMON_NOISE
-        units = len(cells.mask)
+        units = len(cells.weight)
         self._types = np.full(units, UNTYPED)
         self._offsets, self._weights = np.zeros(units), np.ones(units)
         self._load(cells)
-        count = np.maximum(cells.mask.sum(axis=1), 1)
+        count = np.maximum(cells.weight.sum(axis=1), 1)
         means = self._cells.values.sum(axis=1) / count
         self._offset_variance = max(float(np.mean(means**2 - self._variance / count)), 0.0)
 
-    def fit(self, cells: Cells) -> Latent:
+    def fit(self, cells: WeightedCells) -> Latent:
         """Sweep over the units of `cells` until their types settle, from where they were left."""
         self._load(cells)
         units = len(self._types)
@@ -97,14 +98,14 @@ class Sampler:
             for batch in np.array_split(self._rng.permutation(units), batches):
                 self._reassign(batch)
             self._update_variances()
-            if np.mean(before != self._types) < 0.005:
+            if np.mean(before != self._types) < TOLERANCE:
                 return self._model(np.flatnonzero(self._sizes > 1))
-        return replace(self._model(np.flatnonzero(self._sizes > 1)), settled=False)
+        return replace(self._model(np.flatnonzero(self._sizes > 1)), converged=False)
 
-    def _load(self, cells: Cells) -> None:
-        self._mean = cells.values.sum(axis=0) / np.maximum(cells.mask.sum(axis=0), 1)
-        self._cells = Cells(cells.values - cells.mask * self._mean, cells.mask)
-        self._variance = max(float((self._cells.values**2).sum() / cells.mask.sum()), NOISE_FLOOR)
+    def _load(self, cells: WeightedCells) -> None:
+        self._mean = cells.values.sum(axis=0) / np.maximum(cells.weight.sum(axis=0), 1)
+        self._cells = cells.less(self._mean)
+        self._variance = max(float((self._cells.values**2).sum() / cells.weight.sum()), NOISE_FLOOR)
         self._sizes = np.zeros(MAX_TYPES)
         self._counts, self._totals = np.zeros((2, MAX_TYPES, len(self._mean)))
         self._tally(np.arange(len(self._types)), +1)
@@ -113,13 +114,12 @@ class Sampler:
         """Add the units to their types' sums, or take them out."""
         types = np.setdiff1d(self._types[units], UNTYPED)
         member = sign * (types[:, None] == self._types[units]).astype(np.float64)
-        mask = self._cells.mask[units]
+        mask = self._cells.weight[units]
         self._sizes[types] += member.sum(axis=1)
         member *= self._weights[units]
         self._counts[types] += member @ mask
-        self._totals[types] += member @ (
-            self._cells.values[units] - mask * self._offsets[units, None]
-        )
+        values = self._cells.values[units] - mask * self._offsets[units, None]
+        self._totals[types] += member @ values
 
     def _model(self, types: np.ndarray) -> Latent:
         """The model of these types and, last, an unknown one that stands for all other units."""
@@ -143,7 +143,7 @@ class Sampler:
     def _reassign(self, batch: np.ndarray) -> None:
         self._tally(batch, -1)
         types, free = np.flatnonzero(self._sizes), np.flatnonzero(self._sizes == 0)
-        cells = Cells(self._cells.values[batch], self._cells.mask[batch])
+        cells = WeightedCells(self._cells.values[batch], self._cells.weight[batch])
         match = _match(self._model(types), cells)
         choice = _draw_types(match, self._rng)
         chosen = np.r_[types, UNTYPED][choice]
@@ -152,18 +152,16 @@ class Sampler:
         self._types[batch] = chosen
         picked = np.arange(len(batch)), choice
         self._offsets[batch] = match.offset[picked]
-        ratio = noise_ratio(match.squares[picked], cells.mask.sum(axis=1), self._noise_dof)
+        ratio = noise_ratio(match.squares[picked], cells.weight.sum(axis=1), self._noise_dof)
         self._weights[batch] = ratio**-self._weighted
         self._tally(batch, +1)
 
     def _update_variances(self) -> None:
         """Re-estimate the noise and the offsets' variance from the spread within types."""
         typed = self._types != UNTYPED
-        types, mask = self._types[typed], self._cells.mask[typed]
-        own, own_weight = (
-            self._cells.values[typed] - self._offsets[typed, None],
-            self._weights[typed, None],
-        )
+        types, mask = self._types[typed], self._cells.weight[typed]
+        own = self._cells.values[typed] - self._offsets[typed, None]
+        own_weight = self._weights[typed, None]
         others = (self._counts[types] - own_weight) * mask
         others[others < 1e-9] = 0  # What rounding leaves when the unit is alone.
         # Less the mean of its type's other units, an outcome has 1/weight times its own variance.
@@ -180,10 +178,10 @@ class Sampler:
         self._offset_variance = max(float(excess), 0.0)
 
 
-def _match(model: Latent, centred: Cells) -> _Match:
+def _match(model: Latent, centred: WeightedCells) -> _Match:
     """Compare units with the types, given their outcomes less `model.mean`."""
     profiles, precision = model.loadings, 1 / (model.noise + model.loading_variance)
-    values, mask = centred.values, centred.mask
+    values, mask = centred.values, centred.weight
     information = mask @ precision
     pull = values @ precision - mask @ (precision * profiles)
     offset_variance = model.offset_variance / (1 + model.offset_variance * information)

@@ -1,111 +1,164 @@
 """What the methods share that fit each arm alone: a calibrated low-rank model of every layer."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 
+from dcf.core.cells import z_value
 from dcf.core.draws import generator
 from dcf.core.layers import Layer
-from dcf.core.reduction import Arrays
+from dcf.core.reduction import Arrays, Passes, Sums
+from dcf.core.state import from_arrays, stacked, to_arrays
 from dcf.core.trial import Donors
 from dcf.methods import _calibration as calibration
-from dcf.methods._base import Bench, Estimator, Fitted, Setting, Stored
-from dcf.methods._blend import MODEL_FIELDS, Model, from_factors, from_neighbours
-from dcf.methods._cells import PAPER_INTERVALS, Answer, paper_half_width
-from dcf.methods._heldout import Sample
+from dcf.methods._base import Answer, Estimator, Fitted, Setting, Training
+from dcf.methods._calibration import (
+    LAYER_MODELS,
+    Calibrated,
+    LayerModel,
+    from_factors,
+    from_neighbours,
+)
+from dcf.methods._heldout import TuningSample
 from dcf.neighbours.finder import Finder, Neighbours, Work
+from dcf.neighbours.search import Spread
 
+PAPER_INTERVALS = ("asymptotic", "adjusted")
 _WIDTH_UNITS = 256
 """Enough to give a mean width to about a percent."""
 
 
-def blind_neighbours(
-    sample: Sample, rows: slice, donors: Donors, finder: Finder, layer: Layer
+def paper_half_width(near: Neighbours, sigma: float, interval: str, alpha: float) -> np.ndarray:
+    """z·σ̂/√n, or z·(σ̂ + s)/√n when adjusted, as in the paper; NaN without a neighbour."""
+    scale = sigma + (near.spread if interval == "adjusted" and near.spread is not None else 0)
+    count = np.where(near.count > 0, near.count, np.nan)
+    return z_value(alpha) * scale / np.sqrt(count)
+
+
+def with_bare_intervals(answer: Answer, count: np.ndarray, spread: float, alpha: float) -> Answer:
+    """± z·spread·√(1 + 1/n) where n outcomes were averaged and nothing could be calibrated.
+
+    That allows the neighbours to be no closer than any two cells.
+    """
+    if (bare := (count > 0) & np.isnan(answer.lower)).any():
+        half_width = z_value(alpha) * spread * np.sqrt(1 + 1 / count[bare])
+        answer.lower[bare] = answer.estimate[bare] - half_width
+        answer.upper[bare] = answer.estimate[bare] + half_width
+    return answer
+
+
+def _held_out_neighbours(
+    sample: TuningSample, rows: slice, donors: Donors, finder: Finder, layer: Layer
 ) -> Neighbours:
-    """Neighbours of some of the sample, from distances that never saw the choosing cells."""
-    held, kept = sample.layer(layer), 1.0
-    if finder.rule.distance_arm(layer.arm) == layer.arm:
-        kept -= held.choosing.sum() / max(1, np.count_nonzero(~np.isnan(held.outcome)))
-    targets = sample.by_arm[layer.arm].take(rows)
-    spread: Any = "rough" if rows.start < _WIDTH_UNITS else "none"
-    return finder.neighbours(layer, targets, donors, spread, held.choosing[rows], kept)
+    targets, choosing = sample.by_arm[layer.arm].take(rows), sample.layer(layer).choosing[rows]
+    spread: Spread = "rough" if rows.start < _WIDTH_UNITS else "none"
+    return finder.neighbours(layer, targets, donors, spread, choosing, sample.kept_share(layer))
 
 
-def _fit_layer(sample: Sample, setting: Setting, layer: Layer, *parts: Neighbours) -> Arrays:
-    held, options, sigma = sample.layer(layer), setting.options, setting.sigma[layer.arm]
-    count, mean = (np.concatenate([getattr(p, n) for p in parts]) for n in ("count", "mean"))
-    near = Neighbours(count, mean, None, setting.finder.time_mean[layer])
-    fit = calibration.fit(held, near, sigma, generator(options.seed, "fit", *layer), options.rank)
+def held_out_neighbours(
+    passes: Passes, training: Training, finder: Finder, layer: Layer
+) -> list[Any]:
+    """Handles to the sample's `Neighbours` in pieces, from distances without the choosing cells."""
+    return [
+        passes.later(_held_out_neighbours, training.sample, rows, training.donors, finder, layer)
+        for rows in training.pieces(training.sizes[layer.arm])
+    ]
+
+
+def joined(pieces: Sequence[Neighbours]) -> Neighbours:
+    count = np.concatenate([piece.count for piece in pieces])
+    return Neighbours(count, np.concatenate([piece.mean for piece in pieces]))
+
+
+def calibrated(
+    sample: TuningSample, setting: Setting, layer: Layer, near: Neighbours
+) -> Calibrated:
+    options, sigma = setting.options, setting.sigma[layer.arm]
+    near = near._replace(time_mean=setting.finder.time_mean[layer])
+    rng = generator(options.seed, "fit", *layer)
+    return calibration.fit(sample.layer(layer), near, sigma, rng, options.rank)
+
+
+def layer_arrays(fit: Calibrated) -> Sums:
+    """A layer's fit as a task returns it, for `layer_models`."""
+    return {
+        "final": to_arrays(fit.final, "model"),
+        "held_out": to_arrays(fit.held_out, "model"),
+        "converged": np.array(fit.final.converged),
+    }
+
+
+def layer_models(layers: Sequence[Sums], arms: int) -> Fitted:
+    """Every layer's `layer_arrays` as variables over (arms, strata, …)."""
+
+    def variables(fit: str) -> Arrays:
+        # Ranks differ, and the zero components that pad them change nothing.
+        arrays = {name: stacked([layer[fit][name] for layer in layers]) for name in LAYER_MODELS}
+        return {name: array.reshape(arms, -1, *array.shape[1:]) for name, array in arrays.items()}
+
+    converged = all(layer["converged"] for layer in layers)
+    notes = [] if converged else ["An arm's low-rank model was still moving at its last step."]
+    return Fitted(variables("final"), variables("held_out"), notes)
+
+
+def _fit_layer(sample: TuningSample, setting: Setting, layer: Layer, *pieces: Neighbours) -> Sums:
+    """The layer's model, and the total width of each kind of interval on a few units."""
+    near, alpha, sigma = joined(pieces), setting.options.alpha, setting.sigma[layer.arm]
+    fit = calibrated(sample, setting, layer, near)
 
     few = slice(_WIDTH_UNITS)
-    spread = np.concatenate([part.spread for part in parts if part.spread is not None])
-    near = Neighbours(count[few], mean[few], spread[few])
-    visible = np.where(held.choosing[few], np.nan, held.outcome[few])
-    found = calibration.predict(fit.final, visible, near, from_neighbours, options.alpha)
-    widths = [2 * paper_half_width(near, sigma, name, options.alpha) for name in PAPER_INTERVALS]
-    widths.append(found.upper - found.lower)
+    held = sample.layer(layer).take(few)
+    spread = np.concatenate([piece.spread for piece in pieces if piece.spread is not None])
+    near = Neighbours(near.count[few], near.mean[few], spread[few])
+    found = calibration.predict(
+        fit.final, held.without(held.choosing), near, from_neighbours, alpha
+    )
+    has_interval = found.upper >= found.lower
+    papers = [2 * paper_half_width(near, sigma, name, alpha) for name in PAPER_INTERVALS]
     return {
-        **{f"model_{name}": np.asarray(getattr(fit.final, name)) for name in MODEL_FIELDS},
-        **{f"blind_{name}": np.asarray(getattr(fit.blind, name)) for name in MODEL_FIELDS},
-        "widths": np.array([np.sum(width, where=found.upper >= found.lower) for width in widths]),
-        "settled": np.array(fit.final.settled),
+        **layer_arrays(fit),
+        "paper_widths": np.array([np.sum(width, where=has_interval) for width in papers]),
+        "calibrated_width": np.sum(found.upper - found.lower, where=has_interval),
         "blend_errors": fit.blend_errors,
     }
 
 
-def stacked(arrays: Sequence[np.ndarray], arms: int) -> np.ndarray:
-    """Layers' arrays as (arms, strata, …). Ranks differ, and zero components change nothing."""
-    shape = np.max([array.shape for array in arrays], axis=0).astype(int)
-    out = np.zeros((len(arrays), *shape))
-    for index, array in enumerate(arrays):
-        out[index, ...][tuple(slice(size) for size in array.shape)] = array
-    return out.reshape(arms, len(arrays) // arms, *shape)
-
-
-def layer_calls(bench: Bench) -> list[tuple[Any, ...]]:
-    """For `Bench.run`: the fit of each layer, after the searches that it needs."""
-    setting, calls = bench.setting, []
+def layer_calls(passes: Passes, training: Training) -> list[tuple[Any, ...]]:
+    """For `Passes.run`: the fit of each layer, after the searches that it needs."""
+    setting, calls = training.setting, []
     for layer in setting.finder.rule.layers:
-        near = [
-            bench.later(blind_neighbours, bench.sample, rows, bench.donors, setting.finder, layer)
-            for rows in bench.pieces(bench.sizes[layer.arm])
-        ]
-        calls.append((_fit_layer, bench.sample, setting, layer, *near))
+        near = held_out_neighbours(passes, training, setting.finder, layer)
+        calls.append((_fit_layer, training.sample, setting, layer, *near))
     return calls
 
 
-def collected(layers: Sequence[Arrays], arms: int) -> Fitted:
+def collected(layers: Sequence[Sums], arms: int) -> Fitted:
     """The results of `layer_calls` as variables of the tuning store."""
-    final, blind = (
-        {f"model_{n}": stacked([fit[f"{kind}_{n}"] for fit in layers], arms) for n in MODEL_FIELDS}
-        for kind in ("model", "blind")
-    )
-    widths = stacked([fit["widths"] for fit in layers], arms).sum(axis=1)
+
+    def by_arm(name: str) -> np.ndarray:
+        widths = np.array([layer[name] for layer in layers])
+        return widths.reshape(arms, len(layers) // arms, -1).sum(axis=1)
+
+    fitted = layer_models(layers, arms)
     with np.errstate(invalid="ignore"):
-        final["relative_width"] = widths[:, :-1] / widths[:, -1:]
-    if all(fit["settled"] for fit in layers):
-        return Fitted(final, blind)
-    return Fitted(final, blind, ["An arm's low-rank model was still moving at its last step."])
+        fitted.final["relative_width"] = by_arm("paper_widths") / by_arm("calibrated_width")
+    return fitted
 
 
 class Apart(Estimator):
     """A method that estimates each layer on its own."""
 
-    rivals: tuple[str, ...] = ("nn", "factor", "blend")  # type: ignore[misc]
-    stores: Mapping[str, Stored] = {  # type: ignore[misc]
-        f"model_{name}": Stored(("arm", "stratum", *dims), meaning)
-        for name, (dims, meaning) in MODEL_FIELDS.items()
-    }
+    rivals: ClassVar[tuple[str, ...]] = ("nn", "factor", "blend")
+    stores = LAYER_MODELS
 
     @classmethod
-    def fit(cls, bench: Bench) -> Fitted:
-        return collected(bench.run("model", layer_calls(bench)), len(bench.sizes))
+    def fit(cls, passes: Passes, training: Training) -> Fitted:
+        return collected(passes.run("model", layer_calls(passes, training)), len(training.sizes))
 
-    def model(self, layer: Layer) -> Model:
-        values: dict[str, Any] = {n: self.stored[f"model_{n}"][layer] for n in MODEL_FIELDS}
-        return Model(**values)
+    def model(self, layer: Layer) -> LayerModel:
+        return from_arrays(LayerModel, self.stored, "model", at=layer)
 
     @abstractmethod
     def estimate_layer(self, work: Work, layer: Layer) -> Answer:
@@ -113,7 +166,7 @@ class Apart(Estimator):
 
     def estimate(self, work: Work) -> Answer:
         rule = self.setting.finder.rule
-        layers: Iterable = ((layer, self.estimate_layer(work, layer)) for layer in rule.layers)
+        layers = ((layer, self.estimate_layer(work, layer)) for layer in rule.layers)
         return Answer.of_layers(layers, rule.arms, work.targets.block)
 
     def predict(self, work: Work, folds: np.ndarray) -> np.ndarray:
@@ -124,9 +177,8 @@ class Apart(Estimator):
             for hidden in folds:
                 rest = np.where(hidden, np.nan, known)
                 fitted = calibration.predict(model, rest, None, from_factors, 0.5).estimate
-                np.copyto(
-                    estimate[layer.arm], fitted, where=hidden & layer.holds(work.targets.block)
-                )
+                cells = hidden & layer.holds(work.targets.block)
+                np.copyto(estimate[layer.arm], fitted, where=cells)
         return estimate
 
     def stored_gap(self, name: str) -> np.ndarray:

@@ -1,16 +1,17 @@
-"""What a method declares, and what it is given to work with."""
+"""What a method declares, what it is given to work with, and what it answers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from dcf.core.cells import Source
-from dcf.core.reduction import Arrays
+from dcf.core.layers import Layer
+from dcf.core.reduction import Arrays, Passes
+from dcf.core.state import Stored
 from dcf.core.trial import Block, Feature
-from dcf.methods._cells import Answer
 from dcf.neighbours.finder import Finder, Work
 from dcf.options.method import MethodOptions
 
@@ -30,46 +31,29 @@ class Setting:
     unbiased for the cells' means, and NaN where it cannot."""
 
 
-class Bench(Protocol):
-    """Runs a method's fitting on the workers.
-
-    `sample`, `donors` and what `later` gives are handles: as an argument of a call, each arrives
-    as its value, which for the first two is a `heldout.Sample` and a `Donors`.
-    """
+@dataclass(frozen=True)
+class Training:
+    """What a method is fitted on. `sample` and `donors` are handles, as `Passes` has them."""
 
     setting: Setting
     sample: Any
+    """A `TuningSample`."""
     donors: Any
+    """The `Donors`."""
     sizes: Sequence[int]
     """Units in each arm's sample."""
-
-    def pieces(self, units: int) -> list[slice]:
-        """So many sampled units, cut into tasks' worth of searching among the donors."""
-
-    def later(self, function: Callable[..., Any], *arguments: Any) -> Any: ...
-
-    def run(self, step: str, calls: Sequence[tuple[Any, ...]]) -> list[Arrays]:
-        """Make each call, a function and its arguments. The results survive a crash."""
-
-    def summed(
-        self, step: str, function: Callable[..., Arrays], *arguments: Any, size: int = 1
-    ) -> Arrays:
-        """The sum of `function(units, *arguments)`, of about `size` bytes, over all blocks."""
+    pieces: Callable[[int], list[slice]]
+    """Cuts so many sampled units into tasks' worth of searching among the donors."""
 
 
 class Fitted(NamedTuple):
     """A method's variables of the tuning store, by name."""
 
     final: Arrays
-    blind: Arrays
+    held_out: Arrays
     """Those that differ when the sample's scoring cells are left out of the fit."""
     notes: Sequence[str] = ()
     """What the analyst may want to know about the fit."""
-
-
-class Stored(NamedTuple):
-    dims: tuple[str, ...]
-    meaning: str
 
 
 class Cost(NamedTuple):
@@ -86,6 +70,33 @@ class Cost(NamedTuple):
     """For a cell of the sample with two arms, in one fit of all arms that no worker can share."""
     time_pair: float = 0.0
     """For a pair of times."""
+
+
+class Answer(NamedTuple):
+    """A method's cells. Each field broadcasts to the shape of `estimate`."""
+
+    estimate: np.ndarray
+    lower: Any = np.nan
+    upper: Any = np.nan
+    neighbors: Any = 0
+    source: Any = Source.NEIGHBORS
+    noise: Any = np.nan
+    """Variance of an outcome around its mean, to check the intervals on held-out outcomes."""
+    margin: Any = None
+    """What the arm adds, in quadrature, to the half-width of an effect."""
+
+    @staticmethod
+    def of_layers(layers: Iterable[tuple[Layer, "Answer"]], arms: int, block: Block) -> "Answer":
+        """Layers' answers over (units, times) as one over (arms, units, times)."""
+        shape = arms, *block.outcome.shape
+        estimate, lower, upper, noise = (np.full(shape, np.nan) for _ in range(4))
+        counts, source = np.zeros(shape, np.int32), np.zeros(shape, np.int8)
+        whole: list[np.ndarray] = [estimate, lower, upper, counts, source, noise]
+        for layer, answer in layers:
+            holds = layer.holds(block)
+            for array, part in zip(whole, answer, strict=False):
+                np.copyto(array[layer.arm], part, "unsafe", holds)
+        return Answer(*whole)
 
 
 @dataclass(frozen=True)
@@ -132,7 +143,7 @@ class Estimator(ABC):
         """Raise an InputError, before any work, for a trial that the method cannot take."""
 
     @classmethod
-    def fit(cls, bench: Bench) -> Fitted:
+    def fit(cls, passes: Passes, training: Training) -> Fitted:
         return Fitted({}, {})
 
     @abstractmethod
@@ -153,3 +164,28 @@ class Estimator(ABC):
     def gap(self) -> np.ndarray:
         """(arms, times) bias that the population intervals allow for."""
         return np.zeros(self.setting.finder.time_mean[:, 0].shape)
+
+
+def with_fallbacks(answer: Answer, work: Work, precision: str) -> dict[str, np.ndarray]:
+    """The variables of the cells store, each (arms, units, times).
+
+    A cell without an estimate takes its own outcome, or else the mean of all units at its time.
+    """
+    kinds = {"neighbors": "int32", "source": "int8"}
+    out = {
+        name: np.broadcast_to(values, answer.estimate.shape).astype(kinds.get(name, precision))
+        for name, values in answer._asdict().items()
+        if name != "noise" and values is not None
+    }
+    lacking = np.isnan(answer.estimate)
+    out["source"][lacking] = Source.NONE
+    for layer in work.finder.rule.layers if lacking.any() else ():
+        rows, times = np.nonzero(lacking[layer.arm] & layer.holds(work.targets.block))
+        own, typical = work.known(layer)[rows, times], work.finder.time_mean[layer][times]
+        out["estimate"][layer.arm, rows, times] = np.where(np.isnan(own), typical, own)
+        out["source"][layer.arm, rows, times] = np.select(
+            [~np.isnan(own), ~np.isnan(typical)],
+            [Source.OWN_OUTCOME, Source.TIME_MEAN],
+            Source.NONE,
+        )
+    return out

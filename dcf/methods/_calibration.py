@@ -1,30 +1,183 @@
-"""A layer's low-rank model, calibrated beside the neighbours, and the intervals that it gives.
+"""A layer's low-rank model beside the neighbours: their blend, and the error to expect of each.
 
 Everything here works on one layer: one arm within one context category. Its outcomes `y` are
 (units, times) float64, NaN where the cell is not seen in the layer.
 """
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from dcf.core.cells import z_value
+from dcf.core.draws import sample_size
 from dcf.core.layers import others_mean
-from dcf.lowrank import low_rank
-from dcf.lowrank.latent import Cells, Latent, Posterior
-from dcf.methods._blend import MODEL_FIELDS, Combine, Model, calibrate, from_both, from_neighbours
-from dcf.methods._cells import Answer
+from dcf.core.state import Stored, declared, from_arrays
+from dcf.lowrank import choice
+from dcf.lowrank.posterior import NOISE_FLOOR, CellPosterior, Latent, WeightedCells
+from dcf.methods._base import Answer
 from dcf.methods._heldout import HeldOut
 from dcf.neighbours.finder import Neighbours
 
-# Rows are predicted in runs of about this many cells, whose temporaries stay in the cache.
-RUN_CELLS = 32_768
+_OWN_SHARE = 0.1
+"""How much of the difference between nn and blend is taken from the cell, the rest being its unit's
+mean square. The cell's alone would leave errors too even for two arms' intervals to be combined."""
+_CHANCE = 3.0
+"""Standard errors within which a held-out error is put down to chance, as in 699 runs of 700."""
+_RUN_CELLS = 32_768
+"""Rows are predicted in runs of about this many cells, whose temporaries stay in the cache."""
+
+
+@dataclass(frozen=True)
+class LayerModel(Latent):
+    """A layer's low-rank model, and what held-out cells said of it."""
+
+    pure_noise: Annotated[
+        float, Stored((), "The part of the noise that no method predicts, as a variance.")
+    ]
+    factor_excess: Annotated[
+        float, Stored((), "Variance of the means that the low-rank model misses.")
+    ]
+    nn_excess: Annotated[
+        float, Stored((), "Held-out squared error of the neighbours beyond pure noise.")
+    ]
+    nn_weight: Annotated[float, Stored((), "Largest weight of the neighbours in the blend.")]
+    blend_excess: Annotated[
+        float, Stored((), "Variance added to the blend per unit of the neighbours' weight.")
+    ]
+    nn_gap: Annotated[
+        np.ndarray, Stored(("time",), "Mean of nn less the low-rank estimate over unseen cells.")
+    ]
+    blend_gap: Annotated[
+        np.ndarray, Stored(("time",), "Mean of blend less the low-rank estimate over unseen cells.")
+    ]
+
+
+LAYER_MODELS = declared(LayerModel, "model", ("arm", "stratum"))
+"""The variables of the tuning store that hold every layer's model."""
+
+WithVariance = tuple[np.ndarray, np.ndarray]
+"""An estimate and its expected squared error, each (units, times)."""
+Combine = Callable[[LayerModel, CellPosterior, Any], WithVariance]
+"""One of the three functions below; the last argument is the `Neighbours`."""
+
+
+def from_factors(model: LayerModel, posterior: CellPosterior, _: object = None) -> WithVariance:
+    """The model's estimate f, and its variance v with what held-out cells said that it misses."""
+    return posterior.estimate, posterior.variance + model.factor_excess
+
+
+def from_both(model: LayerModel, posterior: CellPosterior, neighbours: Neighbours) -> WithVariance:
+    """f + w·d, where d is nn − f and w = nn_weight·v/(v + σ²/n)."""
+    step = _blending(model, posterior, neighbours)
+    estimate = posterior.estimate + step.weight * step.apart
+    return _where_alone(model, posterior, neighbours, estimate, step.variance)
+
+
+def from_neighbours(
+    model: LayerModel, posterior: CellPosterior, neighbours: Neighbours
+) -> WithVariance:
+    """nn, whose error is that of the blend plus the known (1 − w)·d."""
+    step = _blending(model, posterior, neighbours)
+    squared = _OWN_SHARE * step.apart**2 + (1 - _OWN_SHARE) * step.usual
+    variance = step.variance + (1 - step.weight) ** 2 * squared
+    return _where_alone(model, posterior, neighbours, neighbours.mean.copy(), variance)
+
+
+class _Blending(NamedTuple):
+    """The step from the model towards the neighbours."""
+
+    apart: np.ndarray
+    """d, or 0 where either has no estimate."""
+    usual: np.ndarray
+    """(units, 1) the unit's mean d²."""
+    weight: np.ndarray
+    variance: np.ndarray
+    """Of the blend."""
+
+
+def _blending(model: LayerModel, posterior: CellPosterior, neighbours: Neighbours) -> _Blending:
+    _, variance = from_factors(model, posterior)
+    apart = neighbours.mean - posterior.estimate
+    paired = ~np.isnan(apart)
+    apart = np.where(paired, apart, 0.0)
+    weight = model.nn_weight * _precision_share(variance, neighbours.count, model.pure_noise)
+    usual = (np.einsum("it,it->i", apart, apart) / np.maximum(paired.sum(axis=1), 1))[:, None]
+    # The best step towards the neighbours removes its own square from the error, but never more
+    # than an independent estimate would.
+    saved = np.minimum(weight * usual, model.nn_weight * variance)
+    variance += weight * (model.blend_excess - saved)
+    return _Blending(apart, usual, weight, variance)
+
+
+def _where_alone(
+    model: LayerModel,
+    posterior: CellPosterior,
+    near: Neighbours,
+    estimate: np.ndarray,
+    variance: np.ndarray,
+) -> WithVariance:
+    """The tuning sample may hold nobody at a time where the whole trial does."""
+    alone = np.isnan(posterior.estimate) & (near.count > 0)
+    estimate[alone] = near.mean[alone]
+    variance[alone] = model.nn_excess + model.pure_noise / near.count[alone]
+    return estimate, variance
+
+
+def _precision_share(variance: np.ndarray, count: np.ndarray, noise: float) -> np.ndarray:
+    """The neighbours' weight beside the factor model if they were unbiased and independent."""
+    information = variance * count
+    return information / (information + noise)
+
+
+def _calibrate(
+    factor_error: np.ndarray,
+    nn_error: np.ndarray,
+    variance: np.ndarray,
+    count: np.ndarray,
+    noise: float,
+    unresolved: float,
+) -> dict[str, Any]:
+    """The blend's weight, and what each method misses, as fields of a `LayerModel`.
+
+    The arrays are over held-out cells: outcome less each estimate, the model's posterior variance
+    and the neighbour count. `noise` and `unresolved` are the model's own variances.
+    """
+
+    def blend(variance: np.ndarray, noise: float) -> tuple[float, np.ndarray, np.ndarray]:
+        share = _precision_share(variance, count, noise)
+        step = share * (factor_error - nn_error)
+        most = float(np.clip(step @ factor_error / (step @ step), 0, 1)) if step.any() else 0.0
+        return most, most * share, factor_error - most * step
+
+    # What the neighbours predict better than the model does was not noise after all.
+    floor = NOISE_FLOOR * noise
+    _, _, best_error = blend(variance + unresolved, min(noise, np.mean(nn_error**2) + floor))
+    pure_noise = max(noise - unresolved - beyond_chance(noise - best_error**2), floor)
+    expected = pure_noise + variance + unresolved
+    factor_excess = unresolved + beyond_chance(factor_error**2 - expected)
+    variance = variance + factor_excess
+    nn_weight, weight, blend_error = blend(variance, pure_noise)
+    missed = beyond_chance(blend_error**2 - pure_noise - (1 - nn_weight * weight) * variance)
+    return {
+        "pure_noise": pure_noise,
+        "factor_excess": factor_excess,
+        "blend_excess": missed / float(weight.mean()) if nn_weight else 0.0,
+        "nn_excess": max(float(np.mean(nn_error**2)) - pure_noise, 0.0),
+        "nn_weight": nn_weight,
+    }
+
+
+def beyond_chance(values: np.ndarray) -> float:
+    """The mean of `values` where it is clearly positive, falling to 0 as it comes within chance."""
+    mean, chance = values.mean(), _CHANCE * values.std() / np.sqrt(len(values))
+    return float(mean - chance**2 / mean) if mean > chance else 0.0
 
 
 class Calibrated(NamedTuple):
-    final: Model
-    blind: Model
+    final: LayerModel
+    held_out: LayerModel
     """With the same choices, fitted without the scoring cells."""
     blend_errors: np.ndarray
     """Outcome less the blend, at each choosing cell."""
@@ -47,7 +200,7 @@ def fit(
         none = _no_model(seen.shape[1])
         return Calibrated(none, none, np.full(held.choosing.sum(), np.nan))
     rows = seen.any(axis=1)
-    y, hidden, scoring = (array[rows] for array in held)
+    y, hidden, scoring = held.take(rows)
     training, held_out = np.where(hidden, np.nan, y), y[hidden]
     # Without a neighbour nn falls back on the time's mean, which must not hold a hidden outcome.
     counts = seen.sum(axis=0)
@@ -60,38 +213,43 @@ def fit(
     centre, scale = np.nanmean(y), np.nanstd(y)
     nn_error = np.mean((held_out - nn) ** 2) / scale**2
     standard = (y - centre) / scale
-    choice = low_rank.choose(standard, hidden, scoring, nn_error, sigma / scale, rng, rank)
-    trained, final, blind = (
+    chosen = choice.choose(standard, hidden, scoring, nn_error, sigma / scale, rng, rank)
+    trained, final, unscored = (
         _in_outcome_units(latent, centre, scale, seen.any(axis=0))
-        for latent in (choice.trained, choice.final, choice.blind)
+        for latent in (chosen.trained, chosen.final, chosen.held_out)
     )
-    belief = _factor(trained, training)
-    belief.estimate[hidden] = low_rank.held_out_estimates(trained, belief, y, hidden)
-    calibration = calibrate(
-        held_out - belief.estimate[hidden],
+    posterior = _factor(trained, training)
+    posterior.estimate[hidden] = choice.held_out_estimates(trained, posterior, y, hidden)
+    calibration = _calibrate(
+        held_out - posterior.estimate[hidden],
         held_out - nn,
-        belief.variance[hidden],
+        posterior.variance[hidden],
         neighbours.count[hidden],
         trained.noise,
-        choice.unresolved * scale**2,
+        chosen.unresolved * scale**2,
     )
 
     no_gap = np.zeros(y.shape[1])
-    model = Model(**vars(trained), **calibration, nn_gap=no_gap, blend_gap=no_gap)
-    estimates = [combine(model, belief, neighbours)[0] for combine in (from_neighbours, from_both)]
-    unseen = np.isnan(y) & ~np.isnan(belief.estimate)
-    nn_gap, blend_gap = (
-        np.where(unseen, estimate - belief.estimate, 0).sum(axis=0)
-        / np.maximum(unseen.sum(axis=0), 1)
-        for estimate in estimates
-    )
-    model = replace(model, nn_gap=nn_gap, blend_gap=blend_gap)
-    errors = held_out - estimates[1][hidden]
-    return Calibrated(replace(model, **vars(final)), replace(model, **vars(blind)), errors)
+    model = LayerModel(**vars(trained), **calibration, nn_gap=no_gap, blend_gap=no_gap)
+    blend, _ = from_both(model, posterior, neighbours)
+    unseen = np.isnan(y) & ~np.isnan(posterior.estimate)
+
+    def gap(estimate: np.ndarray) -> np.ndarray:
+        total = np.where(unseen, estimate - posterior.estimate, 0).sum(axis=0)
+        return total / np.maximum(unseen.sum(axis=0), 1)
+
+    model = replace(model, nn_gap=gap(neighbours.mean), blend_gap=gap(blend))
+    errors = held_out - blend[hidden]
+    return Calibrated(replace(model, **vars(final)), replace(model, **vars(unscored)), errors)
+
+
+def run_units(times: int) -> int:
+    """Units that are predicted at once; with fewer than 16, Python would take most of the time."""
+    return sample_size(times, _RUN_CELLS, least=16, most=np.inf)
 
 
 def predict(
-    model: Model, y: np.ndarray, neighbours: Neighbours | None, combine: Combine, alpha: float
+    model: LayerModel, y: np.ndarray, neighbours: Neighbours | None, combine: Combine, alpha: float
 ) -> Answer:
     """θ̂ ± z·√(expected squared error), as `combine` has them; rows are independent.
 
@@ -111,27 +269,27 @@ def predict(
             loading_variance=model.loading_variance[:, present],
             type_share=model.type_share[present],
         )
-    step, z = max(16, RUN_CELLS // y.shape[1]), z_value(alpha)
+    step, z = run_units(y.shape[1]), z_value(alpha)
     for start in range(0, len(y), step):
         rows = slice(start, start + step)
         near = neighbours and Neighbours(neighbours.count[rows], neighbours.mean[rows])
-        belief = _factor(model, y[rows])
-        estimate[rows], variance = combine(model, belief, near)
-        noise[rows, 0] = model.pure_noise * belief.noise_ratio
+        posterior = _factor(model, y[rows])
+        estimate[rows], variance = combine(model, posterior, near)
+        noise[rows, 0] = model.pure_noise * posterior.noise_ratio
         half_width = z * np.sqrt(variance)
         np.subtract(estimate[rows], half_width, out=lower[rows])
         np.add(estimate[rows], half_width, out=upper[rows])
     return Answer(estimate, lower, upper, noise=noise)
 
 
-def _factor(latent: Latent, y: np.ndarray) -> Posterior:
+def _factor(latent: Latent, y: np.ndarray) -> CellPosterior:
     """The low-rank model's posterior, with a NaN estimate for units and times never seen."""
-    cells = Cells.of(y - latent.mean)
+    cells = WeightedCells.of(y - latent.mean)
     centred = replace(latent, mean=np.zeros(len(latent.mean)))
-    belief = low_rank.posterior(centred, cells)
-    np.add(belief.estimate, latent.mean, out=belief.estimate)
-    belief.estimate[~cells.mask.any(axis=1)] = np.nan
-    return belief
+    posterior = choice.posterior(centred, cells)
+    np.add(posterior.estimate, latent.mean, out=posterior.estimate)
+    posterior.estimate[~cells.weight.any(axis=1)] = np.nan
+    return posterior
 
 
 def _in_outcome_units(latent: Latent, centre: float, scale: float, seen: np.ndarray) -> Latent:
@@ -147,12 +305,14 @@ def _in_outcome_units(latent: Latent, centre: float, scale: float, seen: np.ndar
         scale**2 * latent.noise,
         latent.noise_dof,
         latent.weighted,
-        settled=latent.settled,
+        converged=latent.converged,
     )
 
 
-def _no_model(times: int) -> Model:
+def _no_model(times: int) -> LayerModel:
     sizes = {"time": times, "component": 1}
-    shapes = {name: [sizes[dim] for dim in dims] for name, (dims, _) in MODEL_FIELDS.items()}
-    values: dict[str, Any] = {name: np.full(shape, np.nan)[()] for name, shape in shapes.items()}
-    return Model(**values)
+    arrays = {
+        name: np.full([sizes[dim] for dim in stored.dims], np.nan)
+        for name, stored in declared(LayerModel, "model").items()
+    }
+    return from_arrays(LayerModel, arrays, "model")

@@ -7,6 +7,9 @@
 | Choosing cells | the models' fits and the distances | choose ranks and weights, and calibrate |
 | Scoring cells | the same, once those are chosen | score the methods |
 | Folds of times | the unit's estimates in that fold | pick arms and value policies |
+| Folds of units | the joint model's rows at the test times | predict those units there |
+
+The masks are drawn here, and `Block.without` applies one.
 """
 
 from collections.abc import Sequence
@@ -19,7 +22,7 @@ from dcf.core.draws import generator
 from dcf.core.layers import Layer
 from dcf.core.trial import Block, Units
 from dcf.neighbours.rule import Rule
-from dcf.neighbours.threshold import Split
+from dcf.neighbours.threshold import TimeSplit
 
 VALIDATION_SHARE = 0.2
 """The paper's."""
@@ -36,22 +39,27 @@ def test_times(times: int, count: int, seed: int) -> np.ndarray:
     return np.isin(np.arange(times), generator(seed, "test").permutation(np.arange(times))[:count])
 
 
-def validation_times(usable: np.ndarray, how: str, seed: int) -> Split:
+def validation_times(usable: np.ndarray, how: str, seed: int) -> TimeSplit:
     times = np.flatnonzero(usable)
     hidden = np.zeros(len(usable), bool)
     if how == "none" or len(times) < 2:
-        return Split(hidden, usable, 1.0)
+        return TimeSplit(hidden, usable, 1.0)
     if how == "random":
         times = generator(seed, "split").permutation(times)
     count = max(1, round(VALIDATION_SHARE * len(times)))
     hidden[times[-count:]] = True
-    return Split(hidden, hidden, 1 - count / len(times))
+    return TimeSplit(hidden, hidden, 1 - count / len(times))
 
 
 def time_folds(times: int, seed: int) -> np.ndarray:
     """(folds, times) bool: a random split of the times."""
     numbers = generator(seed, "folds").permutation(times) % FOLDS
     return numbers == np.unique(numbers)[:, None]
+
+
+def unit_folds(ids: np.ndarray, folds: int = FOLDS) -> np.ndarray:
+    """(folds, units) bool. A unit's fold follows from its id alone, so any block can tell it."""
+    return ids % folds == np.arange(folds)[:, None]
 
 
 def hide(y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -76,24 +84,37 @@ class HeldOut(NamedTuple):
 
     @staticmethod
     def of(y: np.ndarray, scored_units: int, seed: int, *keys: int) -> "HeldOut":
-        choosing, scoring = hide(y, generator(seed, "hide", *keys)), np.zeros(y.shape, bool)
+        choosing = hide(y, generator(seed, "hide", *keys))
+        scoring = np.zeros(y.shape, bool)
         rest = np.where(choosing, np.nan, y)[:scored_units]
         scoring[:scored_units] = hide(rest, generator(seed, "score", *keys))
         return HeldOut(y, choosing, scoring)
 
+    def take(self, rows: slice | np.ndarray) -> "HeldOut":
+        return HeldOut(*(array[rows] for array in self))
+
+    def without(self, cells: np.ndarray) -> np.ndarray:
+        """The outcomes, with NaN at these cells too."""
+        return np.where(cells, np.nan, self.outcome)
+
 
 def core_size(samples: Sequence[np.ndarray], most: int) -> int:
-    """How many of each arm's first units the pooled sample takes, so as to hold at most `most`."""
+    """How many of each arm's first units the combined sample takes, to hold at most `most`."""
     size = max(map(len, samples))
     while size > 1 and len(np.unique(np.concatenate([s[:size] for s in samples]))) > most:
         size = size * 7 // 8
     return size
 
 
-class Sample:
+def scored_units(samples: Sequence[np.ndarray], core: int) -> int:
+    """How many of the combined sample's first units can hold a scoring cell."""
+    return len(np.unique(np.concatenate([s[: min(core, SCORED_UNITS)] for s in samples])))
+
+
+class TuningSample:
     """For each arm, random units that were seen in it, with their held-out cells.
 
-    The first `core` of every arm make the pooled sample, so a rare arm has its share there.
+    The first `core` of every arm make the combined sample, so a rare arm has its share there.
     """
 
     def __init__(self, rule: Rule, core: int, *by_arm: Units) -> None:
@@ -109,28 +130,34 @@ class Sample:
     def layer(self, layer: Layer) -> HeldOut:
         return HeldOut(self._known(layer), *self._masks[layer])
 
+    def kept_share(self, layer: Layer) -> float:
+        """The share of the outcomes behind a layer's distances that are not its choosing cells."""
+        if self.rule.distance_arm(layer.arm) != layer.arm:
+            return 1.0
+        held = self.layer(layer)
+        return 1 - held.choosing.sum() / max(1, np.count_nonzero(~np.isnan(held.outcome)))
+
     @cached_property
-    def pooled(self) -> Units:
+    def combined(self) -> Units:
         """In the order of the arms' samples, so that the units with scoring cells come first."""
-        ids = np.concatenate([units.ids[: self.core] for units in self.by_arm])
-        ranks = np.concatenate([np.arange(len(u.ids[: self.core])) for u in self.by_arm])
-        order = np.argsort(ranks, kind="stable")
-        firsts = order[np.sort(np.unique(ids[order], return_index=True)[1])]
-        arms = np.repeat(range(len(self.by_arm)), [len(u.ids[: self.core]) for u in self.by_arm])
-        picks = [firsts[arms[firsts] == arm] for arm in range(len(self.by_arm))]
-        parts = [u.block.take(ranks[p]) for u, p in zip(self.by_arm, picks, strict=True)]
-        taken = np.concatenate(picks)
-        return Units(ids[taken], Block.concatenate(parts)).take(
-            np.argsort(ranks[taken], kind="stable")
-        )
+        cores = [units.take(slice(self.core)) for units in self.by_arm]
+        ids = np.concatenate([units.ids for units in cores])
+        arms = np.concatenate([np.full(len(units.ids), arm) for arm, units in enumerate(cores)])
+        ranks = np.concatenate([np.arange(len(units.ids)) for units in cores])
+        # A unit that is in several arms' samples is taken where its rank is lowest.
+        by_rank = np.argsort(ranks, kind="stable")
+        taken = np.sort(by_rank[np.unique(ids[by_rank], return_index=True)[1]])
+        ids, arms, ranks = ids[taken], arms[taken], ranks[taken]
+        blocks = [units.block.take(ranks[arms == arm]) for arm, units in enumerate(cores)]
+        return Units(ids, Block.concatenate(blocks)).take(np.argsort(ranks, kind="stable"))
 
     def spread_out(self, values: Sequence[np.ndarray], which: str) -> np.ndarray:
-        """Each layer's values at its "choosing" or "scoring" cells, over the pooled units.
+        """Each layer's values at its "choosing" or "scoring" cells, over the combined units.
 
         The result is (units, times), and NaN at all other cells.
         """
-        ids = self.pooled.ids
-        out, by_id = np.full(self.pooled.block.outcome.shape, np.nan), np.argsort(ids)
+        ids = self.combined.ids
+        out, by_id = np.full(self.combined.block.outcome.shape, np.nan), np.argsort(ids)
         for layer, layer_values in zip(self.rule.layers, values, strict=True):
             unit, time = np.nonzero(self._masks[layer][("choosing", "scoring").index(which)])
             core = unit < self.core
@@ -140,7 +167,7 @@ class Sample:
 
     @cached_property
     def held(self) -> HeldOut:
-        """The pooled units' outcomes under whichever arm they got, with every layer's cells."""
-        block, marks = self.pooled.block, [np.zeros(1)] * len(self._masks)
+        """The combined units' outcomes under whichever arm they got, with every layer's cells."""
+        block, marks = self.combined.block, [np.zeros(1)] * len(self._masks)
         outcome = np.where((block.treatment >= 0) & ~self.rule.test_times, block.outcome, np.nan)
         return HeldOut(outcome, *(self.spread_out(marks, w) == 0 for w in ("choosing", "scoring")))

@@ -1,52 +1,261 @@
-"""What the methods share that use similar times. Each of them adds one formula."""
+"""What the methods share that use similar times. Each of them adds one formula.
+
+Their fit sums the distances of times over all units, chooses the thresholds of units and of times
+together on the sample's choosing cells, and then calibrates intervals as `nn` does.
+"""
 
 from abc import abstractmethod
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from dcf.core.cells import Source
-from dcf.core.draws import generator
+from dcf.core.draws import sample_size
+from dcf.core.errors import InputError
 from dcf.core.families import FAMILIES
 from dcf.core.labels import counted
-from dcf.core.layers import Layer
-from dcf.core.reduction import Arrays
-from dcf.methods import _calibration as calibration
-from dcf.methods import _time_distances, _time_tuning
-from dcf.methods._apart import Apart, blind_neighbours, stacked
-from dcf.methods._base import Bench, Fitted, Setting, Stored
-from dcf.methods._blend import MODEL_FIELDS, from_neighbours
-from dcf.methods._cells import Answer, with_bare_intervals
-from dcf.methods._heldout import Sample
-from dcf.methods._time_tuning import Average, Formula
-from dcf.neighbours.finder import Neighbours, Work
-from dcf.neighbours.times import EveryCell, Window, within
+from dcf.core.layers import Layer, others_mean
+from dcf.core.reduction import Arrays, Passes, Reduction, Sums, add
+from dcf.core.state import Stored
+from dcf.core.trial import Donors, Units
+from dcf.methods import _apart
+from dcf.methods._apart import Apart, with_bare_intervals
+from dcf.methods._base import Answer, Fitted, Setting, Training
+from dcf.methods._calibration import from_neighbours, predict
+from dcf.methods._heldout import TuningSample
+from dcf.neighbours import threshold
+from dcf.neighbours.finder import Finder, Neighbours, Work
+from dcf.neighbours.rule import Rule
+from dcf.neighbours.times import (
+    EveryCell,
+    SomeCells,
+    Window,
+    shared_units,
+    time_candidates,
+    time_distances,
+    time_sums,
+    within,
+)
+
+MOST_TIME_PAIRS = 2**24
+"""Layers × times × times. Every worker holds so many distances, which is 134 MB."""
+_GRID_CELLS = 2**18
+"""Cells in the rows that score the thresholds; a tenth of the seen ones are choosing cells."""
+_GRID_UNITS = 512
+"""Fewer units would let a few odd ones choose for all."""
+_PIECE_CELLS, _PIECE_UNITS = 2**16, 32
+"""A task holds its cells' neighbour means at every candidate η, at about 1 kB a cell."""
 
 
-def _calibrate(
-    sample: Sample,
+class Average(NamedTuple):
+    """A method's estimate at a `Window`'s cells. The fields broadcast with each other."""
+
+    mean: np.ndarray
+    """NaN where there is nothing to average."""
+    neighbors: np.ndarray
+    worth: np.ndarray
+    """The number of outcomes whose plain mean would be as noisy."""
+    source: Any
+
+
+Formula = type["OverTimes"]
+
+
+class TimeDistances(NamedTuple):
+    """Each is (arms, strata, times, times)."""
+
+    final: np.ndarray
+    without_choosing: np.ndarray
+    without_scoring: np.ndarray
+
+
+def _lending(rule: Rule) -> list[Layer]:
+    return [layer for layer in rule.layers if rule.distance_arm(layer.arm) == layer.arm]
+
+
+def _unsampled_sums(units: Units, sample: TuningSample) -> Sums:
+    """The sampled units are added later, once for each set of cells that is hidden."""
+    rule, sums = sample.rule, []
+    for layer in _lending(rule):
+        others = units.take(~np.isin(units.ids, sample.by_arm[layer.arm].ids))
+        sums.append(time_sums(rule.histories(layer, others.block)))
+    return {"sums": np.array(sums), "units": np.array(len(units.ids))}
+
+
+def _layer_distances(
+    sample: TuningSample, layer: Layer, unsampled: np.ndarray, units: int
+) -> Arrays:
+    rule, held = sample.rule, sample.layer(layer)
+    whole = rule.histories(layer, sample.by_arm[layer.arm].block)
+    sums = unsampled + time_sums(whole)
+    # The weighted distance divides by all units. Hidden cells count as the mean of the others.
+    scale = shared_units(sums) / units if rule.weighted else 1.0
+    found = {"final": time_distances(sums, rule.min_overlap) * scale}
+    for name, hidden in (("without_choosing", held.choosing), ("without_scoring", held.scoring)):
+        sums = unsampled + time_sums(whole.without(hidden))
+        found[name] = time_distances(sums, rule.min_overlap) * scale
+    return found
+
+
+def _distances(passes: Passes, training: Training) -> TimeDistances:
+    rule = training.setting.finder.rule
+    lending, times = _lending(rule), len(rule.test_times)
+    size = 8 * len(lending) * times**2
+    reduction: Reduction[Sums] = Reduction("time sums", _unsampled_sums)
+    total = passes.reduce(reduction, training.sample, size=size)
+    calls = [
+        (_layer_distances, training.sample, layer, sums, int(total["units"]))
+        for layer, sums in zip(lending, total["sums"], strict=True)
+    ]
+    found = dict(zip(lending, passes.run("time distances", calls), strict=True))
+    lent = [found[Layer(rule.distance_arm(arm), stratum)] for arm, stratum in rule.layers]
+    shape = rule.arms, rule.strata, times, times
+    return TimeDistances(
+        **{name: np.reshape([own[name] for own in lent], shape) for name in lent[0]}
+    )
+
+
+class _Thresholds(NamedTuple):
+    """What one arm's thresholds are chosen from."""
+
+    etas: np.ndarray | None
+    """Rising; None where the unit neighbours are settled, or not used."""
+    time_etas: np.ndarray
+
+
+def _unit_candidates(sample: TuningSample, arm: int, percentiles: Sequence[float]) -> Arrays:
+    none = np.zeros_like(sample.rule.test_times)
+    split = threshold.TimeSplit(none, ~none, 1.0)
+    return threshold.candidates(sample.by_arm[arm], sample.rule, arm, split, percentiles)
+
+
+def _candidates(
+    passes: Passes, training: Training, formula: Formula, distance: np.ndarray
+) -> list[_Thresholds]:
+    options, rule = training.setting.options, training.setting.finder.rule
+    lenders = [rule.distance_arm(arm) for arm in range(rule.arms)]
+    settled = options.eta is not None or options.nearest or options.tuning == "fixed-point"
+    etas: dict[int, np.ndarray] = {}
+    if formula.searches and not settled:
+        arms = sorted({*lenders})
+        calls = [(_unit_candidates, training.sample, arm, options.percentiles) for arm in arms]
+        found = zip(arms, passes.run("unit candidates", calls), strict=True)
+        etas = {arm: arrays["etas"] for arm, arrays in found if len(arrays["etas"])}
+    if options.eta_time is not None:
+        return [_Thresholds(etas.get(arm), np.array([options.eta_time])) for arm in lenders]
+    return [
+        _Thresholds(etas.get(arm), time_candidates(distance[arm], options.percentiles))
+        for arm in lenders
+    ]
+
+
+def _scores(
+    sample: TuningSample,
+    rows: slice,
+    donors: Donors,
+    finder: Finder,
+    layer: Layer,
+    formula: Formula,
+    tried: _Thresholds,
+    distance: np.ndarray,
+) -> Sums:
+    """(etas, time etas) additive scores on some sampled units' choosing cells, fallbacks too."""
+    whole = sample.layer(layer)
+    held, near = whole.take(rows), None
+    if formula.searches:
+        targets, kept = sample.by_arm[layer.arm].take(rows), sample.kept_share(layer)
+        search, settled = finder.search(layer, targets, donors, held.choosing, kept)
+        near = Neighbours(*search.means(settled if tried.etas is None else tried.etas))
+    window = SomeCells(distance, tried.time_etas, held.choosing)
+    found = formula.average(held.without(held.choosing), near, window)
+    seen = np.count_nonzero(~np.isnan(whole.outcome), axis=0)
+    time_mean = np.nansum(whole.outcome, axis=0) / np.maximum(seen, 1)
+    fallback = window.at(others_mean(time_mean, seen, held.outcome))
+    errors = window.at(held.outcome) - np.where(np.isnan(found.mean), fallback, found.mean)
+    reached = ~np.isnan(found.mean) & (found.source == formula.source)
+    sums = {
+        "cells": np.array(held.choosing.sum()),
+        "reached": np.atleast_2d(reached.sum(axis=-1)),
+        "squares": np.atleast_2d(np.nansum(errors**2, axis=-1)),
+    }
+    return {layer.arm: sums}
+
+
+def _scoring_pieces(training: Training, arm: int, times: int) -> Iterator[slice]:
+    units = sample_size(times, _GRID_CELLS, least=_GRID_UNITS, most=training.sizes[arm])
+    step = max(_PIECE_UNITS, _PIECE_CELLS // times)
+    for piece in training.pieces(units):
+        for start in range(piece.start, piece.stop, step):
+            yield slice(start, min(start + step, piece.stop))
+
+
+def _best(error: np.ndarray, reach: np.ndarray) -> tuple[int, ...]:
+    """The paper's rule, on (etas, time etas) scores; the last place holds the widest of both."""
+    places = np.arange(error.size)
+    place = threshold.Curve(places, error.ravel(), reach.ravel()).best()
+    return divmod(int(place), error.shape[1])
+
+
+def _no_nearer(held_out: np.ndarray, final: np.ndarray) -> np.ndarray:
+    """`held_out` distances, at which no time has a similar one sooner than at the `final` ones.
+
+    The best threshold is often the least that gives an odd time a similar one. If that pair is a
+    little further apart in the end, the time falls back in every unit, which tuning must foresee.
+    """
+    return np.maximum(held_out, np.fmin.reduce(final, axis=-1, keepdims=True))
+
+
+def _thresholds(
+    passes: Passes, training: Training, formula: Formula, distances: TimeDistances
+) -> Arrays:
+    """`eta` and `eta_time` over arms, with the curve of `eta` at `eta_time` if it is tuned here."""
+    finder, rule = training.setting.finder, training.setting.finder.rule
+    candidates = _candidates(passes, training, formula, distances.without_choosing)
+    distance, calls = _no_nearer(distances.without_choosing, distances.final), []
+    for layer in rule.layers:
+        own_distance = passes.later(np.asarray, distance[layer])
+        settings = finder, layer, formula, candidates[layer.arm], own_distance
+        for rows in _scoring_pieces(training, layer.arm, len(rule.test_times)):
+            calls.append((_scores, training.sample, rows, training.donors, *settings))
+    scores = add(passes.run("both thresholds", calls))
+    with np.errstate(invalid="ignore"):
+        errors = {arm: sums["squares"] / sums["cells"] for arm, sums in scores.items()}
+        reaches = {arm: sums["reached"] / sums["cells"] for arm, sums in scores.items()}
+
+    eta, eta_time, reach = finder.eta.copy(), np.empty(rule.arms), np.empty(rule.arms)
+    width = max(1 if tried.etas is None else len(tried.etas) for tried in candidates)
+    curve_eta, curve_error, curve_reach = np.full((3, rule.arms, width), np.nan)
+    for arm, tried in enumerate(candidates):
+        lender = rule.distance_arm(arm)
+        row, column = _best(errors[lender], reaches[lender])
+        eta_time[arm], reach[arm] = tried.time_etas[column], reaches[arm][row, column]
+        if tried.etas is not None:
+            eta[arm], curve = tried.etas[row], (arm, slice(len(tried.etas)))
+            curve_eta[curve] = tried.etas
+            curve_error[curve], curve_reach[curve] = errors[arm][:, column], reaches[arm][:, column]
+    found = {"eta": eta, "eta_time": eta_time}
+    if any(tried.etas is not None for tried in candidates):
+        found |= {"reach": reach, "candidate_eta": curve_eta}
+        found |= {"validation_error": curve_error, "validation_reach": curve_reach}
+    return found
+
+
+def _fit_layer(
+    sample: TuningSample,
     setting: Setting,
     layer: Layer,
     formula: Formula,
     distance: np.ndarray,
     eta_time: float,
-    *parts: Neighbours,
-) -> Arrays:
+    *pieces: Neighbours,
+) -> Sums:
     """The layer's low-rank model, calibrated with the formula in the place of the neighbours."""
-    held, options, near = sample.layer(layer), setting.options, None
-    if parts:
-        near = Neighbours(*(np.concatenate([part[k] for part in parts]) for k in (0, 1)))
-    own = np.where(held.choosing, np.nan, held.outcome)
-    found = formula.average(own, near, EveryCell(distance, eta_time))
-    near = Neighbours(found.worth, found.mean, None, setting.finder.time_mean[layer])
-    rng = generator(options.seed, "fit", *layer)
-    fit = calibration.fit(held, near, setting.sigma[layer.arm], rng, options.rank)
-    return {
-        f"{kind} {name}": np.asarray(getattr(getattr(fit, kind), name))
-        for kind in ("final", "blind")
-        for name in MODEL_FIELDS
-    }
+    held, near = sample.layer(layer), _apart.joined(pieces) if pieces else None
+    found = formula.average(held.without(held.choosing), near, EveryCell(distance, eta_time))
+    fit = _apart.calibrated(sample, setting, layer, Neighbours(found.worth, found.mean))
+    return _apart.layer_arrays(fit)
 
 
 class OverTimes(Apart):
@@ -56,10 +265,11 @@ class OverTimes(Apart):
     """
 
     source: ClassVar[Source]
+    """That of the cells which need no fallback."""
     paper_average = True
     # The others would be scored at an η that was tuned for this method, and not for them.
-    rivals = ("factor",)  # type: ignore[misc]
-    stores = {  # type: ignore[misc]  # noqa: RUF012
+    rivals = ("factor",)
+    stores = {  # noqa: RUF012
         **Apart.stores,
         "eta": Stored(("arm",), "Largest distance of a neighbour."),
         "eta_time": Stored(("arm",), "Largest distance of a similar time; NaN if no pair has one."),
@@ -76,32 +286,30 @@ class OverTimes(Apart):
 
     @classmethod
     def refuse(cls, layers: int, times: int) -> None:
-        _time_distances.refuse_long(cls.name, layers, times)
+        if layers * times**2 > MOST_TIME_PAIRS:
+            raise InputError(
+                f"--method {cls.name} holds the distance of every two times, for each arm and "
+                f"context, and so takes at most {int((MOST_TIME_PAIRS / layers) ** 0.5):,} times "
+                f"here, not {times:,}. Use coarser times, or --method auto or nn."
+            )
 
     @classmethod
-    def fit(cls, bench: Bench) -> Fitted:
-        setting, rule = bench.setting, bench.setting.finder.rule
-        distance = _time_distances.distances(bench)
-        chosen = _time_tuning.thresholds(bench, cls, distance["choosing"], distance["final"])
+    def fit(cls, passes: Passes, training: Training) -> Fitted:
+        setting, rule = training.setting, training.setting.finder.rule
+        distances = _distances(passes, training)
+        chosen = _thresholds(passes, training, cls, distances)
         finder, calls = replace(setting.finder, eta=chosen["eta"]), []
         for layer in rule.layers:
-            near = [
-                bench.later(blind_neighbours, bench.sample, rows, bench.donors, finder, layer)
-                for rows in (bench.pieces(bench.sizes[layer.arm]) if cls.searches else ())
-            ]
-            times = distance["choosing"][layer], chosen["eta_time"][layer.arm]
-            calls.append((_calibrate, bench.sample, setting, layer, cls, *times, *near))
-        fits = bench.run("model", calls)
-        final, blind = (
-            {
-                f"model_{n}": stacked([f[f"{kind} {n}"] for f in fits], rule.arms)
-                for n in MODEL_FIELDS
-            }
-            for kind in ("final", "blind")
-        )
+            near = (
+                _apart.held_out_neighbours(passes, training, finder, layer) if cls.searches else []
+            )
+            similar = distances.without_choosing[layer], chosen["eta_time"][layer.arm]
+            calls.append((_fit_layer, training.sample, setting, layer, cls, *similar, *near))
+        models = _apart.layer_models(passes.run("model", calls), rule.arms)
         return Fitted(
-            {**final, **chosen, "time_distance": distance["final"]},
-            {**blind, "time_distance": distance["scoring"]},
+            {**models.final, **chosen, "time_distance": distances.final},
+            {**models.held_out, "time_distance": distances.without_scoring},
+            models.notes,
         )
 
     def neighbours(self, work: Work, layer: Layer) -> Neighbours:
@@ -114,7 +322,7 @@ class OverTimes(Apart):
         window = EveryCell(self.stored["time_distance"][layer], self.stored["eta_time"][layer.arm])
         found = self.average(own, self.neighbours(work, layer) if self.searches else None, window)
         near = Neighbours(found.worth, found.mean)
-        answer = calibration.predict(self.model(layer), own, near, from_neighbours, alpha)
+        answer = predict(self.model(layer), own, near, from_neighbours, alpha)
         answer = with_bare_intervals(answer, found.worth, work.finder.spread, alpha)
         # The estimate stays the method's own, even where `doubly-robust` leaves the range.
         least, most = FAMILIES[self.setting.options.family].bounds()

@@ -5,8 +5,7 @@ import numpy as np
 from dcf.core.cells import Source
 from dcf.methods import register
 from dcf.methods._base import Cost, Reason
-from dcf.methods._time_tuning import Average
-from dcf.methods._times import OverTimes
+from dcf.methods._times import Average, OverTimes
 from dcf.methods.time import own_times
 from dcf.neighbours.finder import Neighbours, Work
 from dcf.neighbours.times import Window

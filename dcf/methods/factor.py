@@ -4,10 +4,8 @@ from dcf.core.cells import Source
 from dcf.core.layers import Layer
 from dcf.methods import register
 from dcf.methods._apart import Apart
-from dcf.methods._base import Reason
-from dcf.methods._blend import from_factors
-from dcf.methods._calibration import predict
-from dcf.methods._cells import Answer
+from dcf.methods._base import Answer, Reason
+from dcf.methods._calibration import from_factors, predict
 from dcf.neighbours.finder import Work
 
 

@@ -5,11 +5,9 @@ import numpy as np
 from dcf.core.cells import Source
 from dcf.core.layers import Layer
 from dcf.methods import register
-from dcf.methods._apart import Apart
-from dcf.methods._base import Reason
-from dcf.methods._blend import from_neighbours
-from dcf.methods._calibration import predict
-from dcf.methods._cells import Answer, paper_half_width, with_bare_intervals
+from dcf.methods._apart import Apart, paper_half_width, with_bare_intervals
+from dcf.methods._base import Answer, Reason
+from dcf.methods._calibration import from_neighbours, predict
 from dcf.neighbours.finder import Work
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from dcf.core.cells import Source
+from dcf.core.reduction import Passes
 from dcf.methods import register
-from dcf.methods._base import Bench, Cost, Fitted, Reason
-from dcf.methods._time_tuning import Average
-from dcf.methods._times import OverTimes
+from dcf.methods._base import Cost, Fitted, Reason, Training
+from dcf.methods._times import Average, OverTimes
 from dcf.neighbours.finder import Work
 from dcf.neighbours.times import Window
 
@@ -23,11 +23,12 @@ class SimilarTimes(OverTimes):
     source = Source.SIMILAR_TIMES
 
     @classmethod
-    def fit(cls, bench: Bench) -> Fitted:
+    def fit(cls, passes: Passes, training: Training) -> Fitted:
+        fitted = super().fit(passes, training)
+        if training.setting.options.eta is None:
+            return fitted
         said = "--eta changes no estimate of --method time, whose threshold is --eta-time."
-        return (
-            super().fit(bench)._replace(notes=[] if bench.setting.options.eta is None else [said])
-        )
+        return fitted._replace(notes=[said, *fitted.notes])
 
     @staticmethod
     def average(own: np.ndarray, near: None, window: Window) -> Average:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcf.core.layers import Layer, Survey, centres
+from dcf.core.layers import Layer, LayerCounts, centres
+from dcf.core.reduction import add
 from dcf.core.trial import Donors, Units
 from dcf.neighbours.distance import pairwise_distances
 from dcf.neighbours.rule import Rule
@@ -19,7 +20,7 @@ _PAIR_CELLS = 2**27
 _PAIR_UNITS = 128, 1024
 
 
-class Split(NamedTuple):
+class TimeSplit(NamedTuple):
     """Each is (times,) bool."""
 
     hidden: np.ndarray
@@ -29,7 +30,7 @@ class Split(NamedTuple):
     """The share of the usable times that is not hidden."""
 
 
-def _sample_distances(sample: Units, rule: Rule, arm: int, split: Split | None) -> np.ndarray:
+def _sample_distances(sample: Units, rule: Rule, arm: int, split: TimeSplit | None) -> np.ndarray:
     found = []
     for stratum in range(rule.strata):
         histories = rule.histories(Layer(arm, stratum), sample.block)
@@ -41,7 +42,7 @@ def _sample_distances(sample: Units, rule: Rule, arm: int, split: Split | None) 
 
 
 def candidates(
-    sample: Units, rule: Rule, arm: int, split: Split, percentiles: Sequence[float]
+    sample: Units, rule: Rule, arm: int, split: TimeSplit, percentiles: Sequence[float]
 ) -> dict[str, np.ndarray]:
     """Percentiles of the distances among a sample's first units, and their histogram.
 
@@ -66,16 +67,16 @@ def score_thresholds(
     donors: Donors,
     rule: Rule,
     layer: Layer,
-    split: Split,
+    split: TimeSplit,
     etas: np.ndarray,
-    survey: Survey,
+    counts: LayerCounts,
 ) -> dict[str, np.ndarray]:
     """Additive scores of every threshold on the targets' seen cells at the scored times."""
-    centre = centres(survey.time_mean[layer], survey.spread)
+    centre = centres(counts.time_mean[layer], counts.spread)
     search = rule.search(layer, targets, donors, centre, split.hidden, split.kept, split.scored)
     count, mean, _ = search.means(etas)
     outcome = layer.outcome(targets.block)
-    fallback = survey.others_mean(layer, outcome)[:, split.scored]
+    fallback = counts.others_mean(layer, outcome)[:, split.scored]
     outcome = outcome[:, split.scored]
     rows, times = np.nonzero(~np.isnan(outcome))
     outcome, reached = outcome[rows, times], count[:, rows, times] > 0
@@ -98,14 +99,15 @@ class Curve(NamedTuple):
 
     @staticmethod
     def of(etas: np.ndarray, parts: Sequence[dict[str, np.ndarray]], fallbacks: bool) -> "Curve":
-        def total(name: str) -> np.ndarray:
-            return sum((part[name] for part in parts), np.zeros(len(etas)))
-
-        squares, scored = total("squares"), total("reached")
+        """From the results of `score_thresholds`; there are none if there is no threshold."""
+        if not parts:
+            return Curve(etas, etas, etas)
+        total = add(parts)
+        squares, scored = total["squares"], total["reached"]
         if fallbacks:
-            squares, scored = squares + total("fallback_squares"), scored + total("fallbacks")
+            squares, scored = squares + total["fallback_squares"], scored + total["fallbacks"]
         with np.errstate(invalid="ignore"):
-            return Curve(etas, squares / scored, total("reached") / total("cells"))
+            return Curve(etas, squares / scored, total["reached"] / total["cells"])
 
     def best(self) -> float:
         """The least error among thresholds that reach enough cells, or else the widest."""

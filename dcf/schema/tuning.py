@@ -1,7 +1,19 @@
-"""The variables of tuning.zarr."""
+"""The variables of tuning.zarr, and a method's state as read from it in any format."""
 
-from dcf.methods._blend import MODEL_FIELDS
+from collections.abc import Iterable
+
+import numpy as np
+import xarray as xr
+
+from dcf.core.reduction import Arrays
+from dcf.core.state import Stored
+from dcf.methods._calibration import LAYER_MODELS
 from dcf.schema.base import ARM, LAYER, Declared
+
+
+def as_declared(stored: Stored) -> Declared:
+    return Declared(stored.dims, stored.dtype, stored.meaning)
+
 
 _CURVE = ("arm", "candidate")
 _SCORE = ("arm", "method")
@@ -29,8 +41,45 @@ TUNING = {
     "relative_width": Declared(
         ("arm", "interval"), "float64", "Mean width of the paper's interval over the calibrated."
     ),
-    **{
-        f"model_{name}": Declared((*LAYER, *dims), "float64", meaning)
-        for name, (dims, meaning) in MODEL_FIELDS.items()
-    },
+    **{name: as_declared(stored) for name, stored in LAYER_MODELS.items()},
 }
+
+
+def method_state(tuning: xr.Dataset, names: Iterable[str]) -> Arrays:
+    """The named variables, which a tuning of format 2 holds under other names."""
+    unpacked = _unpacked_format_2(tuning) if "joint_levels" in tuning else {}
+    return {name: unpacked[name] if name in unpacked else tuning[name].values for name in names}
+
+
+def _unpacked_format_2(tuning: xr.Dataset) -> Arrays:
+    """Format 2 packed the state of `joint` and `auto` by position."""
+
+    def named(prefix: str, names: str, packed: Iterable[np.ndarray]) -> Arrays:
+        return {f"{prefix}_{name}": part for name, part in zip(names.split(), packed, strict=True)}
+
+    def in_every_fold(packed: np.ndarray) -> np.ndarray:
+        return np.repeat(packed[:, None], tuning.sizes["fold"], axis=1)
+
+    levels, moments = tuning.joint_levels.values, "mean variance contrast_variance"
+    parameters = "noise_level noise_dof noise_weighted overdispersion mean_outcome"
+    state = {
+        **named("joint", "encoding_centre encoding_scale excess", levels[:3]),
+        **named("joint_folds", parameters, in_every_fold(levels[3:8])),
+        **named("joint_folds_rows", moments, tuning.joint_rows.values.swapaxes(0, 1)),
+        **named("joint_folds_slopes", moments, in_every_fold(tuning.joint_slopes.values)),
+        **named(
+            "joint_encoding_columns",
+            "feature level low high mean scale",
+            tuning.joint_columns.values,
+        ),
+        "joint_encoding_share_arms": levels[8],
+        "joint_encoding_arm_numbers": tuning.joint_arms.values,
+    }
+    if "correction_weights" in tuning:
+        weights = tuning.correction_weights.values
+        state |= named("correction", "min_overlap missed", weights[:2])
+        state |= named("correction", "similar_times correlations", tuning.correction_times.values)
+        state["correction_lag_weights"] = weights[2:6]
+        state["correction_time_weight"] = weights[6]
+        state["correction_unit_weights"] = weights[7:].reshape(2, 3)
+    return state

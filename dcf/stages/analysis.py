@@ -26,6 +26,11 @@ from dcf.stages.blocks import Loader, Pool, Stream, join
 from dcf.stages.sizing import Workload
 from dcf.store.datasets import StoredRows
 
+_PIECE_WORK = 2**34
+"""Targets × donors × times in one task on a sample: about a second."""
+_PIECE_UNITS = 256
+"""Fewer targets than this spend their time on preparing the donors."""
+
 
 def sequence_labels(arms: np.ndarray, length: int) -> np.ndarray:
     """The names of all sequences of arms, oldest first, such as `0>1`."""
@@ -206,6 +211,12 @@ class Analysis(Specification):
             loaders = [Loader(self.ids[a:b], self.variant) for a, b in spans(len(self.ids), rows)]
             self._blocks[rows] = [*zip(loaders, parts(self.trial, self._names, rows), strict=True)]
         return self._blocks[rows]
+
+    def pieces(self, units: int, weight: float = 1.0) -> list[slice]:
+        """Cut a sample into tasks, when each unit takes `weight` times the memory of a block's."""
+        by_work = max(_PIECE_UNITS, _PIECE_WORK // (self.donor_count * len(self.axes.times)))
+        by_memory = max(1, int(self.donor_rows / max(weight, 1)))
+        return [slice(*span) for span in spans(units, min(by_work, by_memory))]
 
     def picks(
         self, positions: np.ndarray

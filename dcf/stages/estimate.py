@@ -8,10 +8,10 @@ from dcf.core.errors import InputError
 from dcf.core.reduction import Arrays
 from dcf.core.trial import Donors, Units
 from dcf.execution.tasks import Blockwise, Task, shared
-from dcf.methods._base import Estimator, Setting
-from dcf.methods._cells import with_fallbacks
+from dcf.methods._base import Estimator, Setting, with_fallbacks
 from dcf.neighbours.fast.mirror import Mirror
 from dcf.neighbours.finder import Finder, Work, no_donors
+from dcf.schema.tuning import method_state
 from dcf.stages.analysis import Analysis, Specification, options_of
 from dcf.stages.blocks import Loader
 from dcf.store.scratch import TileFolder
@@ -33,7 +33,7 @@ def estimator_of(design: Specification, tuning: xr.Dataset) -> Estimator:
     spread = tuning.attrs["outcome_spread"]
     finder = Finder(design.rule, tuning.eta.values, tuning.time_mean.values, spread)
     setting = Setting(design.options, finder, tuning.sigma.values, design.roles.covariates)
-    return design.estimator(setting, {n: tuning[n].values for n in design.estimator.stores})
+    return design.estimator(setting, method_state(tuning, design.estimator.stores))
 
 
 def _estimate_units(

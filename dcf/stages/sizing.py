@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from dcf.core.draws import sample_size
 from dcf.execution.tasks import MAX_BLOCK_UNITS, power_of_two
 from dcf.execution.workers import Resources
 from dcf.neighbours.fast.lanes import WIDTH
@@ -30,7 +31,7 @@ _TRIAL_BYTES = 10
 
 def sample_units(units: int, times: int) -> int:
     """Units on which η is tuned and the model is fitted. It follows from the trial alone."""
-    return min(units, 4096, max(64, SAMPLE_CELLS // times))
+    return min(units, sample_size(times, SAMPLE_CELLS))
 
 
 @dataclass(frozen=True)

@@ -9,22 +9,23 @@ from dask.delayed import Delayed
 
 from dcf import schema
 from dcf.core import families
+from dcf.core.draws import sample_size
 from dcf.core.errors import InputError
-from dcf.core.layers import Layer, Survey, survey_block
+from dcf.core.layers import COUNTS, LayerCounts
 from dcf.core.reduction import Arrays
 from dcf.core.trial import Units
 from dcf.execution.executor import Executor
 from dcf.execution.tasks import Task, shared
 from dcf.methods import _heldout as heldout
-from dcf.methods._base import Setting
-from dcf.methods._cells import PAPER_INTERVALS
+from dcf.methods._apart import PAPER_INTERVALS
+from dcf.methods._base import Fitted, Setting, Training
+from dcf.methods._comparison import Comparison, compare
 from dcf.neighbours import threshold
 from dcf.neighbours.finder import Finder
 from dcf.neighbours.threshold import Curve
-from dcf.stages import fitting
+from dcf.schema.tuning import as_declared
 from dcf.stages.analysis import Analysis
-from dcf.stages.blocks import Loader
-from dcf.stages.fitting import pieces
+from dcf.stages.passes import TrialPasses
 from dcf.stages.sizing import sample_units
 
 _CURVE_CELLS = 2**17
@@ -39,11 +40,7 @@ _FIXED_POINT_TOLERANCE = 1e-3
 
 def curve_units(seen_per_unit: float) -> int:
     """The most units that score a layer's thresholds, if each has so many cells in it."""
-    return max(_CURVE_UNITS, int(_CURVE_CELLS / max(seen_per_unit, 1)))
-
-
-def _survey_units(units: Units, arms: int, strata: int) -> Arrays:
-    return survey_block(units.block, arms, strata)
+    return sample_size(max(seen_per_unit, 1), _CURVE_CELLS, least=_CURVE_UNITS, most=np.inf)
 
 
 class Tuner:
@@ -51,76 +48,68 @@ class Tuner:
 
     def __init__(self, analysis: Analysis, executor: Executor) -> None:
         self.analysis, self.executor = analysis, executor
+        self.passes = TrialPasses(analysis, executor, analysis.donor_rows)
         self.rule, self.options = analysis.rule, analysis.options
         self.split = heldout.validation_times(
             ~self.rule.test_times, self.options.split, self.rule.seed
         )
-        self.survey = self._survey()
-        self.family = families.resolve(self.options.family, self.survey.values)
+        self.counts = self._counts()
+        self.family = families.resolve(self.options.family, self.counts.outcomes)
         self.warnings: list[str] = []
-        self.notes: Sequence[str] = ()
         self.positions = self._sample_positions()
         self.samples = self._samples()
         self.donors = executor.keep(analysis.reading(*analysis.estimator.reads).donors)
 
-    def _survey(self) -> Survey:
-        tasks = [
-            Task(Loader.load, *block).then(_survey_units, self.rule.arms, self.rule.strata)
-            for block in self.analysis.blocks(self.analysis.donor_rows)
-        ]
-        survey = Survey.combine(self.executor.map("survey", tasks))
-        if not survey.count.any():
+    def _counts(self) -> LayerCounts:
+        counts = self.passes.reduce(COUNTS, self.rule.arms, self.rule.strata)
+        if not counts.count.any():
             transformed = self.options.lag is not None or self.options.spillover > 1
             when = " once --lag or --spillover is applied" if transformed else ""
             raise InputError(f"No cell has both an arm and an outcome{when}: nothing to go on.")
-        return survey
+        return counts
 
     def _sample_positions(self) -> list[np.ndarray]:
         """For each arm, a random sample of the units ever seen in it."""
-        order, size = self.analysis.shuffled("sample"), sample_units(*self.analysis.axes.shape)
-        seen = (order[self.survey.has_arm(arm)[order]] for arm in range(self.rule.arms))
+        order, size = self.passes.shuffled("sample"), sample_units(*self.analysis.axes.shape)
+        seen = (order[self.counts.has_arm(arm)[order]] for arm in range(self.rule.arms))
         return [positions[:size] if len(positions) else order[:1] for positions in seen]
 
-    def _samples(self) -> list[tuple[Delayed, int]]:
-        """Those units, and their number. Arms with the same sample share it."""
+    def _samples(self) -> list[Delayed]:
+        """Those units. Arms with the same sample share it."""
         analysis = self.analysis.reading("propensity", *self.analysis.estimator.reads)
+        passes = replace(self.passes, analysis=analysis)
         distinct = {positions.tobytes(): positions for positions in self.positions}
-        gathered = {key: self.executor.keep(analysis.gather(p)) for key, p in distinct.items()}
-        return [(gathered[positions.tobytes()], len(positions)) for positions in self.positions]
+        gathered = {key: passes.gather(p) for key, p in distinct.items()}
+        return [gathered[positions.tobytes()] for positions in self.positions]
 
     def candidates(self) -> list[Arrays]:
         arms = sorted({self.rule.distance_arm(arm) for arm in range(self.rule.arms)})
         settings = shared(self.split), self.options.percentiles
-        tasks = [
-            Task(threshold.candidates, self.samples[a][0], self.rule, a, *settings) for a in arms
-        ]
-        found = dict(zip(arms, self.executor.map("candidates", tasks), strict=True))
+        calls = [(threshold.candidates, self.samples[a], self.rule, a, *settings) for a in arms]
+        found = dict(zip(arms, self.passes.run("candidates", calls), strict=True))
         return [found[self.rule.distance_arm(arm)] for arm in range(self.rule.arms)]
 
     def curves(self, step: str, etas: Sequence[np.ndarray]) -> list[Curve]:
         """Score each arm's thresholds in one pass over the distances."""
-        survey = shared(replace(self.survey, unit_arms=np.empty(0, np.uint64)))
+        counts = shared(self.counts.without_units())
         split, arms, tasks = shared(self.split), [], []
         for layer in self.rule.layers:
-            sample, size = self.samples[layer.arm]
             if not len(etas[layer.arm]):
                 continue
-            seen_per_unit = self.survey.count[layer.arm].sum() / max(1, self._units_in(layer))
-            size = min(size, curve_units(seen_per_unit))
+            units = max(1, self.counts.has_arm(layer.arm).sum())
+            seen_per_unit = self.counts.count[layer.arm].sum() / units
+            size = min(len(self.positions[layer.arm]), curve_units(seen_per_unit))
             weight = len(etas[layer.arm]) * self.split.scored.mean() / 3
-            for rows in pieces(self.analysis, size, weight):
+            for rows in self.analysis.pieces(size, weight):
                 arms.append(layer.arm)
-                settings = self.rule, shared(layer), split, etas[layer.arm], survey
-                task = Task(Units.take, sample, rows)
+                settings = self.rule, shared(layer), split, etas[layer.arm], counts
+                task = Task(Units.take, self.samples[layer.arm], rows)
                 tasks.append(task.then(threshold.score_thresholds, self.donors, *settings))
         scores = list(zip(arms, self.executor.map(step, tasks), strict=True))
         return [
             Curve.of(etas[arm], [s for a, s in scores if a == arm], self.options.score_fallbacks)
             for arm in range(self.rule.arms)
         ]
-
-    def _units_in(self, layer: Layer) -> int:
-        return int(self.survey.has_arm(layer.arm).sum())
 
     def thresholds(self, curves: Sequence[Curve]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each arm's η, with the validation error and the reach there."""
@@ -140,10 +129,8 @@ class Tuner:
             outcome = np.array([c.at(e) for c, e in zip(scored, proposed, strict=True)]).T
             # A threshold that leaves no cell a neighbour has no error to go on from.
             moved = ~np.isnan(outcome[0][lenders])
-            eta, (error, reach) = (
-                np.where(moved, proposed, eta),
-                np.where(moved, outcome, (error, reach)),
-            )
+            eta = np.where(moved, proposed, eta)
+            error, reach = np.where(moved, outcome, (error, reach))
             if not moved.any():
                 break
         else:
@@ -153,18 +140,18 @@ class Tuner:
             )
         return eta, error, reach
 
-    def fit(self, setting: Setting) -> tuple[list[str], Arrays]:
-        """The scored methods' names, and what the chosen one stores with the `heldout_*` scores."""
+    def fit(self, setting: Setting) -> tuple[Fitted, Comparison]:
+        """Fit the method on the sample, and score it on held-out cells."""
         core = heldout.core_size(self.positions, sample_units(*self.analysis.axes.shape))
-        by_arm, sizes = zip(*self.samples, strict=True)
-        task = Task(heldout.Sample, shared(self.rule), core, *by_arm)
-        sample = self.executor.keep(task.delayed("sample"))
-        bench = fitting.Workbench(self.analysis, self.executor, setting, sample, sizes, self.donors)
-        final, blind, self.notes = self.analysis.estimator.fit(bench)
-        scored = fitting.scored_units(self.positions, core)
-        survey = replace(self.survey, unit_arms=np.empty(0, np.uint64))
-        names, scores = fitting.score(bench, {**final, **blind}, scored, survey)
-        return names, {**final, **scores}
+        sample = self.passes.later(heldout.TuningSample, self.rule, core, *self.samples)
+        sizes = [len(positions) for positions in self.positions]
+        training = Training(
+            setting, self.executor.keep(sample), self.donors, sizes, self.analysis.pieces
+        )
+        fitted = self.analysis.estimator.fit(self.passes, training)
+        held_out_fit = {**fitted.final, **fitted.held_out}
+        scored, counts = heldout.scored_units(self.positions, core), self.counts.without_units()
+        return fitted, compare(self.passes, training, held_out_fit, scored, counts)
 
 
 def _padded(rows: Sequence[np.ndarray]) -> np.ndarray:
@@ -179,11 +166,11 @@ def tune(analysis: Analysis, executor: Executor) -> xr.Dataset:
     curves = tuner.curves("thresholds", [np.union1d(arm["etas"], fixed) for arm in found])
     eta, error, reach = tuner.thresholds(curves)
     sigma = np.array([threshold.noise_level(*pair) for pair in zip(error, eta, strict=True)])
-    survey = tuner.survey
-    finder = Finder(analysis.rule, eta, survey.time_mean, survey.spread)
+    counts = tuner.counts
+    finder = Finder(analysis.rule, eta, counts.time_mean, counts.spread)
     options = analysis.options.model_copy(update={"family": tuner.family})
     setting = Setting(options, finder, sigma, analysis.roles.covariates, analysis.sample_scores)
-    methods, fitted = tuner.fit(setting)
+    fitted, comparison = tuner.fit(setting)
     arrays: Mapping[str, object] = {
         "eta": eta,
         "sigma": sigma,
@@ -192,22 +179,23 @@ def tune(analysis: Analysis, executor: Executor) -> xr.Dataset:
         "validation_error": _padded([curve.error for curve in curves]),
         "validation_reach": _padded([curve.reach for curve in curves]),
         "time_role": np.select([tuner.split.hidden, analysis.rule.test_times], [1, 2], 0),
-        "time_mean": survey.time_mean,
+        "time_mean": counts.time_mean,
         "distance_edges": [arm["edges"] for arm in found],
         "distance_counts": [arm["counts"] for arm in found],
-        **{name: array for name, array in fitted.items() if name in schema.TUNING},
+        **{name: array for name, array in fitted.final.items() if name in schema.TUNING},
+        **comparison.variables,
     }
-    names = np.array(methods, object)
+    names = np.array(comparison.names, object)
     frame = analysis.frame("arm", "time").assign_coords(
         method=names, rival=names, interval=np.array(PAPER_INTERVALS, object)
     )
     frame.attrs |= {
         "settings": options.model_dump_json(),
-        "outcome_spread": survey.spread,
-        "precision": survey.precision,
+        "outcome_spread": counts.spread,
+        "precision": counts.precision,
         "warnings": tuner.warnings,
-        "notes": [*tuner.notes],
+        "notes": [*fitted.notes, *comparison.notes],
     }
-    for name, (dims, meaning) in analysis.estimator.stores.items():
-        frame[name] = schema.variable(schema.Declared(dims, "float64", meaning), fitted[name])
+    for name, stored in analysis.estimator.stores.items():
+        frame[name] = schema.variable(as_declared(stored), fitted.final[name])
     return schema.dataset("tuning", arrays, frame)

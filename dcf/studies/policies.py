@@ -25,7 +25,6 @@ from dcf.results.results import Results
 from dcf.results.text import printable
 from dcf.stages.analysis import Analysis
 from dcf.stages.estimate import estimator_of
-from dcf.stages.fitting import pieces
 from dcf.stages.sizing import SAMPLE_CELLS
 from dcf.store.files import Location
 from dcf.studies import analysis_of, opened, passes_over
@@ -238,7 +237,7 @@ def _greedy_on_sample(results: Results, analysis: Analysis, sign: int) -> Iterat
         finder = shared(estimator.setting.finder)
         cross_fit = policies.cross_fitted_neighbours, keep(analysis.donors), finder
     folds = shared(time_folds(times, analysis.options.seed))
-    for rows in pieces(analysis, len(positions)):
+    for rows in analysis.pieces(len(positions)):
         estimate = Task(Units.take, sample, rows).then(*cross_fit, folds).delayed("cross-fit")
         yield Task(_greedy_on, sample, rows, keep(estimate), sign)
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from dcf.lowrank import beliefs
-from dcf.lowrank.latent import COMMON_NOISE, Cells, Latent
-from dcf.lowrank.residuals import Spectrum
+from dcf.lowrank import factor
+from dcf.lowrank.posterior import COMMON_NOISE, Latent, WeightedCells
+from dcf.lowrank.residuals import ResidualSpectrum
 from tests.layers import predicted
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -14,7 +14,7 @@ def test_the_posterior_is_the_conditional_normal():
     mean, w = rng.normal(size=9), rng.normal(size=(9, 3))
     model = Latent(mean, 0 * mean, w, 0 * w, np.zeros(3), 0, 0.3, COMMON_NOISE, 0)
     y = np.where(rng.random((6, 9)) < 0.5, rng.normal(size=(6, 9)), np.nan)
-    found, prior = beliefs.posterior(model, Cells.of(y)), w @ w.T
+    found, prior = factor.posterior(model, WeightedCells.of(y)), w @ w.T
     for i, seen in enumerate(~np.isnan(y)):
         gain = prior[:, seen] @ np.linalg.inv(prior[seen][:, seen] + 0.3 * np.eye(seen.sum()))
         np.testing.assert_allclose(found.estimate[i], mean + gain @ (y[i] - mean)[seen])
@@ -67,7 +67,7 @@ def test_a_component_stands_out_of_uneven_noise(shape):
     mask = 1.0 * (rng.random(shape) < rng.uniform(0.2, 0.8, (shape[0], 1)))
     noise = rng.standard_t(3, shape) / np.sqrt(3)
     loadings = rng.normal(0, 0.2, shape[1])
-    assert Spectrum(noise * mask, mask, 1, True, rng).loadings().shape[1] == 0
+    assert ResidualSpectrum(noise * mask, mask, 1, True, rng).loadings().shape[1] == 0
     signal = np.outer(rng.normal(size=shape[0]), loadings)
-    found = Spectrum((noise + signal) * mask, mask, 1, True, rng).loadings()
+    found = ResidualSpectrum((noise + signal) * mask, mask, 1, True, rng).loadings()
     assert abs(np.corrcoef(found[:, 0], loadings)[0, 1]) > 0.85

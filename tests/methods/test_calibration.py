@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dcf.core.cells import effect_interval
-from dcf.methods._blend import MODEL_FIELDS, Model
+from dcf.core.state import declared
+from dcf.methods._calibration import LayerModel
 from dcf.methods._heldout import HeldOut, hide
 from dcf.neighbours.finder import Neighbours
 from tests.layers import METHODS, predicted
@@ -98,10 +99,11 @@ def test_hiding_takes_a_tenth_and_leaves_every_unit_and_time_a_cell():
 
 @pytest.mark.parametrize("method", METHODS)
 def test_blocks_and_zero_padding_change_nothing(layer, method):
-    assert list(MODEL_FIELDS) == [field.name for field in fields(Model) if not field.kw_only]
+    stored = {name.removeprefix("_"): one.dims for name, one in declared(LayerModel, "").items()}
+    assert list(stored) == [field.name for field in fields(LayerModel) if not field.kw_only]
     padded = {
         name: np.pad(getattr(layer.model, name), [(0, 3 * (dim == "component")) for dim in dims])
-        for name, (dims, _) in MODEL_FIELDS.items()
+        for name, dims in stored.items()
         if dims
     }
     model, near = replace(layer.model, **padded), layer.near

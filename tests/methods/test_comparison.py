@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 import dcf
-from dcf.core.layers import Survey, survey_block
+from dcf.core.layers import COUNTS
 from dcf.core.trial import Block, Units
 from dcf.methods import _comparison as comparison
-from dcf.methods._heldout import Sample
+from dcf.methods._heldout import TuningSample
 from dcf.neighbours.rule import Rule
 from tests import loop
 
@@ -17,10 +17,10 @@ def test_baselines_equal_a_plain_loop_and_least_squares():
         Units(np.arange(25), block),
         Rule(2, 1, np.zeros(30, bool), False, 1, None, None, 0),
     )
-    sample = Sample(rule, 25, units, units.take(np.arange(25)[::-1]))
-    found = comparison.baselines(sample, Survey.combine([survey_block(block, 2, 1)]))
+    sample = TuningSample(rule, 25, units, units.take(np.arange(25)[::-1]))
+    found = comparison.baselines(sample, COUNTS.finalise(COUNTS.chunk(units, 2, 1)))
 
-    y, arm, scoring = y[sample.pooled.ids], arm[sample.pooled.ids], sample.held.scoring
+    y, arm, scoring = y[sample.combined.ids], arm[sample.combined.ids], sample.held.scoring
     i, t = np.indices(y.shape)
     x = np.dstack([np.eye(25)[i], np.eye(30)[t], arm == 1])
     visible = ~np.isnan(y + arm) & ~scoring

@@ -6,8 +6,9 @@ import pytest
 import dcf
 from dcf import methods
 from dcf.core.cells import Source
-from dcf.methods._base import Estimator, Fitted, Reason, Stored
-from dcf.methods._cells import Answer
+from dcf.core.reduction import Reduction
+from dcf.core.state import Stored
+from dcf.methods._base import Answer, Estimator, Fitted, Reason
 from tests import loop
 
 
@@ -23,8 +24,8 @@ class ArmMean(Estimator):
     searches = False
 
     @classmethod
-    def fit(cls, bench):
-        sums = bench.summed("totals", _totals)
+    def fit(cls, passes, training):
+        sums = passes.reduce(Reduction("totals", _totals))
         return Fitted({"arm_mean": sums["total"] / sums["count"]}, {})
 
     def estimate(self, work):

@@ -9,7 +9,6 @@ import dcf
 from dcf import methods
 from dcf.core.trial import Axes
 from dcf.execution.workers import Resources
-from dcf.methods.auto.corrections import TERMS
 from dcf.options.method import MethodOptions
 from dcf.runs.plan import RunPlan
 from dcf.stages.analysis import Analysis, Specification, options_of
@@ -34,7 +33,8 @@ def test_a_task_takes_no_more_memory_than_projected_nor_far_less(method, arms):
     tuning = dcf.tune(trial, method=method, rank=1).compute()
     if method == "auto":  # Its costliest route, where every average corrects the joint model.
         tuning["apart"] *= 0
-        tuning["correction_weights"][-TERMS:] = 0.1
+        for name in ("lag_weights", "time_weight", "unit_weights"):
+            tuning[f"correction_{name}"][...] = 0.1
     analysis = Analysis(trial, options_of(tuning), units, units)
     (task,) = estimate(analysis, tuning).tasks
 

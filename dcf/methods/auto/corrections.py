@@ -5,13 +5,21 @@ residual, and its weight is zero. Residuals are in standard deviations of their 
 and all arms' are pooled, so a correction moves every arm alike.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from dcf.lowrank.joint import Belief
+from dcf.core.draws import sample_size
+from dcf.core.reduction import STACKED, Arrays, Passes, Sums, add
+from dcf.core.state import Stored, to_arrays
+from dcf.core.trial import Donors, Units
+from dcf.core.variance import by_group, sandwich
+from dcf.methods._base import Training
+from dcf.methods._heldout import TuningSample
+from dcf.methods.auto.prediction import JointModel, Posteriors
 from dcf.neighbours.distance import Histories, Metric
 from dcf.neighbours.search import DonorBlock, Search
 
@@ -34,6 +42,14 @@ _WILD = 6.0
 """A residual counts for no more, so that one wild outcome does not spread to its neighbours."""
 _GRID = 64
 """Units are compared in steps of 1/64 sd, so that rounding elsewhere cannot break their ties."""
+_KEPT_CELLS = 2**22
+"""Donors whose residuals a worker keeps for all its blocks: 64 MB."""
+_WEIGHING_CELLS, _WEIGHING_UNITS = 2**17, 256
+"""A tenth of them are held out, which tells a gain of a tenth of a percent from chance."""
+_CLEAR_LEAD = 3.0
+"""Standard errors, which chance gives about once in 700 runs."""
+_CLEAR_GAIN = 0.05
+"""Of the squared error. Fitting arms apart costs an effect dearly, so a small gain will not do."""
 
 
 class Profiles(NamedTuple):
@@ -46,12 +62,12 @@ class Profiles(NamedTuple):
     """The model's η, as a mean over the arms."""
 
     @staticmethod
-    def of(ids: np.ndarray, times: int, beliefs: Iterable[tuple[np.ndarray, Belief]]) -> "Profiles":
-        residuals, fit = np.empty((2, len(ids), times))
-        for rows, belief in beliefs:
-            residuals[rows] = belief.residuals.clip(-_WILD, _WILD)
-            fit[rows] = belief.eta.mean(axis=0) / np.sqrt(belief.model.noise.level)
-        return Profiles(ids, residuals, fit)
+    def of(units: Units, posteriors: Posteriors) -> "Profiles":
+        residuals, fit = np.empty((2, *units.block.outcome.shape))
+        for rows, posterior in posteriors:
+            residuals[rows] = posterior.residuals.clip(-_WILD, _WILD)
+            fit[rows] = posterior.eta.mean(axis=0) / np.sqrt(posterior.parameters.noise.level)
+        return Profiles(units.ids, residuals, fit)
 
     def histories(self, likeness: str) -> Histories:
         return Histories(np.round(_GRID * getattr(self, likeness)))
@@ -60,43 +76,82 @@ class Profiles(NamedTuple):
 Peers = Callable[[], Iterable[Profiles]]
 
 
-def similar_times(residuals: np.ndarray) -> np.ndarray:
-    """(2, times, some): the times whose residuals go most with each time's, and their correlation.
+class DonorProfiles:
+    """The donors' profiles under a model. A worker keeps the first of them for all its blocks."""
 
-    For standardised residuals the distance of two times is 2 − 2·correlation.
-    """
-    times = residuals.shape[1]
-    if times > _MOST_TIMES:
-        return np.zeros((2, times, 1))
-    values = np.nan_to_num(residuals)
-    norms = np.sqrt(np.einsum("it,it->t", values, values) + 1)
-    correlation = values.T @ values / np.outer(norms, norms)
-    np.fill_diagonal(correlation, 0)
-    order = np.argsort(-np.abs(correlation), axis=1, kind="stable")[:, :SIMILAR_TIMES]
-    return np.array([order, np.take_along_axis(correlation, order, axis=1)])
+    def __init__(self, model: JointModel) -> None:
+        self.model = model
+        self._kept: dict[bytes, Profiles] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return DonorProfiles, (self.model,)
+
+    def of(self, donors: Donors) -> Peers:
+        def profiles() -> Iterator[Profiles]:
+            cells = 0
+            for units in donors():
+                key = units.ids.tobytes()
+                found = self._kept.get(key) or Profiles.of(units, self.model.posteriors(units))
+                cells += found.fit.size
+                if cells <= _KEPT_CELLS:
+                    self._kept[key] = found
+                yield found
+
+        return profiles
 
 
-def _band_mean(totals: np.ndarray, counts: np.ndarray, band: tuple[int, int]) -> np.ndarray:
-    """From running sums over times: Σ residuals in the band/(their number + 1)."""
-    time, last = np.arange(totals.shape[1] - 1), totals.shape[1] - 1
-    ends = [(time + step).clip(0, last) for step in (band[1] + 1, band[0], 1 - band[0], -band[1])]
-    total, count = (
-        x[:, ends[0]] - x[:, ends[1]] + x[:, ends[2]] - x[:, ends[3]] for x in (totals, counts)
-    )
-    return total / (count + 1)
+def _band_total(running: np.ndarray, band: tuple[int, int]) -> np.ndarray:
+    """(units, times) sums over the band on both sides, from running sums that start at 0."""
+    times, (near, far) = running.shape[1] - 1, band
+
+    def before(lag: int) -> np.ndarray:
+        return running[:, (np.arange(times) + lag).clip(0, times)]
+
+    return before(far + 1) - before(near) + before(1 - near) - before(-far)
 
 
 @dataclass(frozen=True)
 class Corrections:
-    weights: np.ndarray
-    """(TERMS,) for the bands of LAGS, the similar times, and each likeness's NEAREST."""
-    similar: np.ndarray
-    min_overlap: int
-    """Times that two units must share for their residuals to be compared."""
-    nearest: int | None = None
+    """The averages of residuals that are added to the joint model, and their weights."""
+
+    lag_weights: Annotated[
+        np.ndarray,
+        Stored(("lag_band",), "Weight of the mean residual in a band of adjacent times."),
+    ]
+    time_weight: Annotated[float, Stored((), "Weight of the residuals at similar times.")]
+    unit_weights: Annotated[
+        np.ndarray,
+        Stored(("likeness", "nearest"), "Weight of the mean residual of so many nearest units."),
+    ]
+    similar_times: Annotated[
+        np.ndarray,
+        Stored(("time", "similar"), "The times whose residuals go most with a time's.", "int64"),
+    ]
+    correlations: Annotated[
+        np.ndarray, Stored(("time", "similar"), "The correlation of their residuals with its.")
+    ]
+    min_overlap: Annotated[
+        int, Stored((), "Times that two units must share to be compared.", "int64")
+    ]
+    missed: Annotated[
+        float, Stored((), "Variance that a correction is taken to leave: as much as it finds.")
+    ]
+    nearest: int | None
     """One count of nearest units, in place of NEAREST."""
-    missed: float = 0.0
-    """The variance that a correction is taken to leave: as much again as it finds."""
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """(TERMS,) for the bands of LAGS, the similar times, and each likeness's NEAREST."""
+        return np.r_[self.lag_weights, self.time_weight, self.unit_weights.ravel()]
+
+    def with_weights(self, weights: np.ndarray, missed: float) -> "Corrections":
+        return replace(
+            self,
+            lag_weights=weights[: len(LAGS)],
+            time_weight=weights[len(LAGS)],
+            unit_weights=weights[_OVER_TIMES:].reshape(self.unit_weights.shape),
+            missed=missed,
+        )
 
     def search(self, likeness: str, own: Profiles, peers: Peers) -> Search:
         def blocks() -> Iterable[DonorBlock]:
@@ -112,18 +167,21 @@ class Corrections:
         return {term: k for term, k in enumerate(counts, first) if self.weights[term]}
 
     def averages(self, own: Profiles, peers: Peers) -> Iterable[tuple[int, np.ndarray]]:
-        """Each term that has a weight, with its (units, times) average; 0 where it has no cell."""
+        """Each term that has a weight, with its (units, times) average.
+
+        A mean counts one residual of 0 beside the others, so it is 0 where it has no cell.
+        """
         values = np.nan_to_num(own.residuals)
-        if self.weights[: len(LAGS)].any():
-            sums = [
-                np.pad(x.cumsum(axis=1), ((0, 0), (1, 0)))
-                for x in (values, ~np.isnan(own.residuals))
-            ]
-            for term in np.flatnonzero(self.weights[: len(LAGS)]).tolist():
-                yield term, _band_mean(sums[0], sums[1], LAGS[term])
-        if self.weights[len(LAGS)]:
-            pairs = zip(self.similar[0].T.astype(np.intp), self.similar[1].T, strict=True)
-            yield len(LAGS), sum((values[:, s] * likeness for s, likeness in pairs), 0 * values)
+        if self.lag_weights.any():
+            totals = np.pad(values.cumsum(axis=1), ((0, 0), (1, 0)))
+            seen = np.pad((~np.isnan(own.residuals)).cumsum(axis=1), ((0, 0), (1, 0)))
+            for term in np.flatnonzero(self.lag_weights).tolist():
+                yield term, _band_total(totals, LAGS[term]) / (_band_total(seen, LAGS[term]) + 1)
+        if self.time_weight:
+            total = np.zeros_like(values)
+            for times, correlation in zip(self.similar_times.T, self.correlations.T, strict=True):
+                total += values[:, times] * correlation
+            yield len(LAGS), total
         for likeness in LIKENESS:
             if counts := self.counts(likeness):
                 search = self.search(likeness, own, peers)
@@ -138,32 +196,147 @@ class Corrections:
             total[int(term >= _OVER_TIMES)] += self.weights[term] * average
         return total
 
-    @property
-    def is_none(self) -> bool:
-        return not self.weights.any()
+    def evidence(self, own: Profiles, peers: Peers, time: int) -> Arrays:
+        """The residuals that correct the first target at `time`, the weightiest first.
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        weights = np.r_[self.min_overlap, self.missed, self.weights]
-        return {"correction_weights": weights, "correction_times": self.similar}
+        Σ weight·residual is the correction, in standard deviations of the noise.
+        """
+        seen = ~np.isnan(own.residuals[0])
+        by_time, lag = np.zeros(len(seen)), np.abs(np.arange(len(seen)) - time)
+        for (nearest, furthest), band_weight in zip(LAGS, self.lag_weights, strict=True):
+            inside = (nearest <= lag) & (lag <= furthest) & seen
+            by_time[inside] += band_weight / (inside.sum() + 1)
+        by_time[self.similar_times[time]] += self.time_weight * self.correlations[time]
+        used = np.flatnonzero((by_time != 0) & seen).tolist()
+        residuals = {(own.ids[0], other): own.residuals[0, other] for other in used}
+        weights = {(own.ids[0], other): by_time[other] for other in used}
+        for likeness in LIKENESS:
+            search = self.search(likeness, own, peers)
+            for term, count in self.counts(likeness).items():
+                near = search.listing(0, time, search.nearest([count]).etas.item())
+                share = self.weights[term] / (len(near.ids) + 1)
+                for unit, residual in zip(near.ids, near.outcome, strict=True):
+                    residuals[unit, time] = residual
+                    weights[unit, time] = weights.get((unit, time), 0.0) + share
+        cells = sorted(weights, key=lambda cell: -abs(weights[cell]))
+        return {
+            "unit": np.array([unit for unit, _ in cells], np.intp),
+            "time": np.array([other for _, other in cells], np.intp),
+            "residual": np.array([residuals[cell] for cell in cells], np.float64),
+            "weight": np.array([weights[cell] for cell in cells], np.float64),
+        }
 
-    @staticmethod
-    def of(stored: Mapping[str, np.ndarray], nearest: int | None) -> "Corrections":
-        """The inverse of `arrays`."""
-        values, similar = stored["correction_weights"], stored["correction_times"]
-        return Corrections(values[2:], similar, int(values[0]), nearest, values[1])
+
+def fit(
+    passes: Passes,
+    training: Training,
+    trained: JointModel,
+    blend_errors: Sequence[np.ndarray],
+    unlike: bool,
+) -> tuple[Arrays, bool]:
+    """The `Corrections` as arrays, and whether `blend` predicts better than the corrected model.
+
+    `trained` has not seen the choosing cells, at which `blend_errors` are each layer's errors.
+    """
+    sample, times = training.sample, len(trained.encoding.test_times)
+    terms = passes.later(_candidates, sample, trained, training.setting.options.nearest)
+    profiles = passes.later(DonorProfiles, trained)
+    units = sample_size(times, _WEIGHING_CELLS, least=_WEIGHING_UNITS, most=sum(training.sizes))
+    pieces = [
+        passes.later(_held_out_averages, sample, rows, training.donors, profiles, terms)
+        for rows in training.pieces(units)
+    ]
+    (found,) = passes.run("weights", [(_weigh, sample, terms, blend_errors, unlike, *pieces)])
+    return found["corrections"], bool(found["beaten"])
 
 
-def candidates(residuals: np.ndarray, nearest: int | None) -> Corrections:
-    """Every term with a weight of 1, for a sample's (units, times) residuals."""
+def _similar_times(residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Both (times, some): the times whose residuals go most with a time's, and the correlation.
+
+    For standardised residuals the distance of two times is 2 − 2·correlation.
+    """
+    times = residuals.shape[1]
+    if times > _MOST_TIMES:
+        return np.zeros((times, 1), np.int64), np.zeros((times, 1))
+    values = np.nan_to_num(residuals)
+    norms = np.sqrt(np.einsum("it,it->t", values, values) + 1)
+    correlation = values.T @ values / np.outer(norms, norms)
+    np.fill_diagonal(correlation, 0)
+    order = np.argsort(-np.abs(correlation), axis=1, kind="stable")[:, :SIMILAR_TIMES]
+    return order, np.take_along_axis(correlation, order, axis=1)
+
+
+def _candidates(sample: TuningSample, trained: JointModel, nearest: int | None) -> Corrections:
+    """Every term with a weight of 1."""
+    units = sample.combined.without(sample.held.choosing)
+    residuals = Profiles.of(units, trained.posteriors(units)).residuals
+    similar_times, correlations = _similar_times(residuals)
     seen = np.mean(~np.isnan(residuals), axis=0)
-    # Half of what two units can expect to share: with few times, a pair is close by chance.
-    overlap = max(1, int(seen @ seen / 2))
-    return Corrections(np.ones(TERMS), similar_times(residuals), overlap, nearest)
+    return Corrections(
+        lag_weights=np.ones(len(LAGS)),
+        time_weight=1.0,
+        unit_weights=np.ones((len(LIKENESS), len(NEAREST))),
+        similar_times=similar_times,
+        correlations=correlations,
+        # Half of what two units can expect to share: with few times, a pair is close by chance.
+        min_overlap=max(1, int(seen @ seen / 2)),
+        missed=0.0,
+        nearest=nearest,
+    )
 
 
-def weighed(
-    averages: np.ndarray, errors: np.ndarray, groups: Sequence[int] | np.ndarray
-) -> np.ndarray:
+def _held_out_averages(
+    sample: TuningSample, rows: slice, donors: Donors, profiles: DonorProfiles, terms: Corrections
+) -> Sums:
+    """At the choosing cells of some of the combined sample: the model's error and every average.
+
+    "noise" is the standard deviation of the cell's noise, and "scale" the part of it that follows
+    from the family alone.
+    """
+    held, encoding = sample.held.take(rows), profiles.model.encoding
+    hidden = held.choosing
+    unit, time = np.nonzero(hidden)
+    averages = np.zeros((len(unit), TERMS))
+    fitted, noise, scale = np.zeros((3, *hidden.shape))
+    if len(unit):
+        units = sample.combined.take(rows).without(hidden)
+        posteriors = [*profiles.model.posteriors(units)]
+        for members, posterior in posteriors:
+            fitted[members] = encoding.centre + encoding.scale * posterior.fitted
+            noise[members] = encoding.scale * np.sqrt(posterior.noise(posterior.fitted))
+            scale[members] = posterior.parameters.error_scale(posterior.fitted)
+        for term, average in terms.averages(Profiles.of(units, posteriors), profiles.of(donors)):
+            averages[:, term] = average[hidden]
+    cells = {
+        "unit": rows.start + unit,
+        "time": time,
+        "averages": averages,
+        "error": (held.outcome - fitted)[hidden],
+        "noise": noise[hidden],
+        "scale": scale[hidden],
+    }
+    return {STACKED: cells}
+
+
+def _weigh(
+    sample: TuningSample,
+    terms: Corrections,
+    blend_errors: Sequence[np.ndarray],
+    unlike: bool,
+    *pieces: Sums,
+) -> Sums:
+    cells = add(pieces)[STACKED]
+    averages, errors, scale = cells["averages"], cells["error"], cells["scale"]
+    in_outcome_units = averages * cells["noise"][:, None]
+    weights = weighed(in_outcome_units / scale[:, None], errors / scale, cells["unit"])
+    missed = float(np.mean((averages @ weights) ** 2)) if len(errors) else 0.0
+    theirs = sample.spread_out(blend_errors, "choosing")[cells["unit"], cells["time"]]
+    beaten = _is_beaten(errors - in_outcome_units @ weights, theirs, scale, unlike)
+    arrays = to_arrays(terms.with_weights(weights, missed), "correction")
+    return {"corrections": arrays, "beaten": np.array(beaten)}
+
+
+def weighed(averages: np.ndarray, errors: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Least-squares weights of (cells, TERMS) `averages` for held-out `errors`, by forward steps.
 
     A term joins while its t statistic is clear, with errors clustered by the cells' `groups`.
@@ -173,13 +346,13 @@ def weighed(
     floor = 1e-9 * np.einsum("ck,ck->k", averages, averages)
     while True:
         size = np.einsum("ck,ck->k", rest, rest)
-        by_group = np.array([np.bincount(groups, column * left) for column in rest.T])
-        scatter = np.sqrt((by_group**2).sum(axis=1))
+        scores = by_group(rest * left[:, None], groups)
+        products, scatter = scores.sum(axis=0), np.sqrt(np.diag(sandwich(scores)))
         usable = (size > floor) & (scatter > 0)
-        usable &= np.abs(by_group.sum(axis=1)) > _CLEAR * scatter
+        usable &= np.abs(products) > _CLEAR * scatter
         if not usable.any():
             break
-        gain = np.divide(by_group.sum(axis=1) ** 2, size, np.zeros(len(size)), where=usable)
+        gain = np.divide(products**2, size, np.zeros(len(size)), where=usable)
         chosen.append(int(gain.argmax()))
         direction = rest[:, chosen[-1]] / np.sqrt(size[chosen[-1]])
         left -= direction * (direction @ left)
@@ -188,3 +361,19 @@ def weighed(
     if chosen:
         weights[chosen] = np.linalg.lstsq(averages[:, chosen], errors)[0]
     return weights
+
+
+def _is_beaten(ours: np.ndarray, theirs: np.ndarray, scale: np.ndarray, unlike: bool) -> bool:
+    """Whether arms fitted apart, with the held-out errors `theirs`, beat the joint model's.
+
+    Where the arms are `unlike`, any lead will do. Otherwise it must be clear.
+    """
+    both = ~np.isnan(theirs)
+    ours, theirs = (ours / scale)[both] ** 2, (theirs / scale)[both] ** 2
+    gain = ours - theirs
+    if not both.any():
+        return False
+    if unlike:
+        return bool(gain.mean() > 0)
+    chance = _CLEAR_LEAD * gain.std() / np.sqrt(len(gain))
+    return bool(gain.mean() > max(chance, _CLEAR_GAIN * ours.mean()))

@@ -1,4 +1,4 @@
-"""How arms differ in the low-rank model.
+"""How arms differ in the joint model, and the update of its rows.
 
 Each arm has, at each time, a row R[a, t] = (mean, loadings) that multiplies (1, z[i]):
 
@@ -14,7 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcf.lowrank.regression import Solved, chosen_variance, regress, solve, solve_apart
+from dcf.lowrank.factor import RowRegression, prior_mean_variance
+from dcf.lowrank.posterior import TINY, Latent, UnitPosterior, WeightedCells
+from dcf.lowrank.regression import Solved, chosen_variance, diagonal, regress, solve, solve_apart
 
 _UNSHRUNK = 100.0
 """A prior variance, where outcomes have variance 1, that only keeps the algebra finite."""
@@ -34,9 +36,10 @@ come from comparing them."""
 
 def within_share(counts: np.ndarray) -> float:
     """The share of the arms' variation that lies within groups, from (arms, groups) counts."""
-    total, tiny = counts.sum(), np.finfo(float).tiny
-    within = total - (counts**2 / np.maximum(counts.sum(axis=0), tiny)).sum()
-    return float(within / max(total - (counts.sum(axis=1) ** 2).sum() / total, 1e-9 * total))
+    total = counts.sum()
+    within = total - (counts**2 / np.maximum(counts.sum(axis=0), TINY)).sum()
+    overall = total - (counts.sum(axis=1) ** 2).sum() / total
+    return float(within / max(overall, 1e-9 * total))
 
 
 def unit_effects(arms: int) -> int:
@@ -64,7 +67,9 @@ class Variances(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Arms:
+class ArmTerms:
+    """The posterior of the terms by which arms differ, and their prior variances."""
+
     coding: np.ndarray
     """(arms, contrasts) orthonormal contrasts, shifted so that S is the mean over the cells."""
     departure: np.ndarray
@@ -81,12 +86,17 @@ class Arms:
     """(components,) each δ's variance, over the largest."""
 
     @staticmethod
-    def alike(shares: np.ndarray, times: int) -> "Arms":
+    def alike(shares: np.ndarray, times: int) -> "ArmTerms":
         """Arms that do not differ yet, which got these shares of the cells."""
         count = len(shares)
         contrasts = np.linalg.qr(np.column_stack([np.ones(count), np.eye(count)[:, 1:]]))[0][:, 1:]
         none, zeros = np.zeros((count, times, 1)), np.zeros(count - 1)
-        return Arms(contrasts - shares @ contrasts, none, none, none, zeros, zeros + 1)
+        return ArmTerms(contrasts - shares @ contrasts, none, none, none, zeros, zeros + 1)
+
+    @property
+    def with_baseline(self) -> np.ndarray:
+        """(arms, 1 + contrasts) `coding` after a column of ones."""
+        return np.column_stack([np.ones(len(self.coding)), self.coding])
 
     def _unit_variances(self) -> np.ndarray:
         return self.variances.unit * self.unit_shares * np.ones(unit_effects(len(self.coding)))
@@ -96,11 +106,12 @@ class Arms:
         prior, count = np.maximum(self._unit_variances(), _TRACE * noise), len(self.coding)
         return np.eye(count)[:, count - len(prior) :] * np.sqrt(prior)
 
-    def with_unit_variance(self, mean: np.ndarray, variance: np.ndarray, noise: float) -> "Arms":
-        """δ's variances chosen anew, from the (units, components) posterior of its scaled form.
+    def with_unit_variance(self, units: UnitPosterior, rank: int, noise: float) -> "ArmTerms":
+        """δ's variances chosen anew, from the components of z beyond the `rank` factors.
 
         Where all the arms together show one, each needs no more evidence than it would to stay.
         """
+        mean, variance = units.z[:, rank:], diagonal(units.covariance)[:, rank:]
         before = self._unit_variances()
         prior = np.maximum(before, _TRACE * noise)
         information, score = (1 / variance - 1) / prior, mean / variance / np.sqrt(prior)
@@ -113,7 +124,7 @@ class Arms:
         shares = found / largest if largest else 1.0
         return replace(self, variances=others._replace(unit=largest), unit_shares=shares)
 
-    def widened(self, extra: int) -> "Arms":
+    def widened(self, extra: int) -> "ArmTerms":
         """With `extra` further factors, which the arms share."""
         pad = (0, 0), (0, 0), (0, extra)
         return replace(
@@ -131,35 +142,100 @@ def _time_basis(times: int) -> np.ndarray:
     return np.column_stack([np.ones(times), np.sqrt(12) * (place - 0.5), *waves])
 
 
-def tie(
-    arms: Arms, gram: np.ndarray, products: np.ndarray, prior: np.ndarray, known: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, Arms]:
-    """The posterior of S (less its prior mean), its variance, and that of the arms' terms.
+def rows_given(
+    latent: Latent,
+    arms: ArmTerms,
+    unit_loadings: np.ndarray,
+    units: UnitPosterior,
+    cells: WeightedCells,
+    seen_times: np.ndarray,
+    rank: int | None,
+) -> tuple[Latent, ArmTerms]:
+    """The posterior of S and of the arms' terms, given the units' z.
+
+    `unit_loadings` (arms, components) are those of δ that z was found with, and stay as they are.
+    """
+    regression = RowRegression(latent, units, cells, seen_times, rank)
+    gram, products = regression.sums(units.weight, unit_loadings)
+    if cells.arms == 1:
+        shared, covariance = regress(gram[0], products[0], regression.prior_precision)
+        variance, none = diagonal(covariance), np.zeros(products.shape)
+        arms = ArmTerms(arms.coding, none, variance[None], none, np.zeros(0), np.zeros(0))
+    else:
+        mean_square = units.weight @ (diagonal(units.covariance) + units.z**2)
+        known = np.r_[1, (units.weight @ units.z**2 / mean_square)[: latent.rank]]
+        shared, variance, arms = _tied(arms, gram, products, regression.prior_precision, known)
+    if not latent.weighted and (units.weight != 1).any():
+        # Weights pull a skewed mean aside. They do so alike in all arms, whose terms keep them.
+        gram, products = regression.sums(np.ones(len(units.z)), unit_loadings)
+        products -= np.einsum("atkl,atl->atk", gram, arms.departure)
+        prior = regression.prior_precision
+        shared, covariance = regress(gram.sum(axis=0), products.sum(axis=0), prior)
+        variance = diagonal(covariance)
+        arms = replace(arms, variance=variance + arms.contrast_variance)
+    inherited = prior_mean_variance(gram)
+    latent = regression.fitted(shared, variance + inherited)
+    return latent, replace(arms, variance=arms.variance + inherited)
+
+
+class _TimeTerms:
+    """The P terms at one time: the K entries of S, and then those of each contrast.
+
+    Term p multiplies entry `component[p]` of (1, z), with the weight `coding[a, p]` in arm a.
+    """
+
+    def __init__(self, contrasts: np.ndarray, size: int) -> None:
+        arms = len(contrasts)
+        own = size if arms * size <= _MOST_TERMS else 1
+        self.size = size
+        self.component = np.r_[np.arange(size), np.tile(np.arange(own), arms - 1)]
+        self.coding = np.column_stack([np.ones((arms, size)), np.repeat(contrasts, own, axis=1)])
+        of_contrast = np.arange(len(self.component)) >= size
+        self.is_level = of_contrast & (self.component == 0)
+        self.is_loading = of_contrast & (self.component > 0)
+
+    def sums(self, gram: np.ndarray, products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each time's (P, P) gram and (P,) products, from those of each arm's own row."""
+        times, component = gram.shape[1], self.component
+        term_gram = np.zeros((times, len(component), len(component)))
+        term_products = np.zeros((times, len(component)))
+        for weights, arm_gram, arm_products in zip(self.coding, gram, products, strict=True):
+            term_gram += arm_gram[:, component[:, None], component] * np.outer(weights, weights)
+            term_products += arm_products[:, component] * weights
+        return term_gram, term_products
+
+    def departure(self, mean: np.ndarray) -> np.ndarray:
+        """(arms, times, K) R − S, from the terms' (times, P) mean."""
+        weights = self.coding * (self.is_level | self.is_loading)
+        return (mean * weights[:, None]) @ np.eye(self.size)[self.component]
+
+    def variance(self, covariance: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """(arms, times, K) variance of Σ weight·term over each component's terms."""
+        found = []
+        for component in range(self.size):
+            own = np.flatnonzero(self.component == component)
+            own_weights = weights[:, own].T
+            found.append(
+                ((covariance[:, own[:, None], own] @ own_weights) * own_weights).sum(axis=1)
+            )
+        return np.maximum(found, 0).T
+
+
+def _tied(
+    arms: ArmTerms, gram: np.ndarray, products: np.ndarray, prior: np.ndarray, known: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, ArmTerms]:
+    """The posterior mean of S less its prior's, its variance, and the arms' terms.
 
     `gram` (arms, times, K, K) and `products` (arms, times, K) are the sums of each row's own
     regression, and `prior` is the (K, K) precision of S[t]. The terms of each time are integrated
     out to find those that all times share, and then found given these. `known` is the (K,) share of
     the mean square of (1, z) that the units' outcomes have pinned down.
     """
-    count, times, size = products.shape
-    if count == 1:
-        shared, covariance = regress(gram[0], products[0], prior)
-        variance = np.einsum("tkk->tk", covariance)
-        none = np.zeros(products.shape)
-        return shared, variance, Arms(arms.coding, none, variance[None], none, *np.zeros((2, 0)))
+    _, times, size = products.shape
+    terms, chosen = _TimeTerms(arms.coding, size), arms.variances
+    level, loading, known = terms.is_level, terms.is_loading, known[terms.component]
+    term_gram, term_products = terms.sums(gram, products)
 
-    # Term p multiplies component `of[p]` of (1, z), with weight `coding[a, p]` in arm a.
-    own = size if count * size <= _MOST_TERMS else 1
-    of = np.r_[np.arange(size), np.tile(np.arange(own), count - 1)]
-    coding = np.column_stack([np.ones((count, size)), np.repeat(arms.coding, own, axis=1)])
-    is_arm = np.arange(len(of)) >= size
-    level, loading = is_arm & (of == 0), is_arm & (of > 0)
-    term_gram, term_products = np.zeros((times, len(of), len(of))), np.zeros((times, len(of)))
-    for weights, arm_gram, arm_products in zip(coding, gram, products, strict=True):
-        term_gram += arm_gram[:, of[:, None], of] * np.outer(weights, weights)
-        term_products += arm_products[:, of] * weights
-
-    chosen = arms.variances
     by_time = np.select([level, loading], [chosen.time, chosen.surface], 1.0)
     free = np.flatnonzero(by_time > 0)
     precision = np.diag(1 / by_time[free])
@@ -168,48 +244,36 @@ def tie(
     if within_share(gram[..., 0, 0]) > ENOUGH_WITHIN:
         # Were the times' means shrunk here, an arm that comes late would be credited with a trend.
         loose[:size, :size] -= (1 - _TRACE) * np.outer(prior[0], prior[0]) / prior[0, 0]
-    marginal = solve(term_gram, term_products, free, loose)
-    basis = _time_basis(times)
-    lasting, lasting_covariance, chosen = _lasting(
-        marginal, basis, level, loading, known[of], chosen
-    )
+    marginal, basis = solve(term_gram, term_products, free, loose), _time_basis(times)
+    lasting, lasting_covariance, chosen = _lasting(marginal, basis, terms, known, chosen)
 
     rest = term_products - np.einsum("tpq,tq->tp", term_gram, basis @ lasting)
     fleeting = solve(term_gram, rest, free, precision)
-    terms = basis @ lasting + fleeting.mean
+    mean = basis @ lasting + fleeting.mean
     # An error in the lasting terms is partly made good by those of each time.
-    passed = np.tile(np.eye(len(of)), (times, 1, 1))
+    passed = np.tile(np.eye(len(level)), (times, 1, 1))
     passed[:, free] -= fleeting.covariance @ term_gram[:, free]
     covariance = np.einsum("tb,tc,bpcq->tpq", basis, basis, lasting_covariance, optimize=True)
     covariance = passed @ covariance @ np.swapaxes(passed, 1, 2)
     covariance[:, free[:, None], free] += fleeting.covariance
 
-    def variance_of(weights: np.ndarray) -> np.ndarray:
-        """(len(weights), times, K) variance of Σ weight·term over each component's terms."""
-        groups = [np.flatnonzero(of == k) for k in range(size)]
-        found = [
-            ((covariance[:, g[:, None], g] @ weights[:, g].T) * weights[:, g].T) for g in groups
-        ]
-        return np.maximum([part.sum(axis=1) for part in found], 0).T
-
-    information, score = _evidence(fleeting, known[of])
+    information, score = _evidence(fleeting, known)
     surface = chosen_variance(information[:, loading], score[:, loading], chosen.surface)
     chosen = chosen._replace(
         time=chosen_variance(information[:, level], score[:, level], chosen.time),
         # Where z is known poorly a full step overshoots, to nothing and back.
         surface=(surface + chosen.surface) / 2 if chosen.surface else surface,
     )
-    fitted = Arms(
-        arms.coding,
-        (terms * (coding * is_arm)[:, None]) @ np.eye(size)[of],
-        variance_of(coding),
-        variance_of(coding - coding.mean(axis=0)),
-        lasting[0, level],
-        np.diag(lasting_covariance[0, :, 0])[level],
-        chosen,
-        arms.unit_shares,
+    fitted = replace(
+        arms,
+        departure=terms.departure(mean),
+        variance=terms.variance(covariance, terms.coding),
+        contrast_variance=terms.variance(covariance, terms.coding - terms.coding.mean(axis=0)),
+        effect=lasting[0, level],
+        effect_variance=np.diag(lasting_covariance[0, :, 0])[level],
+        variances=chosen,
     )
-    return terms[:, :size], np.einsum("tkk->tk", covariance)[:, :size], fitted
+    return mean[:, :size], diagonal(covariance)[:, :size], fitted
 
 
 def _evidence(found: Solved, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -220,8 +284,7 @@ def _evidence(found: Solved, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 def _lasting(
     sums: Solved,
     basis: np.ndarray,
-    level: np.ndarray,
-    loading: np.ndarray,
+    terms: _TimeTerms,
     known: np.ndarray,
     chosen: Variances,
 ) -> tuple[np.ndarray, np.ndarray, Variances]:
@@ -229,6 +292,7 @@ def _lasting(
 
     `sums` are each time's gram and products, with that time's own terms integrated out.
     """
+    level, loading = terms.is_level, terms.is_loading
     shape = basis.shape[1], len(level)
     gram = np.einsum("tb,tc,tpq->bpcq", basis, basis, sums.gram, optimize=True)
     gram, products = gram.reshape(np.prod(shape), -1), (basis.T @ sums.products).ravel()
