@@ -72,7 +72,7 @@ def _sections() -> Iterator[str]:
     for kind, variables in schema.STORES.items():
         rows = [[f"`{n}`", ", ".join(v.dims), v.dtype, v.meaning] for n, v in variables.items()]
         if kind == "tuning":
-            own = {n: v for m in methods for n, v in m.stores.items() if n not in variables}
+            own = {n: v for m in compared for n, v in m.stores.items() if n not in variables}
             public = {n: v for n, v in own.items() if not v.private}
             rows += [[f"`{n}`", ", ".join(v.dims), v.dtype, v.meaning] for n, v in public.items()]
         yield f"### {kind}.zarr"
