@@ -82,8 +82,8 @@ def one_run(setting, seed):
         doubted = not all(checks.values())
     else:
         features = () if block.features is None else (COVARIATE,)
-        found, basis = figures(block, len(truth), features=features, discrete=binary)
-        doubted = bool(basis.weighting.imbalances)
+        found, failed = figures(block, len(truth), features=features, discrete=binary)
+        doubted = any(name.startswith("probabilities") for name in failed)
     found = {name: values[1] for name, values in found.items()}
     # Only on the 0/1 scale is the population's effect other than the one that was set.
     true = (truth[1] - truth[0]).mean() if binary else setting.options["ate"]

@@ -5,8 +5,7 @@ import argparse
 import numpy as np
 
 from benchmarks.tables import markdown
-from dcf.effects.rollout.passes import analyse
-from tests.effects.rollouts import EFFECT, InMemory, simulate
+from tests.effects.rollouts import EFFECT, analyse, simulate
 from tests.trials import HARD_TRIALS
 
 DRIFT = {"drift": HARD_TRIALS["drifting rollout"]["drift"]}
@@ -28,7 +27,7 @@ SETTINGS = {
 
 
 def study(setting, rank, runs):
-    found = [analyse(InMemory(simulate(seed, **setting)), rank, 0.05) for seed in range(runs)]
+    found = [analyse(simulate(seed, **setting), rank) for seed in range(runs)]
     estimate, se, lower, upper = (
         np.array([run.effect.whole(name)[0] for run in found])
         for name in ("estimate", "se", "lower", "upper")

@@ -69,7 +69,7 @@ def _sections() -> Iterator[str]:
         yield f"### {group.__doc__}"
         yield _table(["Option", "Default", "Meaning"], rows)
     yield "## Variables"
-    for kind, variables in schema.STORES.items():
+    for kind, variables in schema.stores().items():
         rows = [[f"`{n}`", ", ".join(v.dims), v.dtype, v.meaning] for n, v in variables.items()]
         if kind == "tuning":
             own = {n: v for m in compared for n, v in m.stores.items() if n not in variables}

@@ -36,6 +36,10 @@ class EstimatedUnits(NamedTuple):
     cells: Mapping[str, np.ndarray]
     """Variables of the cells store, each (arms, units, times)."""
 
+    def take(self, rows: slice) -> "EstimatedUnits":
+        cells = {name: values[:, rows] for name, values in self.cells.items()}
+        return EstimatedUnits(self.units.take(rows), cells)
+
 
 def z_value(alpha: float) -> float:
     """Standard errors on each side of a 1 − `alpha` interval."""

@@ -93,3 +93,21 @@ def centred_terms(feature: Feature, sample: Block, seen: np.ndarray) -> list[Ter
         if indicator.std() > 0:
             terms.append(Term(feature, level, indicator.mean(), _INDICATOR_SCALE))
     return terms
+
+
+def categories(
+    features: Iterable[Feature], block: Block, contexts: int
+) -> list[tuple[np.ndarray, int]]:
+    """For each categorical feature and then the context, (units, times) codes and their number.
+
+    A code is 1 + the level's position, and 0 where it is missing. For tables by level, this spares
+    a `Term` for each.
+    """
+    found = [
+        (np.nan_to_num(feature.values(block) + 1).astype(np.intp), len(feature.levels) + 1)
+        for feature in features
+        if feature.levels is not None
+    ]
+    if block.context is not None:
+        found.append((block.context.astype(np.intp) + 1, contexts + 1))
+    return found

@@ -72,12 +72,20 @@ class Passes(Protocol):
     of a call or of a reduction, a handle arrives as its value.
     """
 
+    @property
+    def ids(self) -> np.ndarray:
+        """Each unit's id, by its position."""
+
     def reduce(
-        self, reduction: Reduction[T], *arguments: Any, cells: Sequence[str] = (), size: int = 0
+        self,
+        reduction: Reduction[T],
+        *arguments: Any,
+        cells: Sequence[str] | None = None,
+        size: int = 0,
     ) -> T:
         """Reduce every block, whose sums take about `size` bytes.
 
-        A block is `Units`, or `EstimatedUnits` if any variables of the `cells` are named.
+        A block is `Units`; or, given `cells`, `EstimatedUnits` with those variables.
         """
 
     def shuffled(self, purpose: str) -> np.ndarray:

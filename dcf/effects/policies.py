@@ -7,7 +7,7 @@ Li (2011). It takes two passes, `OVERLAP` to normalise the weights and `VALUE` t
 `sign` is 1 where higher outcomes are better, and −1 where lower ones are.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,8 +15,8 @@ import numpy as np
 from dcf.core.cells import FALLBACKS, EstimatedUnits
 from dcf.core.reduction import Arrays, Reduction, Sums
 from dcf.core.trial import Block, Donors, Units
+from dcf.core.variance import Estimate
 from dcf.effects import two_way
-from dcf.effects.groups import Estimate, merged
 from dcf.effects.scores import at_arm_given, augmented
 from dcf.neighbours.finder import Finder
 
@@ -230,13 +230,8 @@ def _value_sums(
     return {name: two_way.block_sums(values, scored) for name, values in means.items()}
 
 
-def _add_values(blocks: Iterable[Sums]) -> Sums:
-    blocks = list(blocks)
-    return {name: merged(block[name] for block in blocks) for name in blocks[0]}
-
-
 def _overall_means(sums: Sums) -> dict[str, Estimate]:
-    return {name: two_way.estimates(each)["overall"] for name, each in sums.items()}
+    return {name: two_way.estimates(each).overall for name, each in sums.items()}
 
 
-VALUE = Reduction("value", _value_sums, _add_values, _overall_means)
+VALUE = Reduction("value", _value_sums, finalise=_overall_means)

@@ -1,19 +1,24 @@
-"""Population means with intervals that respect shared units and times, as a map-reduce."""
+"""Population means with intervals that respect shared units and times."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from dcf.effects.groups import Estimate
-
-Interval = tuple[np.ndarray, np.ndarray, np.ndarray]
+from dcf.core.reduction import STACKED, Sums
+from dcf.core.variance import Estimate, by_group, sandwich
 
 _PRIOR_OUTCOMES = 100
 """Enough to show an event of a few percent, which a time with fewer outcomes may well lack."""
 
 
-class _Lines(NamedTuple):
+class Means(NamedTuple):
+    overall: Estimate
+    by_unit: Estimate
+    by_time: Estimate
+
+
+class _LineSummary(NamedTuple):
     """The cells of each unit, or of each time, summarised; each array is (lines,)."""
 
     count: np.ndarray  # type: ignore[assignment]
@@ -32,8 +37,8 @@ def block_sums(
     residuals: Sequence[np.ndarray] = (),
     weight: np.ndarray | None = None,
     cluster: np.ndarray | None = None,
-) -> dict[str, np.ndarray]:
-    """Reduce a block of units. Concatenate the keys that start with "unit_"; add up the others.
+) -> Sums:
+    """What `estimates` needs of a block of units.
 
     Parameters
     ----------
@@ -53,19 +58,14 @@ def block_sums(
     layers = [_moments(x, kept & ~np.isnan(x), weight) for x in (z, *residuals)]
     by_unit, by_time = (np.array(side) for side in zip(*layers, strict=True))
     seen = seen & kept
-    units = _lines(by_unit, seen.sum(axis=1))
-    return {
-        **{f"unit_{name}": array for name, array in units._asdict().items()},
-        **({} if cluster is None else {"unit_cluster": cluster}),
-        "time_moments": by_time,
-        "time_seen": seen.sum(axis=0),
-    }
+    units = _lines(by_unit, seen.sum(axis=1))._asdict()
+    if cluster is not None:
+        units["cluster"] = cluster
+    return {STACKED: units, "time_moments": by_time, "time_seen": seen.sum(axis=0)}
 
 
-def estimates(
-    sums: Mapping[str, np.ndarray], gaps: Sequence[np.ndarray] = (), over_times: bool = True
-) -> dict[str, Estimate]:
-    """The mean "overall", per "unit" and per "time", from the combined `block_sums`.
+def estimates(sums: Sums, gaps: Sequence[np.ndarray] = (), over_times: bool = True) -> Means:
+    """From the added `block_sums`.
 
     Overall, se² = V(units) + V(times) − V(cells) + gap², where V is the variance of the mean when
     cells are clustered that way; unless `over_times`, V(times) is left out with V(cells). A mean
@@ -76,7 +76,7 @@ def estimates(
     not shrink and that their residuals do not show.
     """
     moments = sums["time_moments"]
-    units = _Lines(*(sums[f"unit_{name}"] for name in _Lines._fields))
+    units = _LineSummary(*(sums[STACKED][name] for name in _LineSummary._fields))
     times = _lines(_steadied(moments), sums["time_seen"])
     gap_totals = np.zeros(len(times.count))
     for gap, observed in zip(gaps, moments[1:, 0], strict=False):
@@ -85,7 +85,7 @@ def estimates(
         n = times.count.sum()
         # Taken as one line, the cells have the variance that they would have if independent.
         by_cell = _lines(moments.sum(axis=2, keepdims=True), np.zeros(1)).variance[0]
-        variance, groups = _clustered(units, sums.get("unit_cluster"))
+        variance, groups = _clustered(units, sums[STACKED].get("cluster"))
         if over_times:
             by_time, count = _clustered(times)
             variance = np.max([variance + by_time - by_cell, variance, by_time])
@@ -93,19 +93,11 @@ def estimates(
         variance = np.maximum(variance, by_cell) + (gap_totals.sum() / n) ** 2
         unit_variance = units.variance + units.bias**2
         time_variance = times.variance + times.bias**2 + (gap_totals / times.count) ** 2
-        return {
-            "overall": Estimate.of(times.total.sum() / n, variance, groups - 1),
-            "unit": Estimate.of(units.total / units.count, unit_variance, units.support - 1),
-            "time": Estimate.of(times.total / times.count, time_variance, times.support - 1),
-        }
-
-
-def finish(
-    sums: Mapping[str, np.ndarray], alpha: float, gaps: Sequence[np.ndarray] = ()
-) -> dict[str, Interval]:
-    """The `estimates` as (mean, lower, upper)."""
-    found = {level: each.interval(alpha) for level, each in estimates(sums, gaps).items()}
-    return {level: (ends[""], ends["_lower"], ends["_upper"]) for level, ends in found.items()}
+        return Means(
+            Estimate.of(times.total.sum() / n, variance, groups - 1),
+            Estimate.of(units.total / units.count, unit_variance, units.support - 1),
+            Estimate.of(times.total / times.count, time_variance, times.support - 1),
+        )
 
 
 def _moments(
@@ -141,7 +133,7 @@ def _steadied(moments: np.ndarray) -> np.ndarray:
     return steadied
 
 
-def _lines(moments: np.ndarray, seen: np.ndarray) -> _Lines:
+def _lines(moments: np.ndarray, seen: np.ndarray) -> _LineSummary:
     """Summarise (1 + arms, 4, lines) moments of the values and of each arm's residuals.
 
     With n cells of which nₐ = pₐ·n are seen in arm a, and residuals rₐ:
@@ -157,15 +149,15 @@ def _lines(moments: np.ndarray, seen: np.ndarray) -> _Lines:
         bias += (1 - share) * _over(residual_total, observed)
         variance += (1 - share**2) * _over(residual_squares, observed * size)
         support = np.minimum(support, np.rint(size))
-    return _Lines(count, total, bias, variance, support)
+    return _LineSummary(count, total, bias, variance, support)
 
 
-def _clustered(lines: _Lines, cluster: np.ndarray | None = None) -> tuple[float, int]:
+def _clustered(lines: _LineSummary, cluster: np.ndarray | None = None) -> tuple[float, int]:
     """The overall mean's variance, were the lines or their clusters independent; and how many."""
     # Estimates are shrunk, so the lines' totals vary less than the noise behind them does.
     counts, totals = lines.count, lines.total + lines.count * lines.bias
     if cluster is not None:
-        counts, totals = np.bincount(cluster, counts), np.bincount(cluster, totals)
+        counts, totals = by_group(counts, cluster), by_group(totals, cluster)
     n, groups = counts.sum(), int(np.count_nonzero(counts))
     deviations = totals - counts * totals.sum() / n
-    return (deviations**2).sum() / n**2 * groups / (groups - 1), groups
+    return float(sandwich(deviations / n, groups)), groups

@@ -84,7 +84,7 @@ def trend(view: View) -> Chart:
         place, band = pool_times(bands[arm], weight.astype(np.float64), pools)
         marks += _points(view, arm, np.interp(place, view.times, x) + shift, band)
         shown.append(band)
-        if view.measure == "effect" and view.facts.design != "rollout":
+        if view.measure == "effect" and not view.facts.design.on_treated:
             line = view.facts.trend_line(arm, time_values(view.population.time.values)[view.times])
             clear = view.facts.quantity("trend", arm).excludes_zero
             marks.append(Mark("line" if clear else "dashes", x, line, view.colour(arm)))
@@ -104,7 +104,7 @@ def trend(view: View) -> Chart:
 def event_study(view: View) -> Chart:
     """Empty unless the trial is a rollout."""
     marks, bands = [], []
-    for arm, shift in _shifts(view, 1).items() if view.facts.design == "rollout" else ():
+    for arm, shift in _shifts(view, 1).items() if view.facts.design.on_treated else ():
         kept = well_seen(view.facts, arm)
         band = view.band("effect_since_start", arm).at(kept)
         marks += _points(view, arm, view.population.elapsed.values[kept] + shift, band)

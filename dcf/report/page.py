@@ -19,7 +19,7 @@ from dcf.report.view import View
 from dcf.results import findings, scores
 from dcf.results.facts import Facts
 from dcf.results.results import Results
-from dcf.results.text import number, printable
+from dcf.results.text import Table, number, printable
 from dcf.results.variation import slopes
 from dcf.store.files import redact, write_file
 
@@ -87,7 +87,7 @@ def _headline(facts: Facts) -> list[tuple[str, str, str]]:
     """With one arm against the control: a few figures, each with its name and a note."""
     if len(facts.others) != 1 or not (effect := facts.effect(arm := facts.others[0])).is_known:
         return []
-    name = "Effect on the treated" if facts.design == "rollout" else f"Effect of {facts.name(arm)}"
+    name = "Effect on the treated" if facts.design.on_treated else f"Effect of {facts.name(arm)}"
     figure, ends = effect.spell(effect.value, signed=True), findings.interval_text(facts, effect)
     if not facts.is_reliable(arm):
         return [(f"{name} (unreliable)", figure, ends)]
@@ -102,7 +102,7 @@ def _headline(facts: Facts) -> list[tuple[str, str, str]]:
     return tiles
 
 
-def _tuning_table(facts: Facts) -> findings.Table:
+def _tuning_table(facts: Facts) -> Table:
     """Only the thresholds that the method used."""
     searches, tuning = facts.estimator.searches, facts.tuning
     used = {"eta": facts.uses_eta, "eta_time": "eta_time" in tuning}
@@ -121,7 +121,7 @@ def _charts(view: View) -> dict[str, list[Chart]]:
     observed = np.flatnonzero((sample.block.treatment >= 0).any(axis=1))
     rows = observed[evenly(len(observed), _TRAJECTORIES)]
     varied = [arm for arm in view.compared if facts.units_differ(arm)][:_HEAT_MAPS]
-    course = courses.event_study if facts.design == "rollout" else courses.trend
+    course = courses.event_study if facts.design.on_treated else courses.trend
     groups, moderators = variation.groups(view), variation.moderators(view)
     # The groups of one categorical moderator say all that its coefficients would.
     repeats = len(facts.names("term")) == len(facts.names("level")) and not slopes(facts)

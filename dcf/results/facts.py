@@ -10,12 +10,39 @@ import xarray as xr
 from dcf import methods
 from dcf.core.cells import interval_names
 from dcf.core.labels import label_text
-from dcf.effects.population import support
+from dcf.effects import designs, support
+from dcf.effects.checks import reliable
+from dcf.effects.estimands import TESTED
 from dcf.results.text import Quantity, level, printable
 from dcf.stages.analysis import options_of
+from dcf.store.arrays import StoredArray, counts_as_dates
+from dcf.store.datasets import stamp_of
+from dcf.store.files import each
 from dcf.store.record import Record
 
-_PARTS = ("", "_lower", "_upper", "_se", "_p")
+
+def read_overview(url: str) -> xr.Dataset:
+    """The attributes, the coordinates, and every variable that is not over units.
+
+    Those that are would fill a gigabyte at ten million units.
+    """
+    attrs = stamp_of(url)
+    names = attrs["dcf_arrays"]
+
+    def variable(name: str) -> xr.Variable | None:
+        array = StoredArray.open(f"{url}/{name}")
+        if "unit" in array.dims and name != "unit":
+            return None
+        return counts_as_dates(xr.Variable(array.dims, array.read(), dict(array.attrs)))
+
+    found = zip(names, each(url, variable, names), strict=True)
+    return xr.Dataset({name: read for name, read in found if read is not None}, attrs=attrs)
+
+
+def read_by_unit(url: str, name: str, arm: int) -> np.ndarray:
+    """(units,) one arm's row of a variable over (arm, unit)."""
+    array = StoredArray.open(f"{url}/{name}")
+    return array.read(array.region(arm=(arm, arm + 1)))[0]
 
 
 def control_of(population: xr.Dataset) -> int:
@@ -27,8 +54,8 @@ def upgraded(population: xr.Dataset) -> xr.Dataset:
     if "reliable" in population:
         return population
     arrays = {str(name): array.values for name, array in population.items()}
-    derived = support.upgraded(arrays, control_of(population))
-    return population.assign({name: ("arm", values) for name, values in derived.items()})
+    checks = support.checks(arrays, control_of(population), modelled=True)
+    return population.assign(reliable=("arm", reliable(checks, "effect", population.sizes["arm"])))
 
 
 class Facts:
@@ -54,10 +81,19 @@ class Facts:
         self.level = level(self.options.alpha)
         self.control = control_of(population)
         self.others = [arm for arm in range(population.sizes["arm"]) if arm != self.control]
-        self.design: str | None = population.attrs.get("design")
+        self.design = designs.find(population.attrs.get("design"))
         self.lead: str = population.attrs.get("lead", "effect")
         self.checks: Mapping[str, bool] = population.attrs.get("checks", {})
         self.family = population.attrs.get("family") or self.options.family
+
+    @property
+    def is_modelled(self) -> bool:
+        """Whether the leading effect rests on the method's estimates, and not on the design."""
+        return not (self.design.randomised or self.design.on_treated)
+
+    @property
+    def labels(self) -> list[str]:
+        return [*map(printable, self.population.arm.values)]
 
     @property
     def outcome(self) -> str:
@@ -96,12 +132,16 @@ class Facts:
         is_text = self.population.arm.dtype.kind in "OUT"
         return f"arm “{self.label(arm)}”" if is_text else f"arm {self.label(arm)}"
 
+    def has(self, name: str) -> bool:
+        """Whether the population store holds this variable, over units or not."""
+        return name in self.population or name in self.population.attrs.get("dcf_arrays", ())
+
     def value(self, name: str, *place: int) -> float:
         stored = self.population.variables.get(name)
         return math.nan if stored is None else float(stored.values[place])
 
     def quantity(self, name: str, *place: int) -> Quantity:
-        return Quantity(*(self.value(name + part, *place) for part in _PARTS))
+        return Quantity(*(self.value(name + part, *place) for part in TESTED))
 
     def names(self, dim: str) -> list[str]:
         """The terms or the levels, if there are any."""
@@ -118,7 +158,7 @@ class Facts:
 
     def baseline(self, arm: int) -> Quantity:
         """The mean under the control arm of the cells that the leading effect is about."""
-        if self.design == "rollout":
+        if self.design.on_treated:
             return Quantity(self.value("treated_baseline", arm))
         return self.quantity("average", self.control)
 
@@ -127,6 +167,6 @@ class Facts:
         return clear and self.value("effect_sd", arm) > 0
 
     def trend_line(self, arm: int, times: np.ndarray) -> np.ndarray:
-        """The fitted effect at `times`, which are on the scale of `roles.time_values`."""
+        """The fitted effect at `times`, which are on the scale of `time_values`."""
         centre = self.population.attrs.get("trend_centre", math.nan)
         return self.effect(arm).value + self.value("trend", arm) * (times - centre)

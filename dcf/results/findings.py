@@ -4,11 +4,10 @@ import math
 from typing import NamedTuple
 
 from dcf.core.labels import NOTHING
+from dcf.results.checks import why_unreliable
 from dcf.results.facts import Facts
-from dcf.results.text import Quantity, p_value
+from dcf.results.text import Quantity, Table, p_value
 
-Table = tuple[list[str], list[list[str]]]
-"""A header, and rows of text."""
 MOST_ARMS = 4
 """That get sentences of their own. Tables list all."""
 _SURE_LEVEL = 4
@@ -53,16 +52,6 @@ def relative(facts: Facts, arm: int) -> Relative | None:
     return None
 
 
-def why_unreliable(facts: Facts, arm: int) -> str:
-    if not facts.effect(arm).has_interval:
-        return "it has no interval"
-    if facts.design == "rollout":
-        return "its units were parting from the others before the switch"
-    if not facts.checks.get("probabilities", True):
-        return "the probabilities do not fit the arms that were given"
-    return "most of it rests on units or times that were not seen in both arms"
-
-
 def interval_text(facts: Facts, found: Quantity) -> str:
     return f"{facts.level} interval {found.ends()}" if found.has_interval else "no interval"
 
@@ -74,7 +63,7 @@ def _in_proportion(facts: Facts, arm: int) -> str:
     level = (base if base.has_interval else effect).spell(base.value)
     proportion = relative(facts, arm)
     said = f"Under {facts.name(facts.control)} the mean is {level}"
-    if facts.design == "rollout":
+    if facts.design.on_treated:
         said = f"Without the switch the mean would have been {level}"
     if proportion is None:
         return f"{said}."
@@ -99,7 +88,7 @@ def _finding(facts: Facts, arm: int) -> str:
             f"estimate is {value} ({ends}); do not quote it as a finding."
         )
     size = size_text(facts, effect)
-    if facts.design == "rollout":
+    if facts.design.on_treated:
         count = int(facts.value("treated_units", arm))
         units = "the one unit" if count == 1 else f"the {count:,} units"
         said = f"No clear effect of {name} on the mean {facts.outcome} in {units} that switched: "
@@ -112,7 +101,7 @@ def _finding(facts: Facts, arm: int) -> str:
     else:
         said = f"No clear difference in the mean {facts.outcome} between {name} and {control}: "
         said += f"the estimate is {value} ({ends})."
-    changing = facts.design != "rollout" and facts.quantity("trend", arm).excludes_zero
+    changing = not facts.design.on_treated and facts.quantity("trend", arm).excludes_zero
     averaged = "This averages an effect that changes over time." if changing else ""
     return " ".join(filter(None, [said, _in_proportion(facts, arm), averaged]))
 
@@ -139,7 +128,7 @@ def arm_table(facts: Facts) -> Table:
     def tested(arm: int) -> list[str]:
         return [marked(facts.effect(arm), facts.is_reliable(arm)), p_value(facts.effect(arm).p)]
 
-    if facts.design == "rollout":
+    if facts.design.on_treated:
         header = ["arm", "units", "mean without it", f"effect on the treated {versus}", "p"]
         return header, [
             [

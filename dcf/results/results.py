@@ -9,14 +9,12 @@ import xarray as xr
 
 from dcf.core.errors import InputError
 from dcf.core.labels import label_text
-from dcf.results.cautions import cautions
+from dcf.results import checks
 from dcf.results.explain import Explanation, explain
-from dcf.results.facts import Facts, upgraded
-from dcf.results.overview import read_by_unit, read_overview
+from dcf.results.facts import Facts, read_by_unit, read_overview, upgraded
 from dcf.results.summary import Summary
-from dcf.results.table import effects_table
 from dcf.results.text import printable
-from dcf.results.tidy import TidyTable
+from dcf.results.tidy import TidyTable, effects_table
 from dcf.stages.effects import cell_effects
 from dcf.store import datasets, switch
 from dcf.store.files import Location, absolute, redact
@@ -133,7 +131,11 @@ class Results:
 
     @cached_property
     def warnings(self) -> list[str]:
-        return [*map(printable, [*self._facts.account.get("warnings", []), *cautions(self._facts)])]
+        return [
+            *map(
+                printable, [*self._facts.account.get("warnings", []), *checks.warnings(self._facts)]
+            )
+        ]
 
     @cached_property
     def _summary(self) -> Summary:

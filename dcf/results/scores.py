@@ -8,8 +8,7 @@ from scipy.special import ndtr, ndtri
 from dcf import methods
 from dcf.core.labels import share
 from dcf.results.facts import Facts
-from dcf.results.findings import Table
-from dcf.results.text import number
+from dcf.results.text import Table, number
 
 PLAIN_MEANS = ("time mean", "unit mean")
 CLEAR_LEAD = 2.0

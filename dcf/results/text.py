@@ -11,6 +11,8 @@ from dcf.core.labels import NOTHING, find_label, label_text
 
 _MOST_DECIMALS = 8
 """Past this, a number reads better with an exponent."""
+Table = tuple[list[str], list[list[str]]]
+"""A header, and rows of text."""
 
 
 def printable(label: object) -> str:

@@ -1,11 +1,12 @@
 """Results as long tables, in pieces that can be made one at a time or as Dask partitions."""
 
 import itertools
+import math
 import operator
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,9 +15,10 @@ import xarray as xr
 from dcf import schema
 from dcf.core.cells import Source, effect_interval
 from dcf.core.errors import InputError, nearest
+from dcf.effects.estimands import INTERVAL, TESTED, Variable
+from dcf.effects.population import variables
 from dcf.results.facts import Facts
 from dcf.results.frames import Frame
-from dcf.results.table import effects_table
 from dcf.results.text import find_labels
 from dcf.store.datasets import StoredRows, opened_key
 
@@ -32,10 +34,64 @@ _DIMS = {
     "summary": ("arm",),
 }
 _LARGE = ("cells", "effects")
-_ENDS = ("", "_lower", "_upper")
+_COLUMNS = {
+    "estimand": "str",
+    "term": "str",
+    **dict.fromkeys(("estimate", "se", "lower", "upper", "p_value", "baseline"), "float64"),
+    **dict.fromkeys(("units", "cells"), "int64"),
+    "reliable": "bool",
+}
 
 Arrays = Mapping[str, np.ndarray]
 Piece = Callable[[], pd.DataFrame]
+
+
+def _stored(facts: Facts) -> list[Variable]:
+    return [variable for variable in variables() if facts.has(variable.name)]
+
+
+def _places(facts: Facts, arm: int) -> Iterator[tuple[str, str, tuple[int, ...]]]:
+    """The name, the term and the place in the store of each of an arm's rows."""
+    tested = [variable for variable in _stored(facts) if variable.parts == TESTED]
+    for name in dict.fromkeys([facts.lead, *(each.name for each in tested if not each.over)]):
+        yield name, "", (arm,)
+    by_term = [variable for variable in tested if len(variable.over) == 1]
+    # The moderators' coefficients come before the levels that spell them out.
+    for variable in sorted(by_term, key=lambda variable: variable.over != ("term",)):
+        terms = facts.names(variable.over[0])
+        # Without moderators, the intercept is the effect over again.
+        if len(terms) > 1 or facts.population.attrs.get("scale") == "ratio":
+            yield from ((variable.name, term, (arm, k)) for k, term in enumerate(terms))
+
+
+def _is_reference(facts: Facts, name: str, place: tuple[int, ...]) -> bool:
+    found = facts.quantity(name, *place)
+    return name == "level_difference" and found.value == found.se == 0
+
+
+def _row(facts: Facts, name: str, term: str, place: tuple[int, ...]) -> list[Any]:
+    arm, found = place[0], facts.quantity(name, *place)
+    units, cells = float(facts.population.sizes["unit"]), facts.value("effect_cells", arm)
+    of_treated = facts.design.on_treated and name != "effect"
+    if of_treated:
+        units, cells = facts.value("treated_units", arm), facts.value("treated_cells", arm)
+    elif name == "effect_on_treated":
+        cells = facts.population.basis_cells.values[arm, 0]
+    baseline = facts.baseline(arm).value if name in (facts.lead, "ratio") else math.nan
+    reliable = found.has_interval and facts.is_reliable(arm, None if of_treated else "effect")
+    numbers = found.value, found.se, found.lower, found.upper, found.p, baseline
+    return [name, term, *numbers, units, cells, reliable]
+
+
+def effects_table(facts: Facts, arms: list[int]) -> pd.DataFrame:
+    """Every tested estimand of these arms, a row each."""
+    places = [place for arm in arms for place in _places(facts, arm)]
+    # The level that the others are compared with has no difference of its own.
+    places = [(name, term, at) for name, term, at in places if not _is_reference(facts, name, at)]
+    table = pd.DataFrame([_row(facts, *place) for place in places], columns=list(_COLUMNS))
+    labels = schema.labels(facts.population, "arm")[[place[0] for _, _, place in places]]
+    table.insert(0, "arm", labels)
+    return table.astype(_COLUMNS)
 
 
 def _long(labels: Mapping[str, pd.Index], values: Arrays) -> pd.DataFrame:
@@ -120,10 +176,15 @@ class TidyTable:
             by_unit = "unit" in others
             return facts.by_unit(name, arm) if by_unit else facts.population[name].values[arm]
 
-        values = {n + e: row(n + level + e)[place] for n in ("average", "effect") for e in _ENDS}
+        values = {
+            variable.name.removesuffix(level) + end: row(variable.name + end)[place]
+            for variable in _stored(facts)
+            if variable.exported and variable.over == tuple(others) and "_lower" in variable.parts
+            for end in INTERVAL
+        }
         values["reliable"] = ~np.isnan(values["effect_lower"]) & facts.is_reliable(arm, "effect")
         if facts.lead != "effect" and not others:
-            names = [facts.lead + end for end in (*_ENDS, "_reliable")]
+            names = [facts.lead + end for end in (*INTERVAL, "_reliable")]
             values |= {name: facts.population[name].values[arm] for name in names}
         return {name: np.asarray(value) for name, value in values.items()}
 

@@ -180,16 +180,16 @@ def _by_arm(facts: Facts, *parts: Callable[[Facts, int], Iterator[str]]) -> list
 
 
 def over_time(facts: Facts) -> list[str]:
-    if facts.design is None:
+    if not facts.design.name:
         return []
-    if facts.design == "rollout":
+    if facts.design.on_treated:
         return _by_arm(facts, _since_start)
     running = len(facts.others) == 1 or "changes" in facts.account
     return _by_arm(facts, _trend, _running) if running else _by_arm(facts, _trend)
 
 
 def for_whom(facts: Facts) -> list[str]:
-    if facts.design is None or not facts.others:
+    if not facts.design.name or not facts.others:
         return []
     said = _by_arm(facts, _moderators, _units)
     if all(math.isnan(facts.value("effect_sd", arm)) for arm in facts.others):

@@ -9,20 +9,23 @@ import xarray as xr
 from dcf.schema.base import CODES as CODES
 from dcf.schema.base import Declared as Declared
 from dcf.schema.cells import CELLS, DISTANCES, GAP, MARGIN
-from dcf.schema.population import POPULATION
+from dcf.schema.population import population_variables
 from dcf.schema.trial import TRIAL
 from dcf.schema.trial import axes_of as axes_of
 from dcf.schema.trial import labels as labels
 from dcf.schema.trial import trial_frame as trial_frame
 from dcf.schema.tuning import TUNING
 
-STORES = {
-    "trial": TRIAL,
-    "tuning": TUNING,
-    "cells": {**CELLS, **MARGIN, "gap": GAP},
-    "population": POPULATION,
-    "distances": DISTANCES,
-}
+
+def stores() -> dict[str, Mapping[str, Declared]]:
+    """Each store's variables, by name."""
+    return {
+        "trial": TRIAL,
+        "tuning": TUNING,
+        "cells": {**CELLS, **MARGIN, "gap": GAP},
+        "population": population_variables(),
+        "distances": DISTANCES,
+    }
 
 
 def variable(declared: Declared, data: Any) -> xr.Variable:
@@ -32,4 +35,5 @@ def variable(declared: Declared, data: Any) -> xr.Variable:
 
 def dataset(kind: str, arrays: Mapping[str, Any], frame: xr.Dataset) -> xr.Dataset:
     """The coordinates and attributes of `frame`, with `arrays` as the variables of a store."""
-    return frame.assign({n: variable(STORES[kind][n], np.asarray(a)) for n, a in arrays.items()})
+    declared = stores()[kind]
+    return frame.assign({n: variable(declared[n], np.asarray(a)) for n, a in arrays.items()})

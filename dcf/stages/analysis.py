@@ -16,7 +16,7 @@ from dcf.core.errors import InputError
 from dcf.core.labels import find_arm, label_text
 from dcf.core.trial import MAX_ARMS, Axes, Block
 from dcf.core.variants import Variant
-from dcf.effects.scoring import weighting
+from dcf.effects import weighting
 from dcf.execution.tasks import parts, shared, spans
 from dcf.methods import _heldout as heldout
 from dcf.neighbours.rule import Rule

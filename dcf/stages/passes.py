@@ -34,17 +34,25 @@ class TrialPasses:
     rows: int
     cells: xr.Dataset | None = None
 
-    def blocks(self, cells: Sequence[str] = ()) -> list[Task]:
+    @property
+    def ids(self) -> np.ndarray:
+        return self.analysis.ids
+
+    def blocks(self, cells: Sequence[str] | None = None) -> list[Task]:
         """For each block, a task that loads it, beside the named variables of the cells if any."""
         tasks = [Task(Loader.load, *block) for block in self.analysis.blocks(self.rows)]
-        if not cells:
+        if cells is None:
             return tasks
         assert self.cells is not None
-        estimates = parts(self.cells, cells, self.rows)
+        estimates: list = parts(self.cells, cells, self.rows) if cells else [{}] * len(tasks)
         return [task.then(_beside_cells, part) for task, part in zip(tasks, estimates, strict=True)]
 
     def reduce(
-        self, reduction: Reduction[T], *arguments: Any, cells: Sequence[str] = (), size: int = 0
+        self,
+        reduction: Reduction[T],
+        *arguments: Any,
+        cells: Sequence[str] | None = None,
+        size: int = 0,
     ) -> T:
         return self.executor.reduce(reduction, self.blocks(cells), *arguments, size=size)
 

@@ -2,28 +2,58 @@
 
 import numpy as np
 
-from dcf.core.trial import Units
-from dcf.effects.population.figures import Figures
-from dcf.effects.population.request import Request, block_sums
-from dcf.effects.population.totals import Plan
-from dcf.effects.scoring.basis import Basis, sample_size
-from dcf.effects.scoring.design import census
+from dcf.core.cells import EstimatedUnits
+from dcf.core.trial import Roles, Units
+from dcf.effects.population import analyse
+from dcf.effects.question import Question
+from dcf.options.method import MethodOptions
 
 
-def figures(block, arms=2, estimate=None, features=(), categories=(), discrete=False, overlap=1):
-    """The stored figures of a trial in plain arrays, as one block."""
-    (count, times), shape = block.outcome.shape, (arms, *block.outcome.shape)
-    units = Units(np.arange(count), block)
-    sample = units.take(slice(sample_size(times)))
-    basis = Basis.of(census(block, arms, 0), sample, 0, features, delay=overlap)
-    clusters = 0 if block.cluster is None else block.cluster.max() + 1
-    time = np.arange(times) - (times - 1) / 2
-    plan = Plan(0, np.nanmean(block.outcome), time, clusters, categories, overlap=overlap)
-    request = Request(basis, plan, False, "units", discrete=discrete)
-    cells = {name: np.zeros(shape, np.int8) for name in request.reads}
-    cells |= {} if estimate is None else {"estimate": estimate}
-    found = Figures([block_sums(units, cells, request)], request, np.zeros((arms, times)))
-    return found.arrays, basis
+class OneBlock:
+    """`Passes` over a trial that is one block in memory. Cells that are not given are 0."""
+
+    def __init__(self, block, arms=2, estimate=None):
+        self.ids, self.shape = np.arange(len(block)), (arms, *block.outcome.shape)
+        self.units = Units(self.ids, block)
+        self.cells = {} if estimate is None else {"estimate": estimate}
+
+    def reduce(self, reduction, *arguments, cells=None, size=0):
+        block = self.units
+        if cells is not None:
+            zeros = np.zeros(self.shape, np.int8)
+            block = EstimatedUnits(block, {name: self.cells.get(name, zeros) for name in cells})
+        return reduction.finalise(reduction.combine([reduction.chunk(block, *arguments)]))
+
+    def shuffled(self, purpose):
+        return np.random.default_rng(0).permutation(self.ids)
+
+    def gather(self, positions):
+        return self.units.take(positions)
+
+    def run(self, step, calls):
+        return [function(*arguments) for function, *arguments in calls]
+
+
+def question_of(block, arms=2, roles=None, control=0, family="continuous", **options):
+    units, times = block.outcome.shape
+    return Question(
+        MethodOptions.parse(options),
+        roles or Roles(),
+        arms,
+        control,
+        units,
+        np.arange(times) - (times - 1) / 2,
+        np.zeros((arms, times)),
+        clusters=0 if block.cluster is None else block.cluster.max() + 1,
+        family=family,
+    )
+
+
+def figures(block, arms=2, estimate=None, features=(), categories=(), discrete=False):
+    """The stored variables of a trial in plain arrays, and the ids of the checks that failed."""
+    roles, family = Roles(tuple(features), tuple(categories)), "count" if discrete else "continuous"
+    found = analyse(OneBlock(block, arms, estimate), question_of(block, arms, roles, family=family))
+    return found.variables, {check.id for check in found.checks if not check.passed}
 
 
 def regression(block):

@@ -1,31 +1,46 @@
 """Simulated rollouts in plain arrays."""
 
+from types import SimpleNamespace
+
 import numpy as np
 
-from dcf.core.trial import Block, Roles
-from dcf.effects.rollout.panel import Panel
+from dcf.core.covariates import terms_of
+from dcf.core.trial import Block
+from dcf.effects.imputation.passes import impute
+from tests.effects.plain import OneBlock, question_of
 from tests.trials import HARD_TRIALS, arrays
 
 ROLLOUT = HARD_TRIALS["rollout"]
 EFFECT = ROLLOUT["ate"]
 
 
-class InMemory:
-    """One block of plain arrays, as the source of a rollout's units."""
+class Columns:
+    """One fit's figures by name, for each treated arm as a whole or by lag."""
 
-    def __init__(self, block, roles=None):
-        self.block, self.roles = block, roles or Roles()
-        self.arms = max(2, block.treatment.max() + 1)
-        self.clusters = block.cluster.max() + 1 if self.roles.clustered else 0
+    def __init__(self, imputed, alpha):
+        self.layout, self.ratio, ends = (
+            imputed.layout,
+            imputed.ratio,
+            imputed.estimate.tested(alpha),
+        )
+        self.values = {suffix[1:] or "estimate": values for suffix, values in ends.items()}
+        self.values |= {
+            name: getattr(imputed, name) for name in ("observed", "cells", "from_donors")
+        }
 
-    def shuffled(self):
-        return np.random.default_rng(0).permutation(len(self.block))
+    def whole(self, name):
+        return self.layout.wholes(self.values[name])
 
-    def over_all(self, name, size, step, *arguments):
-        return self.on_sample(name, slice(None), step, *arguments)
+    def by_lag(self, name):
+        return self.layout.by_lag(self.values[name])
 
-    def on_sample(self, name, positions, step, *arguments):
-        return step(Panel.of(self.block.take(positions), 0, self.roles), *arguments)
+
+def analyse(block, rank, alpha=0.05, covariates=()):
+    """The imputation estimator on one block, whatever its design would be taken for."""
+    question = question_of(block, max(2, block.treatment.max() + 1), rank=rank, alpha=alpha)
+    found = impute(OneBlock(block), question, terms_of(covariates, block))
+    effect, placebo = Columns(found.effect, alpha), Columns(found.placebo, alpha)
+    return SimpleNamespace(effect=effect, placebo=placebo, rank=found.rank, raised=found.raised)
 
 
 def simulate(seed, treated=None, **changes):

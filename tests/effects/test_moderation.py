@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import dcf
-from dcf.effects.population import moderation
+from dcf.effects import moderation
 
 HEARTSTEPS = {
     "trial": "mimic_heartsteps.csv",
@@ -104,8 +104,8 @@ def plain_fit(table, groups, ratio, leverage):
 def test_the_equations_are_solved_in_blocks_as_in_one(counts, monkeypatch, scale, cluster, many):
     table, trial, cells = counts
     if many:
-        monkeypatch.setattr(moderation, "_FEW_GROUPS", 10)
-    monkeypatch.setattr("dcf.stages.design.sample_size", lambda times: 64)
+        monkeypatch.setattr(moderation, "MOST_GROUPS", 10)
+    monkeypatch.setattr("dcf.effects.question.SAMPLE_CELLS", 0)
     options = {"moderators": "group,time", "scale": scale} | ({} if cluster else {"cluster": ""})
     found = dcf.population(trial, cells, control=1, block_units=32, **options).sel(arm=[0, 2])
     groups = (table.site if cluster else table.unit).to_numpy()
@@ -121,7 +121,7 @@ def test_the_equations_are_solved_in_blocks_as_in_one(counts, monkeypatch, scale
 
 def test_without_terms_the_fit_compares_the_arms_weighted_means(counts, monkeypatch):
     table = counts[0]
-    monkeypatch.setattr("dcf.stages.design.sample_size", lambda times: 64)
+    monkeypatch.setattr("dcf.effects.question.SAMPLE_CELLS", 0)
     weight = table.w / table.propensity
     means = (weight * table.outcome).groupby(table.treatment).sum()
     means /= weight.groupby(table.treatment).sum()

@@ -9,7 +9,7 @@ from scipy import stats
 import dcf
 from dcf.core.cells import Source
 from dcf.core.trial import Block
-from dcf.effects.population.support import upgraded
+from dcf.results.facts import upgraded
 from tests import loop
 from tests.effects.plain import regression
 from tests.trials import HARD_TRIALS
@@ -83,9 +83,11 @@ def test_the_papers_effect_allows_for_its_distance_from_the_weighted_one(reactiv
     assert found.effect[1] < -0.2 and found.effect_upper[1] > 0
     assert found.attrs["checks"] == {"probabilities": True, "agreement": False, "response": True}
     assert "is biased" in found.attrs["warnings"][0]
-    blind = dcf.population(trial.drop_vars("propensity"), cells)
-    assert blind.effect[1] == found.effect[1] and blind.effect_upper[1] < 0
-    assert blind.attrs["design"] == "switching" and not blind.attrs["checks"]["unreactive"]
+    unweighted = dcf.population(trial.drop_vars("propensity"), cells)
+    assert unweighted.effect[1] == found.effect[1] and unweighted.effect_upper[1] < 0
+    assert (
+        unweighted.attrs["design"] == "switching" and not unweighted.attrs["checks"]["unreactive"]
+    )
 
 
 def test_the_default_weights_by_the_probabilities_whatever_the_order_and_blocks(reactive):
@@ -145,7 +147,7 @@ def test_an_effect_that_compares_different_units_is_marked(reactive):
         panel = trial.assign(treatment=trial.treatment.copy(data=treated.astype(np.int8)))
         found = dcf.population(panel, dcf.estimate(panel, method="nn"))
         assert found.attrs["design"] == design and not found.reliable[1]
-        assert not upgraded({name: x.values for name, x in found.items()}, 0)["reliable"][1]
+        assert not upgraded(found.drop_vars("reliable")).reliable[1]
     assert found.attrs["lead"] == "effect_on_treated" and abs(found.effect_on_treated[1]) < 0.3
 
 

@@ -9,12 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import ttest_ind
 
-from dcf.core.trial import Block, Feature, Roles
-from dcf.effects.rollout import sample
-from dcf.effects.rollout.passes import analyse
-from tests.effects.rollouts import EFFECT, InMemory, simulate
+from dcf.core.trial import Block, Feature
+from dcf.effects.imputation import learning
+from tests.effects.rollouts import EFFECT, analyse, simulate
 
-ROLES = Roles((Feature("x", 0), Feature("kind", 1, ("a", "b", "c"))), weighted=True)
+COVARIATES = Feature("x", 0), Feature("kind", 1, ("a", "b", "c"))
 
 
 def messy(seed, units=40, times=12):
@@ -60,7 +59,7 @@ def mean(block, errors, cells):
 @pytest.mark.parametrize("seed", range(3))
 def test_rank_zero_is_least_squares(seed):
     block = messy(seed)
-    found, seen, clock = analyse(InMemory(block, ROLES), 0, 0.05), usable(block), np.arange(12)
+    found, seen, clock = analyse(block, 0, covariates=COVARIATES), usable(block), np.arange(12)
     errors = imputed(block, seen & (block.treatment == 0))
     for arm in (1, 2):
         given = block.treatment == arm
@@ -83,7 +82,7 @@ def test_the_placebo_is_a_refit_without_the_last_control_times(seed):
         before = np.flatnonzero(seen[unit, :start])
         hidden[unit, before[max(1, 3 * len(before) // 4) :]] = arms[start]
     errors = imputed(block, seen & (block.treatment == 0) & (hidden == 0))
-    found = analyse(InMemory(block, ROLES), 0, 0.05).placebo.whole("estimate")
+    found = analyse(block, 0, covariates=COVARIATES).placebo.whole("estimate")
     np.testing.assert_allclose(found, [mean(block, errors, hidden == arm) for arm in (1, 2)])
 
 
@@ -94,7 +93,7 @@ def test_one_switch_time_gives_welchs_error_of_the_units_changes():
     arm[:15, 4:] = 1
     change = outcome[:, 4:].mean(axis=1) - outcome[:, :4].mean(axis=1)
     expected = np.sqrt(change[:15].var(ddof=1) / 15 + change[15:].var(ddof=1) / 35)
-    found = analyse(InMemory(Block(outcome, arm)), 0, 0.05)
+    found = analyse(Block(outcome, arm), 0)
     assert found.effect.whole("se")[0] == pytest.approx(expected)
 
 
@@ -102,8 +101,8 @@ def test_one_switch_time_gives_welchs_error_of_the_units_changes():
 def test_copies_of_a_unit_in_one_cluster_add_nothing(treated):
     block = simulate(0, units=50, times=16, treated=treated)
     copies = np.repeat(np.arange(50), 3)
-    clustered = InMemory(replace(block.take(copies), cluster=copies), Roles(clustered=True))
-    found, expected = (analyse(s, 0, 0.05).effect.values for s in (clustered, InMemory(block)))
+    clustered = replace(block.take(copies), cluster=copies)
+    found, expected = (analyse(s, 0).effect.values for s in (clustered, block))
     for name in ("estimate", "lower", "upper"):
         np.testing.assert_allclose(found[name], expected[name], rtol=1e-6)
 
@@ -112,14 +111,14 @@ def test_copies_of_a_unit_in_one_cluster_add_nothing(treated):
 def test_the_outcomes_unit_and_origin_do_not_matter(rank):
     block = simulate(1, units=100, times=20)
     moved = replace(block, outcome=1e3 + 1e-4 * block.outcome)
-    found, expected = (analyse(InMemory(b), rank, 0.05).effect for b in (moved, block))
+    found, expected = (analyse(b, rank).effect for b in (moved, block))
     for name in ("estimate", "se"):
         assert found.whole(name) == pytest.approx(1e-4 * expected.whole(name), rel=1e-3)
 
 
 def test_a_drift_fails_the_placebo_until_factors_are_fitted():
-    source = InMemory(simulate(0, units=1000, times=60, drift=2))
-    plain, chosen = analyse(source, 0, 0.05), analyse(source, None, 0.05)
+    block = simulate(0, units=1000, times=60, drift=2)
+    plain, chosen = analyse(block, 0), analyse(block, None)
     assert plain.placebo.whole("p") < 1e-6
     assert plain.effect.whole("lower") > EFFECT + 0.5
     assert chosen.rank == 3
@@ -128,7 +127,7 @@ def test_a_drift_fails_the_placebo_until_factors_are_fitted():
 
 def test_a_drift_that_correlated_noise_hides_raises_the_rank():
     setting = {"units": 400, "times": 48, "drift": 1, "noise_correlation": 0.7}
-    runs = [analyse(InMemory(simulate(seed, **setting)), None, 0.05) for seed in range(3)]
+    runs = [analyse(simulate(seed, **setting), None) for seed in range(3)]
     assert any(run.raised for run in runs)
     assert all(run.rank > 0 for run in runs)
 
@@ -136,7 +135,7 @@ def test_a_drift_that_correlated_noise_hides_raises_the_rank():
 def test_a_step_just_before_the_switch_is_not_fitted_away():
     block = simulate(0, units=400, times=48)
     early = np.roll(block.treatment, -3, axis=1) > block.treatment
-    found = analyse(InMemory(replace(block, outcome=block.outcome + early)), None, 0.05)
+    found = analyse(replace(block, outcome=block.outcome + early), None)
     assert found.placebo.whole("p") < 0.001
 
 
@@ -149,15 +148,15 @@ def test_one_treated_unit_has_the_error_of_its_donors_or_more(ratio):
     change = outcome[1:, 8:].mean(axis=1) - outcome[1:, :8].mean(axis=1)
     noise = (outcome[:, :8] - outcome[:, :8].mean(axis=0)).var(axis=1)
     expected = change.var() * max(1, noise[0] / noise[1:].mean()) + change.var(ddof=1) / 29
-    found = analyse(InMemory(Block(outcome, arm)), 0, 0.05).effect
+    found = analyse(Block(outcome, arm), 0).effect
     assert found.whole("se")[0] == pytest.approx(np.sqrt(expected))
 
 
 def test_factors_from_a_sample_widen_the_interval(monkeypatch):
-    source = InMemory(simulate(0, units=2000, times=24, drift=4))
-    whole = analyse(source, 3, 0.05).effect
-    monkeypatch.setattr(sample, "_CELLS", 0)
-    sampled = analyse(source, 3, 0.05).effect
+    block = simulate(0, units=2000, times=24, drift=4)
+    whole = analyse(block, 3).effect
+    monkeypatch.setattr(learning, "_CELLS", 0)
+    sampled = analyse(block, 3).effect
     assert sampled.whole("cells") == whole.whole("cells")
     assert sampled.whole("se") > 1.5 * whole.whole("se")
     assert abs(sampled.whole("estimate") - EFFECT) < 3 * sampled.whole("se")
@@ -166,7 +165,7 @@ def test_factors_from_a_sample_widen_the_interval(monkeypatch):
 @pytest.mark.parametrize("treated", [1, 3])
 def test_intervals_cover_with_few_treated_units_and_correlated_noise(treated):
     setting = {"units": 25, "times": 12, "treated": treated, "noise_correlation": 0.7}
-    runs = [analyse(InMemory(simulate(seed, **setting)), 0, 0.05).effect for seed in range(100)]
+    runs = [analyse(simulate(seed, **setting), 0).effect for seed in range(100)]
     assert all(run.whole("from_donors") for run in runs)
     assert np.mean([run.whole("lower") < EFFECT < run.whole("upper") for run in runs]) >= 0.89
     spread = np.std([run.whole("estimate") for run in runs])
@@ -176,7 +175,7 @@ def test_intervals_cover_with_few_treated_units_and_correlated_noise(treated):
 def test_outcomes_without_noise_are_imputed_exactly():
     block = simulate(0, units=40, times=16, noise=0)
     block.outcome[np.flatnonzero(block.treatment[:, -1] == 0)[:5], 2:] = np.nan
-    found = analyse(InMemory(block), 2, 0.05).effect
+    found = analyse(block, 2).effect
     assert found.whole("estimate")[0] == pytest.approx(EFFECT, abs=1e-3)
 
 
@@ -193,7 +192,7 @@ def test_any_small_trial_has_an_answer_exactly_where_it_has_support(seed, units,
     block = Block(
         outcome, arm.astype(np.int8), features=np.zeros((*shape, 2)), weight=np.ones(shape)
     )
-    found = analyse(InMemory(block), rank, 0.05).effect
+    found = analyse(block, rank).effect
     control = usable(block) & ~arm
     expected = mean(block, imputed(block, control), arm) if control.any() else np.nan
     assert np.isnan(found.whole("estimate")[0]) == np.isnan(expected)
@@ -213,7 +212,7 @@ def test_published_effects(public_data, file, columns, estimate, se):
     unit, time, *values = columns.split()
     table = pd.read_csv(public_data / file, sep=";" if "prop99" in file else ",")
     arm, outcome = (table.pivot(index=unit, columns=time, values=v).to_numpy() for v in values)
-    found = analyse(InMemory(Block(outcome.astype(float), arm.astype(np.int8))), 0, 0.05).effect
+    found = analyse(Block(outcome.astype(float), arm.astype(np.int8)), 0).effect
     assert found.whole("estimate")[0] == pytest.approx(estimate, abs=5e-7)
     # The published errors come from resampling, and have its noise.
     assert found.whole("se")[0] == pytest.approx(se, rel=0.1)
@@ -228,7 +227,7 @@ def counts_that_triple(seed, treated=50):
 
 def test_a_ratios_ends_are_where_welchs_test_of_it_just_rejects():
     block = counts_that_triple(0)
-    effect = analyse(InMemory(block), 0, 0.05).effect
+    effect = analyse(block, 0).effect
     before, after = block.outcome[:, :7].mean(axis=1), block.outcome[:, 7:].mean(axis=1)
     quantile = (effect.whole("upper") - effect.whole("estimate")) / effect.whole("se")
     for end, expected in (("_lower", quantile), ("", 0), ("_upper", -quantile)):
@@ -239,6 +238,6 @@ def test_a_ratios_ends_are_where_welchs_test_of_it_just_rejects():
 
 
 def test_a_ratio_has_no_upper_end_if_the_baseline_may_be_zero():
-    effect = analyse(InMemory(counts_that_triple(0, treated=1)), 0, 0.001).effect
+    effect = analyse(counts_that_triple(0, treated=1), 0, 0.001).effect
     assert effect.whole("upper") > effect.whole("observed")
     assert 0 <= effect.ratio["_lower"] < effect.ratio[""] < effect.ratio["_upper"] == np.inf

@@ -9,36 +9,42 @@ import xarray as xr
 
 import dcf
 from dcf import schema
-from dcf.core.trial import Axes
-from dcf.effects.rollout import sample
-from dcf.effects.rollout.passes import analyse
-from dcf.execution.executor import Executor
-from dcf.options.method import MethodOptions
-from dcf.stages import rollout as stage
-from dcf.stages.analysis import Analysis
-from tests.effects.rollouts import InMemory, simulate
-from tests.effects.test_rollout import ROLES, messy
+from dcf.core.trial import Block
+from dcf.effects import wording
+from dcf.effects.designs.rollout import Rollout
+from dcf.effects.imputation import learning
+from dcf.effects.imputation.passes import impute
+from dcf.effects.question import Assignment
+from tests.effects.plain import OneBlock, question_of
+from tests.effects.rollouts import analyse, simulate
+from tests.effects.test_rollout import COVARIATES, messy
+from tests.loop import as_dataset
 
 
-def trial_of(outcome, arm, arms=2):
-    axes = Axes(*map(np.arange, (*np.shape(outcome), arms)))
-    return schema.dataset("trial", {"outcome": outcome, "treatment": arm}, schema.trial_frame(axes))
-
-
-def rollout(trial, rows=512, **options):
-    return stage.rollout(Analysis(trial, MethodOptions.parse(options), rows, rows), Executor())[0]
+def rollout(outcome, arm, arms=2, control=0, **options):
+    """The design's own part of the population store, even for a trial too poor to be recognised."""
+    block = Block(np.asarray(outcome), np.asarray(arm, np.int8))
+    question = question_of(block, arms, control=control, **options)
+    counts = Assignment.of(block, arms, control)
+    found = Rollout(question, counts, impute(OneBlock(block), question, [])).findings(None)
+    warnings = wording.warnings(found.checks, [*map(str, range(arms))])
+    frame = xr.Dataset(coords=found.labels, attrs=found.attrs | {"warnings": warnings})
+    return schema.dataset("population", found.variables, frame)
 
 
 @pytest.mark.parametrize("treated", [2, 150])
 def test_blocks_and_row_order_do_not_matter(treated, monkeypatch):
-    monkeypatch.setattr(sample, "_CELLS", 0)
+    monkeypatch.setattr(learning, "_CELLS", 0)
     block, rng = simulate(0, units=300, times=20, treated=treated), np.random.default_rng(0)
-    trial = trial_of(np.where(rng.random((300, 20)) < 0.1, np.nan, block.outcome), block.treatment)
-    expected = rollout(trial, rank=2)
-    monkeypatch.setattr(stage, "_RETURNED_NUMBERS", 4000)
-    found = rollout(trial.isel(unit=rng.permutation(300)), rows=32, rank=2)
+    outcome = np.where(rng.random((300, 20)) < 0.1, np.nan, block.outcome)
+    trial = dcf.read_trial(as_dataset(outcome, block.treatment)).compute()
+    cells = dcf.estimate(trial, method="factor", rank=2).compute()
+    expected = dcf.population(trial, cells)
+    monkeypatch.setattr("dcf.execution.executor._RETURNED_BYTES", 32_000)
+    order = {"unit": rng.permutation(300)}
+    found = dcf.population(trial.isel(order), cells.isel(order), block_units=32).sortby("unit")
     xr.testing.assert_allclose(found, expected, atol=1e-9)
-    assert found.attrs == expected.attrs
+    assert found.attrs == expected.attrs | {"trend_centre": pytest.approx(expected.trend_centre)}
     assert found.rollout_interval == ("placebo" if treated == 2 else "units")
 
 
@@ -60,8 +66,8 @@ def test_a_tables_covariates_weights_and_clusters_are_used_across_blocks():
     trial = dcf.read_trial(
         table[table.treatment >= 0], covariates="x,kind", weights="w", cluster="site"
     )
-    found = rollout(trial, rows=8, rank=0)
-    expected = analyse(InMemory(block, replace(ROLES, clustered=True)), 0, 0.05).effect
+    found = dcf.population(trial, dcf.estimate(trial, method="factor", rank=0), block_units=8)
+    expected = analyse(block, 0, covariates=COVARIATES).effect
     np.testing.assert_allclose(found.effect_on_treated[1:], expected.whole("estimate"))
     np.testing.assert_allclose(found.effect_on_treated_lower[1:], expected.whole("lower"))
     assert any("missing covariate" in warning for warning in found.attrs["warnings"])
@@ -73,7 +79,7 @@ def test_effects_are_against_the_control_arm_and_count_from_each_units_switch():
     untreated = np.add.outer(np.arange(12.0), np.arange(8) ** 2)
     outcome = untreated + np.where(elapsed >= 0, (given - 1) * (1 + elapsed), 0)
     arm = np.where(elapsed >= 0, given, 1)
-    found = rollout(trial_of(outcome, arm, 3), control="1")
+    found = rollout(outcome, arm, 3, control=1)
     assert found.elapsed.values.tolist() == [-2, -1, 0, 1, 2, 3]
     expected = np.outer([-1, 0, 1], [0, 0, 1, 2, 3, 4])
     np.testing.assert_allclose(found.effect_since_start, expected, atol=1e-8)
@@ -88,7 +94,7 @@ def test_cells_without_support_are_counted():
     block = simulate(0, units=40, times=12)
     arm = block.treatment.copy()
     arm[:3], arm[:, -2:] = 1, 1
-    found = rollout(trial_of(block.outcome, arm), rank=0)
+    found = rollout(block.outcome, arm, rank=0)
     assert (found.units_never_in_control, found.times_without_control) == (3, 2)
     assert found.treated_cells[1] == arm[3:, :-2].sum()
     assert found.treated_cells_dropped[1] == 3 * 12 + 37 * 2
@@ -97,7 +103,7 @@ def test_cells_without_support_are_counted():
 
 def test_a_failed_placebo_marks_the_effect():
     block = simulate(0, units=300, times=24, drift=3)
-    found = rollout(trial_of(block.outcome, block.treatment), rank=0)
+    found = rollout(block.outcome, block.treatment, rank=0)
     assert found.effect_on_treated_reliable.values.tolist() == [True, False]
     assert "fails the placebo test" in found.attrs["warnings"][0]
 
@@ -118,7 +124,7 @@ def test_a_failed_placebo_marks_the_effect():
 )
 def test_a_degenerate_rollout_says_why_it_has_no_interval(arm, reason, rank):
     outcome = np.random.default_rng(0).normal(size=np.shape(arm))
-    found = rollout(trial_of(outcome, arm), rank=rank)
+    found = rollout(outcome, arm, rank=rank)
     assert np.isnan(found.effect_on_treated_lower[1])
     assert not found.effect_on_treated_reliable[1]
     assert reason in found.attrs["warnings"][0]

@@ -1,11 +1,18 @@
 import numpy as np
 import pytest
 
-from dcf.effects.two_way import block_sums, finish
+from dcf.core.reduction import add
+from dcf.effects.two_way import block_sums, estimates
 from tests.layers import predicted
 
 pytestmark = pytest.mark.filterwarnings("error")
 T_9, T_29 = 2.262157, 2.045230  # Student's 97.5% points, from a table.
+
+
+def finish(sums, alpha, gaps=()):
+    """Each level's mean, with its lower and upper end."""
+    levels = zip(("overall", "unit", "time"), estimates(sums, gaps), strict=True)
+    return {level: tuple(found.interval(alpha).values()) for level, found in levels}
 
 
 def test_a_fully_observed_panel_gets_the_textbook_intervals():
@@ -34,10 +41,7 @@ def test_blocks_combine_and_left_out_cells_do_not_count():
     residual = np.where(seen, rng.normal(size=z.shape), np.nan)
     whole = finish(block_sums(z, seen, [residual]), 0.05)
     blocks = [block_sums(z[r], seen[r], [residual[r]]) for r in (slice(5), slice(5, None))]
-    sums = {
-        key: (np.concatenate if key.startswith("unit_") else sum)([block[key] for block in blocks])
-        for key in blocks[0]
-    }
+    sums = add(blocks)
     for level, interval in finish(sums, 0.05).items():
         np.testing.assert_allclose(interval, whole[level])
     assert whole["overall"][0] == pytest.approx(np.nanmean(z))

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dcf.core.trial import Block, Feature
-from dcf.effects.population import lines
-from dcf.effects.scoring import history, weighting
-from dcf.effects.scoring.design import census, recognise
-from tests.effects.plain import figures, regression
+from dcf.core.trial import Block, Feature, Units
+from dcf.effects import forecast, weighting
+from dcf.effects.estimands.contrasts import confidence_sequence
+from dcf.effects.population import analyse
+from tests.effects.plain import OneBlock, figures, question_of, regression
 from tests.trials import BASE, COVARIATE, HARD_TRIALS, TRIALS, arrays, lost_unevenly, on_a_covariate
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -23,11 +23,12 @@ def holds(found, name, truth, arm=1):
 @pytest.mark.parametrize(("delay", "together"), [(1, 1), (2, 1), (1, 3)])
 def test_a_forecast_has_seen_nothing_from_its_own_time_or_later(delay, together):
     block, _ = arrays(BASE, units=30, times=20, noise_correlation=0.7)
-    groups, outcome = np.arange(30) // together, block.outcome.copy()
+    block, outcome = replace(block, cluster=np.arange(30) // together), block.outcome.copy()
     outcome[:together, 8:] += 50
+    trials = (Units(np.arange(30), each) for each in (block, replace(block, outcome=outcome)))
     before, after = (
-        weighting.fit(each, groups, 2, delay=delay).scores(each, groups).prediction[:, :together]
-        for each in (block, replace(block, outcome=outcome))
+        weighting.fit(units, 2, delay=delay).scores(units).prediction[:, :together]
+        for units in trials
     )
     np.testing.assert_array_equal(before[..., : 8 + delay], after[..., : 8 + delay])
     assert (before[..., 8 + delay] != after[..., 8 + delay]).all()
@@ -37,7 +38,7 @@ def test_the_filter_is_the_posterior_mean_given_the_past():
     rng = np.random.default_rng(0)
     loading, residual = rng.normal(size=(9, 3)), rng.normal(size=(1, 9))
     residual[0, 3] = np.nan
-    found = history.signals(residual, np.zeros((1, 9), np.int8), 1, loading, 1)[0][0, 0]
+    found = forecast.signals(residual, np.zeros((1, 9), np.int8), 1, loading, 1)[0][0, 0]
     for time in range(9):
         past = [t for t in range(time) if t != 3]
         x = loading[past]
@@ -52,7 +53,10 @@ def test_weighted_and_clustered_figures_are_the_textbook_ones():
     weight = np.repeat(rng.random((60, 1)), 16, axis=1)
     block = replace(block, weight=weight, cluster=cluster, features=1.0 * level[..., None])
     found, _ = figures(block, 3, categories=[Feature("g", 0, ("a", "b"))])
-    psi = weighting.sample_scores(block, 3)
+    units = Units(np.arange(60), block)
+    f = weighting.fit(units, 3, [Feature("g", 0, ("a", "b"))]).scores(units).prediction
+    given = block.treatment == np.arange(3)[:, None, None]
+    psi = f + given * (block.outcome - f) / block.propensity
     kept = block.treatment >= 0
     (unit, time), w, d = np.nonzero(kept), weight[kept], (psi[2] - psi[0])[kept]
 
@@ -83,10 +87,10 @@ def test_weighted_and_clustered_figures_are_the_textbook_ones():
 
 def test_the_reactive_policy_misleads_a_regression_and_not_the_scores():
     block, _ = arrays(HARD_TRIALS["reactive"], units=500, times=48)
-    found, basis = figures(block)
+    found, failed = figures(block)
     assert regression(block)[0] < -0.1
     assert holds(found, "effect", 0.1) and holds(found, "effect_on_treated", 0.1)
-    assert found["effect_se"][1] < 0.02 and not basis.weighting.imbalances
+    assert found["effect_se"][1] < 0.02 and not failed
 
 
 def test_under_a_coin_the_interval_is_as_narrow_as_a_regressions():
@@ -126,11 +130,11 @@ def test_averages_stand_for_cells_whose_outcomes_were_lost():
     lost = low & (np.arange(24) > 7) & (rng.random(block.outcome.shape) < 0.8)
     block = replace(block, outcome=np.where(lost, np.nan, block.outcome))
     assert truth[0][~lost].mean() > truth[0].mean() + 0.1
-    found, basis = figures(block)
+    found, failed = figures(block)
     np.testing.assert_allclose(found["average"], truth.mean(axis=(1, 2)), atol=0.05)
-    assert not basis.weighting.uneven_response
-    found, basis = figures(lost_unevenly(block, truth, rng))
-    assert basis.weighting.uneven_response and holds(found, "effect", 0.1)
+    assert "response" not in failed
+    found, failed = figures(lost_unevenly(block, truth, rng))
+    assert "response" in failed and holds(found, "effect", 0.1)
 
 
 def test_cells_that_were_all_but_certain_of_their_arm_are_left_out():
@@ -167,9 +171,9 @@ def test_the_spread_of_units_effects_is_found_and_their_effects_are_shrunk(sprea
 def test_the_running_interval_holds_at_every_look():
     rng, misses = np.random.default_rng(4), []
     for z in rng.normal(size=(400, 200, 20)):
-        moments = np.array([np.full(200, 20), np.full(200, 20), z.sum(axis=1)])
-        sums = {"time_moments": moments, "time_noise": (z**2).sum(axis=1)}
-        found = lines.running(sums, np.full((2, 200), 10), 0.05)
+        found = confidence_sequence(
+            z.sum(axis=1), np.full(200, 20), (z**2).sum(axis=1), np.ones(200, bool), 0.05
+        )
         misses.append(((found["_lower"] > 0) | (found["_upper"] < 0)).any())
     assert 0 < np.mean(misses) <= 0.05
     assert 1.3 < (found["_upper"] - found[""])[-1] / (1.96 / np.sqrt(4000)) < 2
@@ -178,7 +182,7 @@ def test_the_running_interval_holds_at_every_look():
 def test_probabilities_that_cannot_be_right_are_noticed():
     def doubts(block, propensity, features=()):
         block = replace(block, propensity=np.broadcast_to(propensity, block.outcome.shape))
-        fitted = weighting.fit(block, np.arange(len(block)), 2, features)
+        fitted = weighting.fit(Units(np.arange(len(block)), block), 2, features)
         return {found.kind for found in fitted.imbalances}
 
     coin, truth = arrays(BASE, units=200, times=24)
@@ -192,10 +196,10 @@ def test_probabilities_that_cannot_be_right_are_noticed():
 def test_units_randomised_once_are_not_forecast_from_their_own_past():
     block, truth = arrays(BASE, units=800, times=12, ate=1)
     arm = np.repeat(block.treatment[:, :1], 12, axis=1)
-    found, basis = figures(Block(np.where(arm, truth[1], truth[0]), arm, block.propensity))
+    found, _ = figures(Block(np.where(arm, truth[1], truth[0]), arm, block.propensity))
     means = np.where(arm, truth[1], truth[0]).mean(axis=1)
     plain = stats.ttest_ind(means[arm[:, 0] == 1], means[arm[:, 0] == 0])
-    assert basis.weighting.arms_last and np.isnan(found["running_effect_lower"][1]).all()
+    assert np.isnan(found["running_effect_lower"][1]).all()
     assert found["effect"][1] == pytest.approx(1, abs=0.15)
     assert found["effect"][1] / found["effect_se"][1] == pytest.approx(plain.statistic, rel=0.05)
 
@@ -214,7 +218,9 @@ def test_units_randomised_once_are_not_forecast_from_their_own_past():
 )
 def test_designs_are_told_apart(rows, randomised, expected):
     arm = np.array([[".01".index(sign) - 1 for sign in row] for row in rows], np.int8)
-    assert recognise(census(Block(np.zeros(arm.shape), arm), 2, 0), randomised) == expected
+    outcome = np.random.default_rng(0).normal(size=arm.shape)
+    block = Block(outcome, arm, np.full(arm.shape, 0.5) if randomised else None)
+    assert analyse(OneBlock(block), question_of(block)).attrs["design"] == expected
 
 
 def test_the_ratio_is_that_of_the_averages_with_an_interval_on_the_log_scale():

@@ -1,1 +1,0 @@
-"""The effect on the treated, where units switch arms once or seldom."""
