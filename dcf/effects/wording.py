@@ -208,6 +208,30 @@ WARNINGS = {
         "No method clearly beats a plain mean on held-out cells in {arms}, so the data say little "
         "about a single unit at a single time."
     ),
+    # Studies
+    "policy.no_cells": (
+        "No cell has an outcome, a choice of arm and an estimate for it: nothing to score."
+    ),
+    "policy.guessed": (
+        "The trial has no propensities, so they are guessed from the arms' shares by time and by "
+        "unit. Whatever else decided the arms can bias this: run with --propensity."
+    ),
+    "policy.unweighted": "--weights does not apply here: every cell counts alike.",
+    "policy.unclustered": (
+        "--cluster does not apply here: the intervals take the units as independent."
+    ),
+    "overlap.few": (
+        "Arm {arm:arm}: only about {outcomes:.0f} observed outcomes check the estimates where the "
+        "policy gives it, so the interval is rough."
+    ),
+    "overlap.none": (
+        "Arm {arm:arm}: no observed outcomes check the estimates where the policy gives it, so "
+        "there is no interval."
+    ),
+    "spectrum.unsettled": (
+        "Arm {arm:arm}: some values were still rising after {passes} passes, so those within the "
+        "noise are slightly low."
+    ),
 }
 
 REASONS = {

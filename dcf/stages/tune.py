@@ -14,6 +14,8 @@ from dcf.core.errors import InputError
 from dcf.core.layers import COUNTS, LayerCounts
 from dcf.core.reduction import Arrays
 from dcf.core.trial import Units
+from dcf.effects import wording
+from dcf.effects.checks import Check
 from dcf.execution.executor import Executor
 from dcf.execution.tasks import Task, shared
 from dcf.methods import _heldout as heldout
@@ -55,7 +57,7 @@ class Tuner:
         )
         self.counts = self._counts()
         self.family = families.resolve(self.options.family, self.counts.outcomes)
-        self.warnings: list[str] = []
+        self.checks: list[Check] = []
         self.positions = self._sample_positions()
         self.samples = self._samples()
         self.donors = executor.keep(analysis.reading(*analysis.estimator.reads).donors)
@@ -134,9 +136,8 @@ class Tuner:
             if not moved.any():
                 break
         else:
-            self.warnings.append(
-                f"--tuning fixed-point had not settled after {_FIXED_POINT_STEPS} steps, and eta "
-                "is its last value. Use --tuning grid."
+            self.checks.append(
+                Check("eta.unsettled", {"steps": _FIXED_POINT_STEPS}, bears_on="cells")
             )
         return eta, error, reach
 
@@ -193,7 +194,7 @@ def tune(analysis: Analysis, executor: Executor) -> xr.Dataset:
         "settings": options.model_dump_json(),
         "outcome_spread": counts.spread,
         "precision": counts.precision,
-        "warnings": tuner.warnings,
+        "warnings": wording.warnings(tuner.checks),
         "notes": [*fitted.notes, *comparison.notes],
     }
     for name, stored in analysis.estimator.stores.items():

@@ -14,7 +14,8 @@ from dcf.core.draws import sample_size
 from dcf.core.errors import InputError
 from dcf.core.reduction import Arrays, Reduction, T
 from dcf.core.trial import Units
-from dcf.effects import policies
+from dcf.effects import policies, wording
+from dcf.effects.checks import Check
 from dcf.effects.policies import Overlap, PolicyBlock
 from dcf.execution.executor import Executor
 from dcf.execution.tasks import Blockwise, Part, Task, parts, read, shared, spans
@@ -66,27 +67,18 @@ def _reduce(reduction: Reduction[T], waves: Waves, *arguments: Any) -> T:
     return reduction.finalise(reduction.combine(sums))
 
 
-def _cautions(analysis: Analysis, overlap: Overlap) -> Iterable[str]:
-    if not overlap.cells:
-        yield "No cell has an outcome, a choice of arm and an estimate for it: nothing to score."
-    elif not analysis.axes.has_propensity:
-        yield (
-            "The trial has no propensities, so they are guessed from the arms' shares by time and "
-            "by unit. Whatever else decided the arms can bias this: run with --propensity."
-        )
-    if analysis.roles.weighted:
-        yield "--weights does not apply here: every cell counts alike."
-    if analysis.roles.clustered:
-        yield "--cluster does not apply here: the intervals take the units as independent."
+def _checks(analysis: Analysis, overlap: Overlap) -> Iterable[Check]:
+    failed = {
+        "policy.no_cells": not overlap.cells,
+        "policy.guessed": overlap.cells and not analysis.axes.has_propensity,
+        "policy.unweighted": analysis.roles.weighted,
+        "policy.unclustered": analysis.roles.clustered,
+    }
+    yield from (Check(name, bears_on="value") for name in failed if failed[name])
     effective = overlap.effective_outcomes
-    for arm in np.flatnonzero(effective < _FEW_OUTCOMES):
-        outcomes, verdict = f"only about {effective[arm]:.0f}", "the interval is rough"
-        if not effective[arm]:
-            outcomes, verdict = "no", "there is no interval"
-        yield (
-            f"Arm {printable(analysis.arms[arm])}: {outcomes} observed outcomes check the "
-            f"estimates where the policy gives it, so {verdict}."
-        )
+    for arm in np.flatnonzero(effective < _FEW_OUTCOMES).tolist():
+        name = "overlap.few" if effective[arm] else "overlap.none"
+        yield Check(name, {"arm": arm, "outcomes": effective[arm]}, (arm,), bears_on="value")
 
 
 def _score(
@@ -109,7 +101,15 @@ def _score(
         found |= {name + end: at + offset for end, at in mean.interval(alpha / choices).items()}
         if name != "observed" and not is_checked:
             found[f"{name}_lower"] = found[f"{name}_upper"] = np.nan
-    return xr.Dataset(found, attrs={"alpha": alpha, "warnings": [*_cautions(analysis, overlap)]})
+    return xr.Dataset(
+        found,
+        attrs={
+            "alpha": alpha,
+            "warnings": wording.warnings(
+                _checks(analysis, overlap), [*map(printable, analysis.arms)]
+            ),
+        },
+    )
 
 
 def _with_estimates(

@@ -9,6 +9,8 @@ from dcf import schema
 from dcf.core.draws import generator
 from dcf.core.reduction import Arrays, Reduction, Sums
 from dcf.core.trial import Block
+from dcf.effects import wording
+from dcf.effects.checks import Check
 from dcf.execution.executor import Executor
 from dcf.execution.tasks import Task, parts, read, store_rows
 from dcf.lowrank import singular
@@ -95,12 +97,12 @@ def spectrum(trial: xr.Dataset, options: SpectrumOptions) -> xr.Dataset:
     """`singular_value` and `explained` over (arm, component), and `units` over (arm)."""
     arms = schema.labels(trial, "arm")
     spectra = [_arm_spectrum(trial, arm, options) for arm in range(len(arms))]
-    warnings = [
-        f"Arm {printable(arm)}: some values were still rising after {_MOST_PASSES} passes, so "
-        "those within the noise are slightly low."
-        for arm, found in zip(arms, spectra, strict=True)
+    unsettled = [
+        Check("spectrum.unsettled", {"arm": arm, "passes": _MOST_PASSES}, bears_on="singular_value")
+        for arm, found in enumerate(spectra)
         if not found.settled
     ]
+    warnings = wording.warnings(unsettled, [*map(printable, arms)])
     component = np.arange(1, min(options.components, trial.sizes["time"]) + 1)
     units = np.array([found.units for found in spectra])
 

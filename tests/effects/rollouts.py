@@ -6,7 +6,7 @@ import numpy as np
 
 from dcf.core.covariates import terms_of
 from dcf.core.trial import Block
-from dcf.effects.imputation.passes import impute
+from dcf.effects.imputation import impute
 from tests.effects.plain import OneBlock, question_of
 from tests.trials import HARD_TRIALS, arrays
 

@@ -12,8 +12,7 @@ from dcf import schema
 from dcf.core.trial import Block
 from dcf.effects import wording
 from dcf.effects.designs.rollout import Rollout
-from dcf.effects.imputation import learning
-from dcf.effects.imputation.passes import impute
+from dcf.effects.imputation import impute, learning
 from dcf.effects.question import Assignment
 from tests.effects.plain import OneBlock, question_of
 from tests.effects.rollouts import analyse, simulate

@@ -19,7 +19,7 @@ from dcf.effects.scores import Scores
 from dcf.effects.totals import TrialSums
 
 if TYPE_CHECKING:
-    from dcf.effects.imputation.passes import Imputation
+    from dcf.effects.imputation import Imputation
 
 _FEW_RETURNS = 0.25
 """Returns to the control for each departure. Arms that are drawn again and again give about 1."""
@@ -79,7 +79,7 @@ class Rollout(Design):
         )
         if not (counts.departures and (one_way or spells)):
             return None
-        from dcf.effects.imputation.passes import impute  # Its libraries take a while to load.
+        from dcf.effects.imputation import impute  # Its libraries take a while to load.
 
         covariates = terms_of(question.roles.covariates, sample.block)
         return cls(question, counts, impute(passes, question, covariates))
