@@ -6,14 +6,13 @@ import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import accumulate, pairwise
+from itertools import accumulate, chain, pairwise
 from typing import IO, Protocol
 
 import numpy as np
 
 from dcf.core.errors import StoreError
 from dcf.core.reduction import Arrays
-from dcf.store.arrays import CHECKSUM_BYTES
 from dcf.store.files import read_file, redact, remove, write_file
 from dcf.store.scratch import pack, unpack
 
@@ -95,17 +94,13 @@ class SpiltGroup:
     def __call__(self) -> Arrays:
         url = f"{self.folder}/{self.file}"
         content = read_file(url, self.start, self.stop) or b""
-        arrays = unpack(content) if _checksum_in(content) == self.checksum else None
+        arrays = unpack(content) if content.endswith(bytes.fromhex(self.checksum)) else None
         if arrays is None:
             raise DamagedRows(
                 f"The working file {redact(url)} is missing or corrupt. Check the storage, and "
                 "repeat the command."
             )
         return arrays
-
-
-def _checksum_in(packed: bytes) -> str:
-    return packed[-CHECKSUM_BYTES:].hex()
 
 
 @dataclass(frozen=True)
@@ -116,13 +111,14 @@ class SharedSpill:
 
     def put(self, groups: Sequence[Arrays]) -> list[SpiltGroup]:
         """One file for all `groups`. Its name is new, so that no task spoils another's."""
-        file, contents = f"{uuid.uuid4().hex}.rows", [*map(pack, groups)]
+        file, packed = f"{uuid.uuid4().hex}.rows", [*map(pack, groups)]
         if groups:
-            write_file(f"{self.folder}/{file}", b"".join(contents))
-        edges = pairwise(accumulate(map(len, contents), initial=0))
+            write_file(f"{self.folder}/{file}", b"".join(chain.from_iterable(packed)))
+        sizes = (sum(map(len, pieces)) for pieces in packed)
+        edges = pairwise(accumulate(sizes, initial=0))
         return [
-            SpiltGroup(self.folder, file, start, stop, _checksum_in(content))
-            for content, (start, stop) in zip(contents, edges, strict=True)
+            SpiltGroup(self.folder, file, start, stop, checksum=pieces[-1].hex())
+            for pieces, (start, stop) in zip(packed, edges, strict=True)
         ]
 
     def close(self) -> None:

@@ -10,7 +10,7 @@ import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -30,7 +30,7 @@ from dcf.ingest.dataset import ScannedDataset, holds_all
 from dcf.ingest.formats.fingerprint import Contents, contents_of, identified
 from dcf.ingest.formats.frames import is_frame
 from dcf.ingest.log import describe_log
-from dcf.ingest.table import scan_table
+from dcf.ingest.table import ScannedTable, scan_table
 from dcf.options.base import flag
 from dcf.options.roles import RoleOptions
 from dcf.options.simulation import SimulationOptions
@@ -138,35 +138,38 @@ class TableInput(Input):
     def read(
         self, stack: ExitStack, progress: Progress, workplace: Workplace | None = None
     ) -> CheckedInput:
-        # Digests take a pass of their own, and serve only what is kept.
-        contents = self._identified if workplace else contents_of(self.source)
+        executor = Executor(Threads(), partial(progress.report, "ingest"))
+        if workplace is None:  # Nothing is kept, so the pass that makes the digests is spared.
+            table = scan_table(self.source, self.options, executor, progress=progress)
+            return self._checked(stack.enter_context(table), executor, progress)
+
+        contents, deployment = self._identified, workplace.deployment
+        cache = stack.enter_context(PartCache(workplace.folder, self._earlier))
         work = _SECONDS_A_BYTE * sum(file.size for file in contents.files)
         work += _SECONDS_A_ROW * sum(contents.lengths)
-        alone = contents.listing.is_one_file if contents.listing else len(contents.lengths) < 2
-        backend: Backend = Threads()
-        cache = None
-        if workplace:
-            cache = stack.enter_context(PartCache(workplace.folder, self._earlier))
-        keeps_parts = not (alone and work < _SMALL_SECONDS)
-        if workplace and keeps_parts and workplace.deployment.has_workers(work, self.uses_dask):
-            backend = workplace.deployment.backend(work, workplace.folder)
-        executor = Executor(backend, partial(progress.report, "ingest"))
-        table = scan_table(
-            contents, self.options, executor, cache if keeps_parts else None, progress
-        )
+        files = contents.listing
+        alone = files.is_one_file if files else len(contents.lengths) < 2
+        used_cache = None if alone and work < _SMALL_SECONDS else cache
+        if used_cache and deployment.has_workers(work, self.uses_dask):
+            executor = replace(executor, backend=deployment.backend(work, workplace.folder))
+        table = scan_table(contents, self.options, executor, used_cache, progress)
         stack.enter_context(table)
+        self._note_changes(table.log, progress)
 
-        if workplace:
-            self._note_changes(table.log, progress)
+        # Of a folder, what was read is kept. One file changes as a whole, if it changes.
+        index = None
+        if workplace.lasting and files and not (files.is_delta or files.is_one_file):
+            index = index_of(contents, trial_digest(self, self.options), table.log)
+        checked = self._checked(table, executor, progress)
+        return replace(checked, on_stored=partial(cache.keep, index))
+
+    @staticmethod
+    def _checked(table: ScannedTable, executor: Executor, progress: Progress) -> CheckedInput:
+        """Say what was read. Only the backend that scanned a table can reach its spilt rows."""
         for line in describe_log(table.log):
             progress.note(line)
-        # Of a folder, what was read is kept. One file changes as a whole, if it changes.
-        files, index = contents.listing, None
-        if workplace and workplace.lasting and files and not (files.is_delta or files.is_one_file):
-            index = index_of(contents, trial_digest(self, self.options), table.log)
-        on_stored = partial(cache.keep, index) if cache else lambda: None
         blockwise = partial(table.blockwise, executor)
-        return CheckedInput(table.axes, blockwise, backend, table.log, on_stored)
+        return CheckedInput(table.axes, blockwise, executor.backend, table.log)
 
     def _note_changes(self, log: dict[str, Any], progress: Progress) -> None:
         """Notice what changed during the reading, and log what changed since the last run."""

@@ -7,7 +7,6 @@ unpickled. What is damaged, or in an earlier release's format, counts as absent 
 """
 
 import json
-import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -26,30 +25,39 @@ _ALIGNMENT = 16
 """Of the header and of each array, so that arrays can be used where they lie."""
 
 
-def pack(sums: Mapping[Any, Any]) -> bytes:
-    """Nested arrays or numbers, under keys that are text or integers, as checksummed bytes."""
-    pieces: list[np.ndarray | bytes] = []
-    size = 0
+def _describe(value: Any, pieces: list[Any], offsets: list[int]) -> Any:
+    """The header's entry for `value`, whose bytes go to `pieces`, and their ends to `offsets`.
 
-    def described(value: Any) -> Any:
-        """A branch is a list of [key, description]; JSON's objects would make text of the keys."""
-        nonlocal size
-        if isinstance(value, Mapping):
-            return [[key, described(inner)] for key, inner in value.items()]
-        array = np.asarray(value)
-        if array.dtype.kind in "OTV":
-            raise TypeError(f"An array of {array.dtype} cannot be kept in a working file.")
-        leaf = {"type": array.dtype.str, "shape": array.shape, "offset": size}
-        padding = -array.nbytes % _ALIGNMENT
-        pieces.extend([array.ravel().view(np.uint8), bytes(padding)])
-        size += array.nbytes + padding
-        return leaf
+    A branch is a list of [key, entry], since JSON's objects would make text of the keys.
+    """
+    if isinstance(value, Mapping):
+        return [[key, _describe(inner, pieces, offsets)] for key, inner in value.items()]
+    array = np.asarray(value)
+    if array.dtype.kind in "OTV":
+        raise TypeError(f"An array of {array.dtype} cannot be kept in a working file.")
+    offset, padding = offsets[-1], -array.nbytes % _ALIGNMENT
+    pieces += [array.ravel().view(np.uint8), bytes(padding)]
+    offsets.append(offset + array.nbytes + padding)
+    return {"type": array.dtype.str, "shape": array.shape, "offset": offset}
 
-    header = json.dumps(described(sums)).encode()
+
+def pack(sums: Mapping[Any, Any]) -> list[Any]:
+    """Nested arrays or numbers, under keys that are text or integers, as pieces of a file.
+
+    The last piece is the checksum. To join them is the caller's, so that arrays are copied once.
+    """
+    arrays: list[Any] = []
+    header = json.dumps(_describe(sums, arrays, [0])).encode()
     header += b" " * (-len(header) % _ALIGNMENT)
     length = len(header).to_bytes(_HEADER_START - len(_MARK), "little")
-    content: list[Any] = [_MARK, length, header, *pieces]
-    return b"".join([*content, checksum(*content)])
+    pieces = [_MARK + length + header, *arrays]
+    return [*pieces, checksum(*pieces)]
+
+
+def _build(entry: Any, content: bytes | bytearray, arrays_start: int) -> Any:
+    if isinstance(entry, list):
+        return {key: _build(inner, content, arrays_start) for key, inner in entry}
+    return np.ndarray(entry["shape"], entry["type"], content, arrays_start + entry["offset"])
 
 
 def unpack(content: bytes, writable: bool = False) -> Sums | None:
@@ -57,20 +65,13 @@ def unpack(content: bytes, writable: bool = False) -> Sums | None:
     if not (content.startswith(_MARK) and is_intact(content)):
         return None
     arrays_start = _HEADER_START + int.from_bytes(content[len(_MARK) : _HEADER_START], "little")
-    buffer = bytearray(content) if writable else content
-
-    def built(described: Any) -> Any:
-        if isinstance(described, list):
-            return {key: built(inner) for key, inner in described}
-        shape, offset = described["shape"], arrays_start + described["offset"]
-        return np.frombuffer(buffer, described["type"], math.prod(shape), offset).reshape(shape)
-
-    return built(json.loads(content[_HEADER_START:arrays_start]))
+    header = json.loads(content[_HEADER_START:arrays_start].decode())
+    return _build(header, bytearray(content) if writable else content, arrays_start)
 
 
 def save_sums(sums: Sums, url: str) -> Sums:
     """Write the sums and pass them on, as the last call of a task."""
-    write_file(url, pack(sums))
+    write_file(url, b"".join(pack(sums)))
     return sums
 
 

@@ -21,6 +21,10 @@ NESTED = st.recursive(
 SUMS = {"counts": np.arange(5), 3: {"mean": 0.5, "none": {}}}
 
 
+def packed(sums):
+    return b"".join(pack(sums))
+
+
 def spelled_out(value):
     """With the keys' order and types, and NaN equal to itself."""
     if isinstance(value, dict):
@@ -31,7 +35,7 @@ def spelled_out(value):
 
 @given(st.dictionaries(KEYS, NESTED, max_size=3))
 def test_sums_come_back_as_they_were(sums):
-    assert spelled_out(unpack(pack(sums))) == spelled_out(sums)
+    assert spelled_out(unpack(packed(sums))) == spelled_out(sums)
 
 
 def test_loaded_arrays_serve_as_computed_ones_do(tmp_path):
@@ -41,7 +45,7 @@ def test_loaded_arrays_serve_as_computed_ones_do(tmp_path):
 
 
 def test_any_flipped_bit_is_noticed():
-    content = pack(SUMS)
+    content = packed(SUMS)
     for position in range(len(content)):
         for bit in range(8):
             damaged = bytearray(content)
@@ -50,7 +54,7 @@ def test_any_flipped_bit_is_noticed():
 
 
 def test_any_other_length_is_noticed():
-    content = pack(SUMS)
+    content = packed(SUMS)
     assert all(unpack(content[:length]) is None for length in range(len(content)))
     assert unpack(content + bytes(4)) is None and unpack(2 * content) is None
 
