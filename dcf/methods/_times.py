@@ -255,7 +255,9 @@ def _fit_layer(
     held, near = sample.layer(layer), _apart.joined(pieces) if pieces else None
     found = formula.average(held.without(held.choosing), near, EveryCell(distance, eta_time))
     fit = _apart.calibrated(sample, setting, layer, Neighbours(found.worth, found.mean))
-    return _apart.layer_arrays(fit)
+    # Here the model only sizes intervals, and a sampler of unclear types moves on in sound runs.
+    converged = fit.final.converged or fit.final.type_share.any()
+    return {**_apart.layer_arrays(fit), "converged": np.array(converged)}
 
 
 class OverTimes(Apart):
