@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.measure import ENVIRONMENT, show
 from dcf.neighbours.distance import Histories, Metric, pairwise_distances
 from dcf.neighbours.fast import counts, screen, sums
-from dcf.neighbours.fast.frame import Frame, Narrowed
+from dcf.neighbours.fast.frame import Narrowed, Scaling
 from tests import trials
 
 UNITS, TIMES = 4096, 256
@@ -34,7 +34,7 @@ def per_pair(work: Callable[[], object]) -> str:
 def main() -> None:
     block, _ = trials.arrays(trials.BASE, units=UNITS, times=TIMES)
     y = np.where(block.treatment == 0, block.outcome, np.nan)
-    units = Narrowed(Histories(y), Frame.around(y))
+    units = Narrowed(Histories(y), Scaling.around(y))
     z, seen = np.nan_to_num(units.values), (~np.isnan(y)).astype(np.float32)
     left, right = np.hstack([z**2, seen, -2 * z]), np.hstack([seen, z**2, z])
     out = np.empty((UNITS, UNITS), np.float32)

@@ -1,7 +1,13 @@
 """Compiling loops with numba, and keeping the machine code for later runs.
 
-numba's own cache looks for changes in a function's file only, though its machine code holds the
-functions and constants of other files, and it trusts whatever it finds on the disk.
+This subclasses numba's private cache, as its public one (`cache=True`, in 0.68) will not do:
+
+- It looks for changes in a function's own file only, though the machine code holds the functions
+  and constants of other files. A folder named by a digest of the sources would mend that.
+- It trusts the disk. An empty file raises EOFError, and altered bytes crash the process.
+- It loads the compiler's tables before any entry, which adds half a second to every process.
+
+No public hook reaches the last two: a cache locator only says where entries lie.
 """
 
 import hashlib

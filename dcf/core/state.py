@@ -1,13 +1,14 @@
 """A fitted model's state as named arrays, and back.
 
-A dataclass marks each field that is to be stored as `Annotated[type, Stored(dims, meaning)]`. The
-variable is named `<prefix>_<field>`. A field may itself be such a dataclass, or a list of them
-along one dimension; its name, dimensions and meaning then come before those of its own fields.
+A dataclass marks each field that is to be stored with `= stored(meaning, *dims)`. The variable is
+named `<prefix>_<field>`. A field may itself be such a dataclass, or a list of them along one
+dimension; its name, dimensions and meaning then come before those of its own fields.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import fields, is_dataclass
-from typing import Annotated, Any, NamedTuple, get_args, get_origin
+from dataclasses import field, fields, is_dataclass
+from inspect import signature
+from typing import Any, NamedTuple, get_args, get_origin
 
 import numpy as np
 
@@ -24,22 +25,29 @@ class Stored(NamedTuple):
     """Whether it is left out of the reference, and so may change with the format."""
 
 
-class _Part(NamedTuple):
+def stored(meaning: str, *dims: str, dtype: str = "float64") -> Any:
+    """A dataclass's field that is stored. It has no default, and an `int` is kept as int64."""
+    return field(metadata={"stored": Stored(dims, meaning, dtype)})
+
+
+class _StoredField(NamedTuple):
     field: str
     variable: str
-    stored: Stored
+    declared: Stored
     kind: Any
     """The field's type, or that of its elements if it is a list."""
     is_list: bool
 
 
-def _parts(kind: Any, prefix: str) -> Iterator[_Part]:
-    for field in fields(kind):
-        if get_origin(field.type) is Annotated:
-            inner, stored = get_args(field.type)
-            is_list = get_origin(inner) is list
-            element = get_args(inner)[0] if is_list else inner
-            yield _Part(field.name, f"{prefix}_{field.name}", stored, element, is_list)
+def _stored_fields(kind: Any, prefix: str) -> Iterator[_StoredField]:
+    for one in fields(kind):
+        if "stored" in one.metadata:
+            is_list = get_origin(one.type) is list
+            element = get_args(one.type)[0] if is_list else one.type
+            variable = one.metadata["stored"]
+            if element is int:
+                variable = variable._replace(dtype="int64")
+            yield _StoredField(one.name, f"{prefix}_{one.name}", variable, element, is_list)
 
 
 def declared(
@@ -47,8 +55,8 @@ def declared(
 ) -> dict[str, Stored]:
     """The variables that hold a dataclass, or an array of them over `dims`."""
     variables = {}
-    for part in _parts(kind, prefix):
-        own = part.stored._replace(dims=dims + part.stored.dims, private=private)
+    for part in _stored_fields(kind, prefix):
+        own = part.declared._replace(dims=dims + part.declared.dims, private=private)
         if not is_dataclass(part.kind):
             variables[part.variable] = own
             continue
@@ -59,7 +67,7 @@ def declared(
 
 def to_arrays(state: Any, prefix: str) -> Arrays:
     arrays = {}
-    for part in _parts(state, prefix):
+    for part in _stored_fields(state, prefix):
         value = getattr(state, part.field)
         if part.is_list:
             each = [to_arrays(element, part.variable) for element in value]
@@ -68,7 +76,7 @@ def to_arrays(state: Any, prefix: str) -> Arrays:
         elif is_dataclass(part.kind):
             arrays |= to_arrays(value, part.variable)
         else:
-            arrays[part.variable] = np.asarray(value, part.stored.dtype)
+            arrays[part.variable] = np.asarray(value, part.declared.dtype)
     return arrays
 
 
@@ -79,8 +87,8 @@ def from_arrays(
 
     Fields that are not stored are `given` by name, at whatever depth they lie.
     """
-    values = {field.name: given[field.name] for field in fields(kind) if field.name in given}  # type: ignore[arg-type]
-    for part in _parts(kind, prefix):
+    values = {name: given[name] for name in signature(kind).parameters if name in given}
+    for part in _stored_fields(kind, prefix):
         if part.is_list:
             first = next(iter(declared(part.kind, part.variable)))
             values[part.field] = [
@@ -88,9 +96,9 @@ def from_arrays(
                 for position in range(len(arrays[first][at]))
             ]
         elif is_dataclass(part.kind):
-            values[part.field] = from_arrays(part.kind, arrays, part.variable, at, **given)  # type: ignore[arg-type]
+            values[part.field] = from_arrays(part.kind, arrays, part.variable, at, **given)  # type: ignore
         else:
-            values[part.field] = np.asarray(arrays[part.variable], part.stored.dtype)[at]
+            values[part.field] = np.asarray(arrays[part.variable], part.declared.dtype)[at]
     return kind(**values)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcf.lowrank import factor, unit_types
-from dcf.lowrank.posterior import CellPosterior, Latent, WeightedCells, with_one
+from dcf.lowrank.posterior import CellPosterior, Latent, WeightedOutcomes, with_one
 from dcf.lowrank.residuals import ResidualSpectrum, is_centred, leading_loadings
 
 MAX_RANK = 32
@@ -44,7 +44,7 @@ class _Candidate(NamedTuple):
     """Squared error on each hidden cell."""
 
 
-def posterior(model: Latent, cells: WeightedCells) -> CellPosterior:
+def posterior(model: Latent, cells: WeightedOutcomes) -> CellPosterior:
     """θ given each unit's outcomes, under either form of the model."""
     return _form(model).posterior(model, cells)
 
@@ -101,8 +101,8 @@ def choose(
     Unit types are tried beside factors when the rank gets high or when `nn_error`, the neighbours'
     mean squared error on the `hidden` cells, is lower. `sigma` is a rough noise level, or NaN.
     """
-    cells, search = WeightedCells.of(y), _RankSearch(y, hidden, rng)
-    unscored = WeightedCells.of(np.where(scoring, np.nan, y))
+    cells, search = WeightedOutcomes.of(y), _RankSearch(y, hidden, rng)
+    unscored = WeightedOutcomes.of(np.where(scoring, np.nan, y))
     limit = rank_limit(*y.shape)
     for weighted in (True, False):
         start = factor.refine(factor.start(search.training, weighted), search.training)
@@ -140,7 +140,7 @@ class _RankSearch:
     """Fits models to the visible cells and judges them on the hidden ones."""
 
     def __init__(self, y: np.ndarray, hidden: np.ndarray, rng: np.random.Generator) -> None:
-        self.training = WeightedCells.of(np.where(hidden, np.nan, y))
+        self.training = WeightedOutcomes.of(np.where(hidden, np.nan, y))
         self._y, self._hidden, self._rng = y, hidden, rng
 
     def judge(self, model: Latent) -> _Candidate:
@@ -148,7 +148,7 @@ class _RankSearch:
         estimates = held_out_estimates(model, fitted, self._y, self._hidden)
         return _Candidate(model, fitted, (self._y[self._hidden] - estimates) ** 2)
 
-    def spectrum(self, fit: _Candidate, model: Latent, cells: WeightedCells) -> ResidualSpectrum:
+    def spectrum(self, fit: _Candidate, model: Latent, cells: WeightedOutcomes) -> ResidualSpectrum:
         """What `model`, which is the fit's or a refinement of it, leaves in `cells`."""
         residuals = _form(model).drawn_residuals(model, cells, self._rng)
         noise = model.noise / np.mean(fit.posterior.noise_ratio**-model.weighted)

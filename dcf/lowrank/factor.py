@@ -18,7 +18,7 @@ from dcf.lowrank.posterior import (
     Latent,
     RowPosterior,
     UnitPosterior,
-    WeightedCells,
+    WeightedOutcomes,
     flat,
     noise_dof,
     outer,
@@ -54,7 +54,7 @@ def _rows_of(model: Latent) -> RowPosterior:
     return RowPosterior(model.rows[None], model.row_variance[None])
 
 
-def posterior(model: Latent, cells: WeightedCells) -> CellPosterior:
+def posterior(model: Latent, cells: WeightedOutcomes) -> CellPosterior:
     """θ given each unit's outcomes."""
     rows, noise = _rows_of(model), model.noise_model
     units = unit_posterior(rows, noise, cells)
@@ -64,7 +64,10 @@ def posterior(model: Latent, cells: WeightedCells) -> CellPosterior:
 
 
 def drawn_residuals(
-    model: Latent, cells: WeightedCells, rng: np.random.Generator, rows: RowPosterior | None = None
+    model: Latent,
+    cells: WeightedOutcomes,
+    rng: np.random.Generator,
+    rows: RowPosterior | None = None,
 ) -> np.ndarray:
     """√weight·(outcome − a random draw of θ), 0 where unseen: noise, if the model misses nothing.
 
@@ -84,7 +87,7 @@ def drawn_residuals(
     return (cells.values - cells.weight * drawn) / root_weight
 
 
-def start(cells: WeightedCells, weighted: bool) -> Latent:
+def start(cells: WeightedOutcomes, weighted: bool) -> Latent:
     """The model with no factor, for outcomes of mean about 0 and variance about 1."""
     count = cells.weight.sum(axis=0) + 1
     none = np.zeros((len(count), 0))
@@ -111,7 +114,7 @@ def extend(model: Latent, loadings: np.ndarray, variance: float = 0.0) -> Latent
     )
 
 
-def refine(model: Latent, cells: WeightedCells, rank: int | None = None) -> Latent:
+def refine(model: Latent, cells: WeightedOutcomes, rank: int | None = None) -> Latent:
     """Take steps until the noise settles; `converged` is false if MAX_STEPS came first."""
     (units, times), outcomes = cells.weight.shape, cells.weight.sum()
     for number in range(MAX_STEPS):
@@ -122,7 +125,7 @@ def refine(model: Latent, cells: WeightedCells, rank: int | None = None) -> Late
     return replace(model, converged=False)
 
 
-def step(model: Latent, cells: WeightedCells, rank: int | None = None) -> Latent:
+def step(model: Latent, cells: WeightedOutcomes, rank: int | None = None) -> Latent:
     """Update the units, the noise and then the rows. Negligible factors are dropped.
 
     With `rank`, none is, and only so many vary over time: one more is the unit's level.
@@ -188,7 +191,7 @@ class RowRegression:
         self,
         model: Latent,
         units: UnitPosterior,
-        cells: WeightedCells,
+        cells: WeightedOutcomes,
         seen_times: np.ndarray,
         rank: int | None,
     ) -> None:

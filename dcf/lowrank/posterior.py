@@ -8,11 +8,11 @@ A row R[a, t] is a mean followed by loadings. Given the rows, each unit is a sma
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from dcf.core.state import Stored
+from dcf.core.state import stored
 from dcf.lowrank.regression import diagonal, regress
 
 NOISE_FLOOR = 1e-10
@@ -24,16 +24,14 @@ TINY = np.finfo(float).tiny
 _KEPT_ARMS = 3
 """With up to this many arms, each one's copy of the cells is worth its memory from step to step."""
 
-_BY_COMPONENT = ("time", "component")
-
 
 @dataclass(frozen=True)
 class Noise:
     """A unit's noise variance is `level` times a ratio of its own, which is shrunk towards 1."""
 
-    level: Annotated[float, Stored((), "Its variance, for a unit of average noise.")]
-    dof: Annotated[float, Stored((), "Observations that this counts as beside a unit's own.")]
-    weighted: Annotated[float, Stored((), "1 if noisy units count for less, else 0.")]
+    level: float = stored("Its variance, for a unit of average noise.")
+    dof: float = stored("Observations that this counts as beside a unit's own.")
+    weighted: float = stored("1 if noisy units count for less, else 0.")
 
 
 @dataclass(frozen=True)
@@ -43,34 +41,25 @@ class Latent:
     A component that is zero in every array has no effect.
     """
 
-    mean: Annotated[
-        np.ndarray, Stored(("time",), "Mean over units; NaN where no sampled unit was seen.")
-    ]
-    mean_variance: Annotated[
-        np.ndarray, Stored(("time",), "Uncertainty of the mean, as a variance.")
-    ]
-    loadings: Annotated[
-        np.ndarray, Stored(_BY_COMPONENT, "Time factors, or the profiles of the unit types.")
-    ]
-    loading_variance: Annotated[
-        np.ndarray, Stored(_BY_COMPONENT, "Uncertainty of the loadings, as a variance.")
-    ]
-    type_share: Annotated[
-        np.ndarray,
-        Stored(("component",), "Share of units of each type; zeros in a model of factors."),
-    ]
-    offset_variance: Annotated[
-        float, Stored((), "Variance of units' constant offsets from their type's profile.")
-    ]
-    noise: Annotated[
-        float, Stored((), "Variance of outcomes around the low-rank model; NaN if none was fitted.")
-    ]
-    noise_dof: Annotated[
-        float, Stored((), "Observations that the common noise level counts as beside a unit's own.")
-    ]
-    weighted: Annotated[
-        float, Stored((), "1 if noisy units count for less in the estimates, else 0.")
-    ]
+    mean: np.ndarray = stored("Mean over units; NaN where no sampled unit was seen.", "time")
+    mean_variance: np.ndarray = stored("Uncertainty of the mean, as a variance.", "time")
+    loadings: np.ndarray = stored(
+        "Time factors, or the profiles of the unit types.", "time", "component"
+    )
+    loading_variance: np.ndarray = stored(
+        "Uncertainty of the loadings, as a variance.", "time", "component"
+    )
+    type_share: np.ndarray = stored(
+        "Share of units of each type; zeros in a model of factors.", "component"
+    )
+    offset_variance: float = stored(
+        "Variance of units' constant offsets from their type's profile."
+    )
+    noise: float = stored("Variance of outcomes around the low-rank model; NaN if none was fitted.")
+    noise_dof: float = stored(
+        "Observations that the common noise level counts as beside a unit's own."
+    )
+    weighted: float = stored("1 if noisy units count for less in the estimates, else 0.")
     converged: bool = field(default=True, kw_only=True)
     """False if fitting stopped at its cap on steps."""
 
@@ -93,7 +82,7 @@ class Latent:
 
 
 @dataclass(frozen=True)
-class WeightedCells:
+class WeightedOutcomes:
     """Outcomes in the form that matrix products need; the arrays are (units, times)."""
 
     values: np.ndarray
@@ -104,13 +93,13 @@ class WeightedCells:
     arms: int = 1
 
     @staticmethod
-    def of(y: np.ndarray) -> "WeightedCells":
+    def of(y: np.ndarray) -> "WeightedOutcomes":
         seen = ~np.isnan(y)
-        return WeightedCells(np.where(seen, y, 0.0), seen.astype(np.float64))
+        return WeightedOutcomes(np.where(seen, y, 0.0), seen.astype(np.float64))
 
-    def less(self, mean: np.ndarray) -> "WeightedCells":
+    def less(self, mean: np.ndarray) -> "WeightedOutcomes":
         """One arm's outcomes less a mean for each time, or for each cell."""
-        return WeightedCells(self.values - self.weight * mean, self.weight)
+        return WeightedOutcomes(self.values - self.weight * mean, self.weight)
 
     @cached_property
     def count(self) -> np.ndarray:
@@ -185,7 +174,7 @@ class CellPosterior(NamedTuple):
     """(units,) the unit's noise variance over the model's."""
 
 
-def unit_posterior(rows: RowPosterior, noise: Noise, cells: WeightedCells) -> UnitPosterior:
+def unit_posterior(rows: RowPosterior, noise: Noise, cells: WeightedOutcomes) -> UnitPosterior:
     """z[i] is normal, with precision I + Σₜ w·E[L·Lᵀ]/σ² over its cells' loadings L.
 
     Where units differ in their noise, σ² is the unit's own. Unless the model is `weighted`, a noisy

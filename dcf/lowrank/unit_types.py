@@ -14,7 +14,7 @@ from dcf.lowrank.posterior import (
     NOISE_FLOOR,
     CellPosterior,
     Latent,
-    WeightedCells,
+    WeightedOutcomes,
     noise_dof,
     noise_ratio,
 )
@@ -43,7 +43,7 @@ class _Match(NamedTuple):
     offset_variance: np.ndarray
 
 
-def posterior(model: Latent, cells: WeightedCells) -> CellPosterior:
+def posterior(model: Latent, cells: WeightedOutcomes) -> CellPosterior:
     """θ given each unit's outcomes; its variance counts that of the type and its profile."""
     match = _match(model, cells.less(model.mean))
     weight = np.exp(match.log_weight - match.log_weight.max(axis=1, keepdims=True))
@@ -59,7 +59,7 @@ def posterior(model: Latent, cells: WeightedCells) -> CellPosterior:
     return CellPosterior(estimate + model.mean, np.maximum(second - estimate**2, 0), weight, ratio)
 
 
-def drawn_residuals(model: Latent, cells: WeightedCells, rng: np.random.Generator) -> np.ndarray:
+def drawn_residuals(model: Latent, cells: WeightedOutcomes, rng: np.random.Generator) -> np.ndarray:
     """Outcomes less a random draw of θ, 0 where unseen: pure noise if the model misses nothing."""
     centred = cells.less(model.mean)
     match = _match(model, centred)
@@ -75,7 +75,7 @@ class TypeSampler:
     """Sorts units into types by Gibbs sampling, a batch at a time against all other units."""
 
     def __init__(
-        self, cells: WeightedCells, noise: float, weighted: float, rng: np.random.Generator
+        self, cells: WeightedOutcomes, noise: float, weighted: float, rng: np.random.Generator
     ) -> None:
         """`noise` is a first guess of the noise variance; too high a guess does little harm."""
         self._rng, self._weighted = rng, weighted
@@ -88,12 +88,13 @@ class TypeSampler:
         means = self._cells.values.sum(axis=1) / count
         self._offset_variance = max(float(np.mean(means**2 - self._variance / count)), 0.0)
 
-    def fit(self, cells: WeightedCells) -> Latent:
+    def fit(self, cells: WeightedOutcomes) -> Latent:
         """Sweep over the units of `cells` until their types settle, from where they were left."""
         self._load(cells)
         units = len(self._types)
         for _ in range(MAX_SWEEPS):
             before = self._types.copy()
+            # A batch is compared with the other units only, so it is an eighth of all at most.
             batches = max(min(8, units), units // BATCH_UNITS)
             for batch in np.array_split(self._rng.permutation(units), batches):
                 self._reassign(batch)
@@ -102,7 +103,7 @@ class TypeSampler:
                 return self._model(np.flatnonzero(self._sizes > 1))
         return replace(self._model(np.flatnonzero(self._sizes > 1)), converged=False)
 
-    def _load(self, cells: WeightedCells) -> None:
+    def _load(self, cells: WeightedOutcomes) -> None:
         self._mean = cells.values.sum(axis=0) / np.maximum(cells.weight.sum(axis=0), 1)
         self._cells = cells.less(self._mean)
         self._variance = max(float((self._cells.values**2).sum() / cells.weight.sum()), NOISE_FLOOR)
@@ -123,6 +124,7 @@ class TypeSampler:
 
     def _model(self, types: np.ndarray) -> Latent:
         """The model of these types and, last, an unknown one that stands for all other units."""
+        # The profiles' prior variance, kept above 0 so that they are never shrunk to nothing.
         spread = max(self._variance - self._noise - self._offset_variance, 0.01 * self._variance)
         nothing = np.zeros(len(self._mean))
         counts = np.vstack([self._counts[types], nothing]).T + self._noise / spread
@@ -143,7 +145,7 @@ class TypeSampler:
     def _reassign(self, batch: np.ndarray) -> None:
         self._tally(batch, -1)
         types, free = np.flatnonzero(self._sizes), np.flatnonzero(self._sizes == 0)
-        cells = WeightedCells(self._cells.values[batch], self._cells.weight[batch])
+        cells = WeightedOutcomes(self._cells.values[batch], self._cells.weight[batch])
         match = _match(self._model(types), cells)
         choice = _draw_types(match, self._rng)
         chosen = np.r_[types, UNTYPED][choice]
@@ -178,7 +180,7 @@ class TypeSampler:
         self._offset_variance = max(float(excess), 0.0)
 
 
-def _match(model: Latent, centred: WeightedCells) -> _Match:
+def _match(model: Latent, centred: WeightedOutcomes) -> _Match:
     """Compare units with the types, given their outcomes less `model.mean`."""
     profiles, precision = model.loadings, 1 / (model.noise + model.loading_variance)
     values, mask = centred.values, centred.weight

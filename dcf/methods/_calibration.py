@@ -6,16 +6,16 @@ Everything here works on one layer: one arm within one context category. Its out
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dcf.core.cells import z_value
 from dcf.core.draws import sample_size
 from dcf.core.layers import others_mean
-from dcf.core.state import Stored, declared, from_arrays
+from dcf.core.state import declared, from_arrays, stored
 from dcf.lowrank import choice
-from dcf.lowrank.posterior import NOISE_FLOOR, CellPosterior, Latent, WeightedCells
+from dcf.lowrank.posterior import NOISE_FLOOR, CellPosterior, Latent, WeightedOutcomes
 from dcf.methods._base import Answer
 from dcf.methods._heldout import HeldOut
 from dcf.neighbours.finder import Neighbours
@@ -33,25 +33,15 @@ _RUN_CELLS = 32_768
 class LayerModel(Latent):
     """A layer's low-rank model, and what held-out cells said of it."""
 
-    pure_noise: Annotated[
-        float, Stored((), "The part of the noise that no method predicts, as a variance.")
-    ]
-    factor_excess: Annotated[
-        float, Stored((), "Variance of the means that the low-rank model misses.")
-    ]
-    nn_excess: Annotated[
-        float, Stored((), "Held-out squared error of the neighbours beyond pure noise.")
-    ]
-    nn_weight: Annotated[float, Stored((), "Largest weight of the neighbours in the blend.")]
-    blend_excess: Annotated[
-        float, Stored((), "Variance added to the blend per unit of the neighbours' weight.")
-    ]
-    nn_gap: Annotated[
-        np.ndarray, Stored(("time",), "Mean of nn less the low-rank estimate over unseen cells.")
-    ]
-    blend_gap: Annotated[
-        np.ndarray, Stored(("time",), "Mean of blend less the low-rank estimate over unseen cells.")
-    ]
+    pure_noise: float = stored("The part of the noise that no method predicts, as a variance.")
+    factor_excess: float = stored("Variance of the means that the low-rank model misses.")
+    nn_excess: float = stored("Held-out squared error of the neighbours beyond pure noise.")
+    nn_weight: float = stored("Largest weight of the neighbours in the blend.")
+    blend_excess: float = stored("Variance added to the blend per unit of the neighbours' weight.")
+    nn_gap: np.ndarray = stored("Mean of nn less the low-rank estimate over unseen cells.", "time")
+    blend_gap: np.ndarray = stored(
+        "Mean of blend less the low-rank estimate over unseen cells.", "time"
+    )
 
 
 LAYER_MODELS = declared(LayerModel, "model", ("arm", "stratum"))
@@ -284,7 +274,7 @@ def predict(
 
 def _factor(latent: Latent, y: np.ndarray) -> CellPosterior:
     """The low-rank model's posterior, with a NaN estimate for units and times never seen."""
-    cells = WeightedCells.of(y - latent.mean)
+    cells = WeightedOutcomes.of(y - latent.mean)
     centred = replace(latent, mean=np.zeros(len(latent.mean)))
     posterior = choice.posterior(centred, cells)
     np.add(posterior.estimate, latent.mean, out=posterior.estimate)
@@ -312,7 +302,7 @@ def _in_outcome_units(latent: Latent, centre: float, scale: float, seen: np.ndar
 def _no_model(times: int) -> LayerModel:
     sizes = {"time": times, "component": 1}
     arrays = {
-        name: np.full([sizes[dim] for dim in stored.dims], np.nan)
-        for name, stored in declared(LayerModel, "model").items()
+        name: np.full([sizes[dim] for dim in variable.dims], np.nan)
+        for name, variable in declared(LayerModel, "model").items()
     }
     return from_arrays(LayerModel, arrays, "model")

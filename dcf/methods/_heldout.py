@@ -21,7 +21,7 @@ import numpy as np
 from dcf.core.draws import generator
 from dcf.core.layers import Layer
 from dcf.core.trial import Block, Units
-from dcf.neighbours.rule import Rule
+from dcf.neighbours.finder import Rule
 from dcf.neighbours.threshold import TimeSplit
 
 VALIDATION_SHARE = 0.2

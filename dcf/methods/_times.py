@@ -26,8 +26,7 @@ from dcf.methods._base import Answer, Fitted, Setting, Training
 from dcf.methods._calibration import from_neighbours, predict
 from dcf.methods._heldout import TuningSample
 from dcf.neighbours import threshold
-from dcf.neighbours.finder import Finder, Neighbours, Work
-from dcf.neighbours.rule import Rule
+from dcf.neighbours.finder import Finder, Neighbours, Rule, Work
 from dcf.neighbours.times import (
     EveryCell,
     SomeCells,
@@ -49,7 +48,7 @@ _PIECE_CELLS, _PIECE_UNITS = 2**16, 32
 """A task holds its cells' neighbour means at every candidate η, at about 1 kB a cell."""
 
 
-class Average(NamedTuple):
+class TimeAverage(NamedTuple):
     """A method's estimate at a `Window`'s cells. The fields broadcast with each other."""
 
     mean: np.ndarray
@@ -283,7 +282,7 @@ class OverTimes(Apart):
 
     @staticmethod
     @abstractmethod
-    def average(own: np.ndarray, near: Any, window: Window) -> Average:
+    def average(own: np.ndarray, near: Any, window: Window) -> TimeAverage:
         """From the units' own outcomes, and their `Neighbours` if the method searches."""
 
     @classmethod

@@ -5,7 +5,7 @@ import numpy as np
 from dcf.core.cells import Source
 from dcf.methods import register
 from dcf.methods._base import Cost, Reason
-from dcf.methods._times import Average, OverTimes
+from dcf.methods._times import OverTimes, TimeAverage
 from dcf.methods.time import own_times
 from dcf.neighbours.finder import Neighbours, Work
 from dcf.neighbours.times import Window
@@ -26,14 +26,14 @@ class DoublyRobust(OverTimes):
     source = Source.DOUBLY_ROBUST
 
     @staticmethod
-    def average(own: np.ndarray, near: Neighbours, window: Window) -> Average:
+    def average(own: np.ndarray, near: Neighbours, window: Window) -> TimeAverage:
         nn, units = window.at(near.mean), window.at(near.count)
         correction, residuals = window.mean(own - near.mean)
         alone, times = window.mean(own)
         cases = [(units > 0) & (residuals > 0), np.broadcast_to(units > 0, residuals.shape)]
         # n units and m times leave the noise σ²·(1/n + 1/m + 1/(n·m)).
         worth = units * residuals / (units + residuals + 1)
-        return Average(
+        return TimeAverage(
             np.select(cases, [nn + correction, nn], alone),
             np.where(units > 0, units, times),
             np.select(cases, [worth, units], times),

@@ -6,7 +6,7 @@ from dcf.core.cells import Source
 from dcf.core.reduction import Passes
 from dcf.methods import register
 from dcf.methods._base import Cost, Fitted, Reason, Training
-from dcf.methods._times import Average, OverTimes
+from dcf.methods._times import OverTimes, TimeAverage
 from dcf.neighbours.finder import Work
 from dcf.neighbours.times import Window
 
@@ -31,9 +31,9 @@ class SimilarTimes(OverTimes):
         return fitted._replace(notes=[said, *fitted.notes])
 
     @staticmethod
-    def average(own: np.ndarray, near: None, window: Window) -> Average:
+    def average(own: np.ndarray, near: None, window: Window) -> TimeAverage:
         mean, count = window.mean(own)
-        return Average(mean, count, count, Source.SIMILAR_TIMES)
+        return TimeAverage(mean, count, count, Source.SIMILAR_TIMES)
 
     def explain(self, work: Work, time: int, arm: int, source: Source) -> Reason:
         return own_times(self, work, time, arm)

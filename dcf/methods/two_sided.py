@@ -5,7 +5,7 @@ import numpy as np
 from dcf.core.cells import Source
 from dcf.methods import register
 from dcf.methods._base import Cost, Reason
-from dcf.methods._times import Average, OverTimes
+from dcf.methods._times import OverTimes, TimeAverage
 from dcf.neighbours.finder import Neighbours, Work
 from dcf.neighbours.times import Window
 
@@ -30,12 +30,12 @@ class TwoSided(OverTimes):
     source = Source.TWO_SIDED
 
     @staticmethod
-    def average(own: np.ndarray, near: Neighbours, window: Window) -> Average:
+    def average(own: np.ndarray, near: Neighbours, window: Window) -> TimeAverage:
         theirs, total, cells = _sums(own, near)
         count = window.at(near.count) + window.total(cells)
         with np.errstate(invalid="ignore"):
             mean = (window.at(theirs) + window.total(total)) / count
-        return Average(mean, count, count, Source.TWO_SIDED)
+        return TimeAverage(mean, count, count, Source.TWO_SIDED)
 
     def explain(self, work: Work, time: int, arm: int, source: Source) -> Reason:
         layer = work.layer_at(time, arm)

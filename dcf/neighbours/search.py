@@ -10,7 +10,7 @@ import numpy as np
 from dcf.neighbours.cap import Cap, add_drawn, drawn
 from dcf.neighbours.distance import Histories, Metric, pack_bits, pairwise_distances, unpack_bits
 from dcf.neighbours.fast.counts import add_counts, empty_counts
-from dcf.neighbours.fast.frame import Frame, Narrowed, is_small
+from dcf.neighbours.fast.frame import Narrowed, Scaling, is_small
 from dcf.neighbours.fast.lanes import WIDTH
 from dcf.neighbours.fast.mirror import Mirror, transposed
 from dcf.neighbours.fast.screen import maybe_nearest, pairs_within
@@ -25,6 +25,8 @@ Spread = Literal["none", "rough", "precise"]
 
 Thresholds = np.ndarray | Nearest
 """Rising values of η: (etas,) for all targets, (etas, targets) for each, or `Search.nearest`'s."""
+_WARMING_UNITS = 1088
+"""The least whole panels that the search does not treat as small."""
 
 
 class DonorBlock(NamedTuple):
@@ -35,7 +37,7 @@ class DonorBlock(NamedTuple):
     """(donors, columns) float64, NaN where not seen: what is averaged."""
 
 
-class Means(NamedTuple):
+class NeighbourMeans(NamedTuple):
     """Each is (etas, targets, columns); mean and spread are NaN where count is 0."""
 
     neighbors: np.ndarray
@@ -89,7 +91,7 @@ class Search:
 
     @cached_property
     def _narrowed(self) -> Narrowed:
-        return Narrowed(self.targets, Frame.around(self.targets.outcome))
+        return Narrowed(self.targets, Scaling.around(self.targets.outcome))
 
     def _is_small(self, donors: np.ndarray) -> bool:
         """Tiles that are traded are each small, but there are many of them."""
@@ -138,7 +140,7 @@ class Search:
         return shortlist.finish(ks)
 
     def _maybe_nearest(self, donors: Histories, count: int) -> np.ndarray:
-        frame, step = Frame.around(self.targets.outcome), max(1, _ROUGH_PAIRS // len(donors))
+        frame, step = Scaling.around(self.targets.outcome), max(1, _ROUGH_PAIRS // len(donors))
         parts = (self.targets.take(slice(i, i + step)) for i in range(0, len(self.ids), step))
         theirs = Narrowed(donors, frame)
         return np.vstack(
@@ -170,7 +172,9 @@ class Search:
             order = order[drawn(cap, self.ids[target], found.ids, column)[order]]
         return Listing(*(values[order] for values in found))
 
-    def means(self, etas: Thresholds, spread: Spread = "none", cap: Cap | None = None) -> Means:
+    def means(
+        self, etas: Thresholds, spread: Spread = "none", cap: Cap | None = None
+    ) -> NeighbourMeans:
         """The neighbours' count, mean and spread at each of the rising `etas`, in one pass.
 
         A cap takes a second pass, and a single η.
@@ -200,7 +204,7 @@ class Search:
                 bits, self.ids, block.ids, deviations, seen, cap.limit, cap.key, to_come, moments
             )
 
-    def _finish(self, moments: np.ndarray) -> Means:
+    def _finish(self, moments: np.ndarray) -> NeighbourMeans:
         count = moments[:, :, 0]
         with np.errstate(invalid="ignore"):
             mean = moments[:, :, 1] / count
@@ -208,4 +212,16 @@ class Search:
             if moments.shape[2] == 3:
                 spread = np.sqrt(np.maximum(moments[:, :, 2] / count - mean**2, 0))
         mean += self.centre
-        return Means(count.astype(np.int32), mean, spread)
+        return NeighbourMeans(count.astype(np.int32), mean, spread)
+
+
+def compile_kernels() -> None:
+    """Search a made-up block, which leaves the loops of a large run in the cache.
+
+    A cluster's workers would otherwise each compile them unseen.
+    """
+    ids, outcome = np.arange(_WARMING_UNITS), np.random.default_rng(0).random((_WARMING_UNITS, 64))
+    units = Histories(outcome)
+    eta = np.quantile(pairwise_distances(units.take(slice(1)), units, Metric()), 0.05)
+    block = DonorBlock(ids, units, outcome)
+    Search(ids, units, lambda: [block], Metric(), outcome[0]).means(np.array([eta]))

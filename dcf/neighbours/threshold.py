@@ -9,7 +9,7 @@ from dcf.core.layers import Layer, LayerCounts, centres
 from dcf.core.reduction import add
 from dcf.core.trial import Donors, Units
 from dcf.neighbours.distance import pairwise_distances
-from dcf.neighbours.rule import Rule
+from dcf.neighbours.finder import Rule
 
 REQUIRED_REACH = 0.7
 """The paper's: the share of validation cells to which a threshold must give a neighbour."""

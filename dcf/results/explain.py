@@ -3,23 +3,25 @@
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from dask.delayed import Delayed
+from dask.local import get_sync
 
 from dcf import schema
 from dcf.core.cells import FALLBACKS, Source, effect_interval
 from dcf.core.labels import NOTHING, counted, find_label
 from dcf.core.layers import Layer
-from dcf.core.trial import Donors, Units
+from dcf.core.trial import Units
 from dcf.execution.tasks import store_rows
 from dcf.methods._base import Reason
 from dcf.neighbours.finder import Work
 from dcf.results.facts import Facts
 from dcf.results.text import level, number, printable, table, with_interval
 from dcf.stages.analysis import Analysis
-from dcf.stages.blocks import Pool, Stream, join
 from dcf.stages.estimate import estimator_of
 from dcf.store.datasets import StoredRows
 
@@ -80,17 +82,9 @@ def as_text(explanation: Explanation, shown: int) -> str:
     return "\n".join(lines)
 
 
-def _gathered(analysis: Analysis, positions: np.ndarray) -> Units:
-    """`Analysis.gather` in this process, for Dask might run it on the user's cluster."""
-    order, picks = analysis.picks(positions)
-    return join(order, *(loader.pick(part, rows) for loader, part, rows in picks))
-
-
-def _donors(analysis: Analysis) -> Donors:
-    if analysis.pool is not None:
-        return Pool(_gathered(analysis, analysis.pool), analysis.rows)
-    loaders, parts = zip(*analysis.blocks(analysis.rows), strict=True)
-    return Stream(loaders, *parts)
+def _computed_here(value: Delayed) -> Any:
+    """In this thread, for Dask might otherwise run it on the user's cluster."""
+    return value.compute(scheduler=get_sync, optimize_graph=False)
 
 
 def _heading(analysis: Analysis, target: Units, unit: int, time: int) -> str:
@@ -155,7 +149,8 @@ def explain(
     estimator = estimator_of(analysis, tuning)
     row = find_label(analysis.axes.units, unit, "unit")
     column = find_label(analysis.axes.times, time, "time")
-    work = Work(estimator.setting.finder, _gathered(analysis, np.array([row])), _donors(analysis))
+    target = _computed_here(analysis.gather(np.array([row])))
+    work = Work(estimator.setting.finder, target, _computed_here(analysis.donors))
     names = tuple({*schema.CELLS, *facts.interval_names})
     stored = StoredRows(cells_url, names, row, row + 1).read()
     cell = {name: values[:, 0, column] for name, values in stored.items()}

@@ -8,7 +8,7 @@ from dcf import schema
 from dcf.core.compiled import on_compiling
 from dcf.execution.cluster import Deployment
 from dcf.execution.progress import Progress, showing
-from dcf.neighbours.warm import compile_kernels
+from dcf.neighbours.search import compile_kernels
 from dcf.options.settings import Settings
 from dcf.results.results import Results
 from dcf.runs.execute import Stages, execute

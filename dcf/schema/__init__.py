@@ -1,4 +1,7 @@
-"""Every stored variable, declared once: its dimensions, type and meaning."""
+"""Every stored variable, declared once: its dimensions, type and meaning.
+
+Those of cells.zarr and distances.zarr are here, and the other stores' in files of their own.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,15 +9,43 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dcf.core.cells import Source
+from dcf.schema.base import CELL
 from dcf.schema.base import CODES as CODES
 from dcf.schema.base import Declared as Declared
-from dcf.schema.cells import CELLS, DISTANCES, GAP, MARGIN
 from dcf.schema.population import population_variables
 from dcf.schema.trial import TRIAL
 from dcf.schema.trial import axes_of as axes_of
 from dcf.schema.trial import labels as labels
 from dcf.schema.trial import trial_frame as trial_frame
 from dcf.schema.tuning import TUNING
+
+_SOURCE_FLAGS = {
+    "flag_values": [int(source) for source in Source],
+    "flag_meanings": " ".join(source.name.lower() for source in Source),
+}
+
+CELLS = {
+    "estimate": Declared(CELL, "float32", "Mean outcome under the arm; NaN if there is none."),
+    "lower": Declared(CELL, "float32", "Lower end of its interval; NaN for a fallback."),
+    "upper": Declared(CELL, "float32", "Upper end of its interval; NaN for a fallback."),
+    "neighbors": Declared(CELL, "int32", "Neighbours that were averaged."),
+    "source": Declared(CELL, "int8", "What the estimate rests on.", _SOURCE_FLAGS),
+}
+MARGIN = {
+    "margin": Declared(
+        CELL,
+        "float32",
+        "What the arm adds, in quadrature, to an effect's half-width; auto and joint only.",
+    )
+}
+GAP = Declared(("arm", "time"), "float64", "Bias that the population intervals allow for.")
+
+DISTANCES = {
+    "distance": Declared(
+        ("arm", "unit", "other"), "float64", "Distance of two units; NaN if too little overlap."
+    ),
+}
 
 
 def stores() -> dict[str, Mapping[str, Declared]]:

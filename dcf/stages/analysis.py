@@ -19,7 +19,7 @@ from dcf.core.variants import Variant
 from dcf.effects import weighting
 from dcf.execution.tasks import parts, shared, spans
 from dcf.methods import _heldout as heldout
-from dcf.neighbours.rule import Rule
+from dcf.neighbours.finder import Rule
 from dcf.options.method import MethodOptions
 from dcf.schema.trial import arm_codes_of, roles_of
 from dcf.stages.blocks import Loader, Pool, Stream, join
@@ -218,21 +218,14 @@ class Analysis(Specification):
         by_memory = max(1, int(self.donor_rows / max(weight, 1)))
         return [slice(*span) for span in spans(units, min(by_work, by_memory))]
 
-    def picks(
-        self, positions: np.ndarray
-    ) -> tuple[np.ndarray, list[tuple[Loader, Any, np.ndarray]]]:
-        """The arguments of `Loader.pick` for the units at `positions`, and the order for `join`."""
+    def gather(self, positions: np.ndarray) -> Delayed:
+        """The units at `positions`, in that order, as one `Units`."""
         rising, picks = np.sort(positions), []
         for index, (loader, part) in enumerate(self.blocks(self.donor_rows)):
             rows = rising[rising // self.donor_rows == index] - index * self.donor_rows
             if len(rows):
-                picks.append((loader, part, rows))
-        return np.searchsorted(rising, positions), picks
-
-    def gather(self, positions: np.ndarray) -> Delayed:
-        """The units at `positions`, in that order, as one `Units`."""
-        order, picks = self.picks(positions)
-        return delayed(join)(order, *(delayed(Loader.pick)(*pick) for pick in picks))
+                picks.append(delayed(Loader.pick)(loader, part, rows))
+        return delayed(join)(np.searchsorted(rising, positions), *picks)
 
     @cached_property
     def donors(self) -> Delayed:

@@ -7,7 +7,7 @@ from dcf.core.reduction import Arrays
 from dcf.core.trial import Donors, Units
 from dcf.execution.tasks import Blockwise, Task
 from dcf.neighbours.distance import pairwise_distances
-from dcf.neighbours.rule import Rule
+from dcf.neighbours.finder import Rule
 from dcf.stages.analysis import Analysis
 from dcf.stages.blocks import Loader
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dcf.lowrank import factor
-from dcf.lowrank.posterior import COMMON_NOISE, Latent, WeightedCells
+from dcf.lowrank.posterior import COMMON_NOISE, Latent, WeightedOutcomes
 from dcf.lowrank.residuals import ResidualSpectrum
 from tests.layers import predicted
 
@@ -14,7 +14,7 @@ def test_the_posterior_is_the_conditional_normal():
     mean, w = rng.normal(size=9), rng.normal(size=(9, 3))
     model = Latent(mean, 0 * mean, w, 0 * w, np.zeros(3), 0, 0.3, COMMON_NOISE, 0)
     y = np.where(rng.random((6, 9)) < 0.5, rng.normal(size=(6, 9)), np.nan)
-    found, prior = factor.posterior(model, WeightedCells.of(y)), w @ w.T
+    found, prior = factor.posterior(model, WeightedOutcomes.of(y)), w @ w.T
     for i, seen in enumerate(~np.isnan(y)):
         gain = prior[:, seen] @ np.linalg.inv(prior[seen][:, seen] + 0.3 * np.eye(seen.sum()))
         np.testing.assert_allclose(found.estimate[i], mean + gain @ (y[i] - mean)[seen])

@@ -6,7 +6,7 @@ from scipy.special import softmax
 from scipy.stats import multivariate_t
 
 from dcf.lowrank import unit_types
-from dcf.lowrank.posterior import COMMON_NOISE, Latent, WeightedCells
+from dcf.lowrank.posterior import COMMON_NOISE, Latent, WeightedOutcomes
 
 
 @pytest.mark.parametrize("dof", [5.0, COMMON_NOISE])
@@ -21,7 +21,7 @@ def test_the_posterior_is_a_mixture_over_the_types(offset_variance, dof):
     variances = rng.uniform(0, 0.1, (8, 3))
     model = Latent(mean, 0 * mean, profiles, variances, shares, offset_variance, 0.5, dof, 1.0)
     y = np.where(rng.random((6, 8)) < 0.7, mean + rng.normal(size=(6, 8)), np.nan)
-    found = unit_types.posterior(model, WeightedCells.of(y))
+    found = unit_types.posterior(model, WeightedOutcomes.of(y))
 
     for unit, seen in enumerate(~np.isnan(y)):
         log_weights, means, spreads, squares = [], [], [], []

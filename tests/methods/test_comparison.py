@@ -6,7 +6,7 @@ from dcf.core.layers import COUNTS
 from dcf.core.trial import Block, Units
 from dcf.methods import _comparison as comparison
 from dcf.methods._heldout import TuningSample
-from dcf.neighbours.rule import Rule
+from dcf.neighbours.finder import Rule
 from tests import loop
 
 

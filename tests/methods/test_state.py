@@ -3,7 +3,6 @@
 import tarfile
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
 
 import numpy as np
 import pytest
@@ -11,7 +10,7 @@ import xarray as xr
 
 import dcf
 from dcf import methods
-from dcf.core.state import Stored, declared, from_arrays, to_arrays
+from dcf.core.state import Stored, declared, from_arrays, stored, to_arrays
 from dcf.schema.tuning import method_state
 from tests.fixtures.format_2_runs import RUNS
 
@@ -19,13 +18,13 @@ from tests.fixtures.format_2_runs import RUNS
 @dataclass
 class Leaf:
     colour: str
-    veins: Annotated[np.ndarray, Stored(("vein",), "Its veins.", "int64")]
+    veins: np.ndarray = stored("Its veins.", "vein", dtype="int64")
 
 
 @dataclass
 class Tree:
-    height: Annotated[float, Stored((), "Its height.")]
-    leaves: Annotated[list[Leaf], Stored(("leaf",), "A leaf.")]
+    height: float = stored("Its height.")
+    leaves: list[Leaf] = stored("A leaf.", "leaf")
 
 
 @pytest.mark.parametrize("veins", [[], [[1, 2], [3, 4], [5, 6]]])

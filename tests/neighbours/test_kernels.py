@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from dcf.neighbours.cap import Cap
 from dcf.neighbours.distance import Histories, Metric, pack_bits, pairwise_distances, unpack_bits
 from dcf.neighbours.fast import frame, screen
-from dcf.neighbours.fast.frame import Frame, Narrowed
+from dcf.neighbours.fast.frame import Narrowed, Scaling
 from dcf.neighbours.fast.mirror import transposed
 from dcf.neighbours.search import DonorBlock, Search
 from tests import loop
@@ -139,7 +139,7 @@ def test_the_integer_screen_is_exact_however_coarse_its_grid(monkeypatch, kind):
         rho = pairwise_distances(Histories(y), Histories(y), Metric())
         ties = rng.choice(rho[~np.isnan(rho)], 8)
         etas = np.unique([*ties, *np.nextafter(ties, 0)])
-        narrowed = Narrowed(Histories(y), Frame.around(y))
+        narrowed = Narrowed(Histories(y), Scaling.around(y))
         found = screen.pairs_within(narrowed, narrowed, etas, Metric())
         for bits, eta in zip(found, etas, strict=True):
             np.testing.assert_array_equal(unpack_bits(bits, units), rho <= eta)

@@ -44,8 +44,9 @@ certain to raise it, for these reasons:
 - For 0/1 outcomes and counts, y is the working response of reweighted least squares, so each step
   raises the bound of a normal approximation that is itself renewed at each step.
 
-So F is never computed, and the fit stops when η does. The tests check that F rises on continuous
-outcomes of even noise. The rank is chosen on held-out cells, and so are the corrections' weights.
+So F is never computed, and the fit stops when η does. The tests work it out on continuous outcomes
+of even noise, where a fit raises it by over 50 and an odd step loses under 0.1. The rank is chosen
+on held-out cells, and so are the corrections' weights.
 """
 
 from collections.abc import Mapping

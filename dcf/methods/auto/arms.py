@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcf.lowrank.factor import RowRegression, prior_mean_variance
-from dcf.lowrank.posterior import TINY, Latent, UnitPosterior, WeightedCells
+from dcf.lowrank.posterior import TINY, Latent, UnitPosterior, WeightedOutcomes
 from dcf.lowrank.regression import Solved, chosen_variance, diagonal, regress, solve, solve_apart
 
 _UNSHRUNK = 100.0
@@ -147,7 +147,7 @@ def rows_given(
     arms: ArmTerms,
     unit_loadings: np.ndarray,
     units: UnitPosterior,
-    cells: WeightedCells,
+    cells: WeightedOutcomes,
     seen_times: np.ndarray,
     rank: int | None,
 ) -> tuple[Latent, ArmTerms]:

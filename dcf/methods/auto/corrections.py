@@ -8,13 +8,13 @@ and all arms' are pooled, so a correction moves every arm alike.
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Annotated, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dcf.core.draws import sample_size
 from dcf.core.reduction import STACKED, Arrays, Passes, Sums, add
-from dcf.core.state import Stored, to_arrays
+from dcf.core.state import stored, to_arrays
 from dcf.core.trial import Donors, Units
 from dcf.core.variance import by_group, sandwich
 from dcf.methods._base import Training
@@ -114,30 +114,23 @@ def _band_total(running: np.ndarray, band: tuple[int, int]) -> np.ndarray:
 class Corrections:
     """The averages of residuals that are added to the joint model, and their weights."""
 
-    lag_weights: Annotated[
-        np.ndarray,
-        Stored(("lag_band",), "Weight of the mean residual in a band of adjacent times."),
-    ]
-    time_weight: Annotated[float, Stored((), "Weight of the residuals at similar times.")]
-    unit_weights: Annotated[
-        np.ndarray,
-        Stored(("likeness", "nearest"), "Weight of the mean residual of so many nearest units."),
-    ]
-    similar_times: Annotated[
-        np.ndarray,
-        Stored(("time", "similar"), "The times whose residuals go most with a time's.", "int64"),
-    ]
-    correlations: Annotated[
-        np.ndarray, Stored(("time", "similar"), "The correlation of their residuals with its.")
-    ]
-    min_overlap: Annotated[
-        int, Stored((), "Times that two units must share to be compared.", "int64")
-    ]
-    missed: Annotated[
-        float, Stored((), "Variance that a correction is taken to leave: as much as it finds.")
-    ]
     nearest: int | None
     """One count of nearest units, in place of NEAREST."""
+    lag_weights: np.ndarray = stored(
+        "Weight of the mean residual in a band of adjacent times.", "lag_band"
+    )
+    time_weight: float = stored("Weight of the residuals at similar times.")
+    unit_weights: np.ndarray = stored(
+        "Weight of the mean residual of so many nearest units.", "likeness", "nearest"
+    )
+    similar_times: np.ndarray = stored(
+        "The times whose residuals go most with a time's.", "time", "similar", dtype="int64"
+    )
+    correlations: np.ndarray = stored(
+        "The correlation of their residuals with its.", "time", "similar"
+    )
+    min_overlap: int = stored("Times that two units must share to be compared.")
+    missed: float = stored("Variance that a correction is taken to leave: as much as it finds.")
 
     @cached_property
     def weights(self) -> np.ndarray:

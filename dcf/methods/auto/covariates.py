@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated
 
 import numpy as np
 
 from dcf.core.covariates import Term, centred_terms
 from dcf.core.families import Family
-from dcf.core.state import Stored
+from dcf.core.state import stored
 from dcf.core.trial import Block, Feature
 from dcf.lowrank.regression import chosen_variance, solve_apart
 from dcf.methods._heldout import TuningSample
@@ -60,14 +59,12 @@ def _may_go_with_level(block: Block, arms: int) -> bool:
 class StoredTerm:
     """A `Term` in numbers alone."""
 
-    feature: Annotated[int, Stored((), "Its covariate's position.", "int64")]
-    level: Annotated[
-        int, Stored((), "The level that it marks; -1 for a number, -2 for missing.", "int64")
-    ]
-    low: Annotated[float, Stored((), "The value to which smaller numbers are raised.")]
-    high: Annotated[float, Stored((), "The value to which larger numbers are lowered.")]
-    mean: Annotated[float, Stored((), "What is subtracted from it.")]
-    scale: Annotated[float, Stored((), "What it is then divided by.")]
+    feature: int = stored("Its covariate's position.")
+    level: int = stored("The level that it marks; -1 for a number, -2 for missing.")
+    low: float = stored("The value to which smaller numbers are raised.")
+    high: float = stored("The value to which larger numbers are lowered.")
+    mean: float = stored("What is subtracted from it.")
+    scale: float = stored("What it is then divided by.")
 
     @staticmethod
     def of(term: Term, feature: int) -> "StoredTerm":
@@ -85,16 +82,13 @@ class JointEncoding:
 
     covariates: Sequence[Feature]
     test_times: np.ndarray
-    columns: Annotated[list[StoredTerm], Stored(("column",), "A column of x.")]
-    share_arms: Annotated[
-        int, Stored((), "The number of arms, if their shares are covariates; else 0.", "int64")
-    ]
-    arm_numbers: Annotated[
-        np.ndarray,
-        Stored(("arm",), "Each arm's `model_arm`; -1 if nobody was seen in it.", "int64"),
-    ]
-    centre: Annotated[float, Stored((), "What is subtracted from the outcomes.")]
-    scale: Annotated[float, Stored((), "What they are then divided by.")]
+    columns: list[StoredTerm] = stored("A column of x.", "column")
+    share_arms: int = stored("The number of arms, if their shares are covariates; else 0.")
+    arm_numbers: np.ndarray = stored(
+        "Each arm's `model_arm`; -1 if nobody was seen in it.", "arm", dtype="int64"
+    )
+    centre: float = stored("What is subtracted from the outcomes.")
+    scale: float = stored("What they are then divided by.")
 
     @staticmethod
     def of(sample: TuningSample, covariates: Sequence[Feature], family: Family) -> "JointEncoding":

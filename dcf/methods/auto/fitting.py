@@ -7,7 +7,7 @@ import numpy as np
 
 from dcf.core.families import Binary, Count, Family
 from dcf.lowrank import choice, factor
-from dcf.lowrank.posterior import NOISE_FLOOR, TINY, Latent, WeightedCells, unit_posterior
+from dcf.lowrank.posterior import NOISE_FLOOR, TINY, Latent, WeightedOutcomes, unit_posterior
 from dcf.lowrank.residuals import ResidualSpectrum, is_centred, leading_loadings
 from dcf.methods.auto.arms import ArmTerms, Variances, rows_given
 from dcf.methods.auto.covariates import Slopes
@@ -136,7 +136,7 @@ class Fitter:
         before = None
         for _ in range(steps):
             posterior = self.parameters(state).newton_step(needed, at)
-            now = _Progress(posterior.eta[:, watched], state.arms)
+            now = _Iterate(posterior.eta[:, watched], state.arms)
             if before is not None and now.is_near(before, posterior.variance[:, watched]):
                 return state._replace(latent=replace(state.latent, converged=True))
             before = now
@@ -158,7 +158,7 @@ class Fitter:
         cells, rows = parameters.cells(data, posterior.point), data.seen.any(axis=1)
         residuals = factor.drawn_residuals(latent, cells, rng, parameters.row_posterior)[rows]
         noise = latent.noise / np.mean(posterior.units.weight**latent.weighted)
-        seen = WeightedCells.of(data.y[rows]).weight
+        seen = WeightedOutcomes.of(data.y[rows]).weight
         return residuals, seen, noise * cells.count.sum() / cells.weight.sum()
 
     def spectrum(
@@ -172,12 +172,12 @@ def watched_units(data: Observations) -> slice:
     return slice(max(1, _WATCHED_CELLS // data.y.shape[1]))
 
 
-class _Progress(NamedTuple):
+class _Iterate(NamedTuple):
     eta: np.ndarray
     """(arms, watched units, times)"""
     arms: ArmTerms
 
-    def is_near(self, before: "_Progress", variance: np.ndarray) -> bool:
+    def is_near(self, before: "_Iterate", variance: np.ndarray) -> bool:
         """Whether η and τ have stopped moving, and the same groups of terms are in use."""
         moved = np.mean((self.eta - before.eta) ** 2) / np.mean(variance)
         effect_step = self.arms.effect - before.arms.effect

@@ -7,17 +7,17 @@ Here z holds a unit's factors and, after them, its own effects δ. `arms` has th
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dcf.core.families import Family
-from dcf.core.state import Stored
+from dcf.core.state import stored
 from dcf.lowrank.posterior import (
     Noise,
     RowPosterior,
     UnitPosterior,
-    WeightedCells,
+    WeightedOutcomes,
     own_arm,
     predictor_mean,
     predictor_variance,
@@ -87,28 +87,28 @@ def working_cells(
     at: Linearisation,
     offset: np.ndarray | float = 0.0,
     overdispersion: float = 0.0,
-) -> WeightedCells:
+) -> WeightedOutcomes:
     """The outcomes on the scale of η, less `offset`: η + (y − μ)/μ′, with weight μ′²/var(y)."""
     seen = data.seen
     if family.linear:
         values = np.where(seen, data.y - offset, 0)
-        return WeightedCells(values, seen.astype(np.float64), data.arm, arms)
+        return WeightedOutcomes(values, seen.astype(np.float64), data.arm, arms)
     mean = family.mean(at.eta, at.variance)
     slope = family.slope(mean, at.variance)
     weight = np.where(seen, slope**2 / family.variance(mean, overdispersion), 0)
     working = np.where(seen, at.eta - offset + (data.y - mean) / slope, 0)
-    return WeightedCells(weight * working, weight, data.arm, arms)
+    return WeightedOutcomes(weight * working, weight, data.arm, arms)
 
 
 @dataclass(frozen=True)
 class Coefficients:
     """The posterior of coefficients that each arm has; the arrays' first axis is the arm."""
 
-    mean: Annotated[np.ndarray, Stored((), "Their posterior mean.")]
-    variance: Annotated[np.ndarray, Stored((), "Their posterior variance.")]
-    contrast_variance: Annotated[
-        np.ndarray, Stored((), "Their posterior variance, less their mean over the arms.")
-    ]
+    mean: np.ndarray = stored("Their posterior mean.")
+    variance: np.ndarray = stored("Their posterior variance.")
+    contrast_variance: np.ndarray = stored(
+        "Their posterior variance, less their mean over the arms."
+    )
 
 
 @dataclass(frozen=True)
@@ -116,13 +116,11 @@ class JointParameters:
     """What all units share."""
 
     family: Family
-    rows: Annotated[
-        Coefficients, Stored(("model_arm", "time", "term"), "The rows R, which multiply (1, z).")
-    ]
-    slopes: Annotated[Coefficients, Stored(("model_arm", "column"), "The covariates' slopes.")]
-    noise: Annotated[Noise, Stored((), "The noise.")]
-    overdispersion: Annotated[float, Stored((), "k in a count's variance μ·(1 + k·μ).")]
-    mean_outcome: Annotated[float, Stored((), "The sample's mean outcome, as the model sees it.")]
+    rows: Coefficients = stored("The rows R, which multiply (1, z).", "model_arm", "time", "term")
+    slopes: Coefficients = stored("The covariates' slopes.", "model_arm", "column")
+    noise: Noise = stored("The noise.")
+    overdispersion: float = stored("k in a count's variance μ·(1 + k·μ).")
+    mean_outcome: float = stored("The sample's mean outcome, as the model sees it.")
 
     @property
     def arms(self) -> int:
@@ -136,7 +134,7 @@ class JointParameters:
         """(units, times) x'slopes under each cell's own arm."""
         return own_arm(_by_arm(data.x, self.slopes.mean), data.arm) if data.x.size else 0.0
 
-    def cells(self, data: Observations, at: Linearisation) -> WeightedCells:
+    def cells(self, data: Observations, at: Linearisation) -> WeightedOutcomes:
         offset = self.offset(data)
         return working_cells(data, self.arms, self.family, at, offset, self.overdispersion)
 

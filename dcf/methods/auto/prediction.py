@@ -2,13 +2,12 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Annotated
 
 import numpy as np
 
 from dcf.core.cells import z_value
 from dcf.core.families import FAMILIES
-from dcf.core.state import Stored, from_arrays
+from dcf.core.state import from_arrays, stored
 from dcf.core.trial import Units
 from dcf.methods._base import Answer, Setting
 from dcf.methods._calibration import run_units
@@ -27,25 +26,20 @@ Posteriors = Iterable[tuple[np.ndarray, JointPosterior]]
 class JointModel:
     """The parameters, with what calibration found that they miss."""
 
-    encoding: Annotated[JointEncoding, Stored((), "How the joint model reads a trial.")]
-    folds: Annotated[
-        list[JointParameters], Stored(("fold",), "The joint model for a fold of the units.")
-    ]
+    encoding: JointEncoding = stored("How the joint model reads a trial.")
+    folds: list[JointParameters] = stored("The joint model for a fold of the units.", "fold")
     """They differ at the test times only, where each was fitted to the other folds' outcomes.
     Without test times there is one."""
-    excess: Annotated[
-        float, Stored((), "Variance of η that the model misses, for a unit of average noise.")
-    ]
-    untried: Annotated[
-        np.ndarray,
-        Stored(("model_arm",), "Further variance of η for a unit never seen in the arm."),
-    ]
+    excess: float = stored("Variance of η that the model misses, for a unit of average noise.")
+    untried: np.ndarray = stored(
+        "Further variance of η for a unit never seen in the arm.", "model_arm"
+    )
 
     @staticmethod
-    def restored(stored: Mapping[str, np.ndarray], setting: Setting) -> "JointModel":
+    def restored(arrays: Mapping[str, np.ndarray], setting: Setting) -> "JointModel":
         return from_arrays(
             JointModel,
-            stored,
+            arrays,
             "joint",
             family=FAMILIES[setting.options.family],
             covariates=setting.covariates,

@@ -20,7 +20,7 @@ from dcf.neighbours.fast.lanes import (
     store,
     subtract,
 )
-from dcf.neighbours.fast.verdicts import Question, count_shared, decide, empty_scratch
+from dcf.neighbours.fast.verdicts import PairQuery, count_shared, decide, empty_scratch
 
 _ONE = np.uint64(1)
 
@@ -81,7 +81,7 @@ def _sum_squares(
 
 @loop
 def _screen(
-    question: Question, own: tuple, theirs: tuple, steps: tuple, scratch: np.ndarray
+    question: PairQuery, own: tuple, theirs: tuple, steps: tuple, scratch: np.ndarray
 ) -> None:
     (values, weight, seen), (panels, panel_roots, panel_seen) = own, theirs
     for first in range(0, len(values), TARGET_TILE):
@@ -93,7 +93,7 @@ def _screen(
             decide(question, scratch, first, last, panel)
 
 
-def screen(question: Question, targets: Narrowed, donors: Narrowed) -> None:
+def screen(question: PairQuery, targets: Narrowed, donors: Narrowed) -> None:
     """Answer the question from sums in the frame's own units."""
     weight = donors.histories.weight
     roots = donors.values[:, :0] if weight is None else np.sqrt(weight).astype(np.float32)

@@ -43,7 +43,7 @@ def as_panels(rows: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Frame:
+class Scaling:
     """A shift per time and a scale that bring outcomes near 1 before they are narrowed.
 
     The shift is an outcome itself and the scale a power of two, so counts stay exact.
@@ -53,7 +53,7 @@ class Frame:
     scale: float
 
     @staticmethod
-    def around(outcome: np.ndarray) -> "Frame":
+    def around(outcome: np.ndarray) -> "Scaling":
         """A frame from the medians of the first rows of a (units, times) array."""
         rows = np.sort(outcome[:_FRAME_ROWS], axis=0)
         count = (~np.isnan(rows)).sum(axis=0)
@@ -61,7 +61,7 @@ class Frame:
         if not count.all():
             centre = np.where(count > 0, centre, np.nan_to_num(np.fmin.reduce(outcome, axis=0)))
         widest = np.fmax.reduce(np.abs(rows - centre), axis=None)
-        return Frame(centre, 2.0 ** np.ceil(np.log2(widest)) if widest > 0 else 1.0)
+        return Scaling(centre, 2.0 ** np.ceil(np.log2(widest)) if widest > 0 else 1.0)
 
 
 @loop
@@ -86,7 +86,7 @@ def _are_whole(outcome: np.ndarray) -> bool:
 class Narrowed:
     """Histories in float32 within a frame, NaN where not seen."""
 
-    def __init__(self, histories: Histories, frame: Frame) -> None:
+    def __init__(self, histories: Histories, frame: Scaling) -> None:
         self.histories, self.frame, self.times = histories, frame, len(frame.centre)
         outcome, squares = histories.outcome, np.zeros(len(histories))
         self.values = np.empty(outcome.shape, np.float32)

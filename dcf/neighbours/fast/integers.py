@@ -14,7 +14,7 @@ from dcf.core.compiled import inner, loop
 from dcf.neighbours.fast.frame import RUN, TARGET_TILE, Narrowed, as_panels
 from dcf.neighbours.fast.halves import add_two_squares, masked
 from dcf.neighbours.fast.lanes import WIDTH, add_to, as_floats, as_written, splat, store
-from dcf.neighbours.fast.verdicts import Question, count_shared, decide, empty_scratch
+from dcf.neighbours.fast.verdicts import PairQuery, count_shared, decide, empty_scratch
 
 _UNSEEN = -(2**15)
 _SHIFT = 2**14
@@ -91,7 +91,7 @@ def _sum_squares(steps: tuple, rows: int, panel: np.ndarray, squares: np.ndarray
 
 @loop
 def _screen(
-    question: Question,
+    question: PairQuery,
     rounded: np.ndarray,
     panels: np.ndarray,
     seen: tuple,
@@ -108,7 +108,7 @@ def _screen(
             decide(question, scratch, first, last, panel)
 
 
-def screen(question: Question, targets: Narrowed, donors: Narrowed, spacing: float) -> None:
+def screen(question: PairQuery, targets: Narrowed, donors: Narrowed, spacing: float) -> None:
     """Answer the question from sums in units of `spacing`."""
     rounded = _rounded(targets, spacing)
     size = TARGET_TILE * rounded.shape[1] // 2

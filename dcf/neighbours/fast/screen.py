@@ -14,7 +14,7 @@ from dcf.neighbours.distance import Metric, pack_bits, whole_words
 from dcf.neighbours.fast import floats, integers
 from dcf.neighbours.fast.frame import RUN, Narrowed
 from dcf.neighbours.fast.lanes import WIDTH
-from dcf.neighbours.fast.verdicts import Question, settle
+from dcf.neighbours.fast.verdicts import PairQuery, settle
 
 _ROUNDING = 2.0**-24
 """The relative error of one float32 operation."""
@@ -30,7 +30,7 @@ _LOOSEST = 2.0**-8
 class Grid(NamedTuple):
     """A screen, and what it does to outcomes in the frame's units."""
 
-    screen: Callable[[Question, Narrowed, Narrowed], None]
+    screen: Callable[[PairQuery, Narrowed, Narrowed], None]
     spacing: float
     """The unit of its differences."""
     slack: float = 0.0
@@ -92,7 +92,7 @@ def pairs_within(
     exact_unit = float(grid.spacing * scale) ** 2 if exact else np.nan
     bits = np.empty((len(etas), panels, units, 2), np.uint64)
     no_rough = np.empty((0, 0), np.float32)
-    question = Question(limits, metric.min_overlap, metric.span, exact_unit, bits, no_rough)
+    question = PairQuery(limits, metric.min_overlap, metric.span, exact_unit, bits, no_rough)
     grid.screen(question, targets, donors)
     settle(question, targets.histories.parts, donors.histories.parts, within)
     return within
@@ -108,7 +108,7 @@ def maybe_nearest(targets: Narrowed, donors: Narrowed, count: int, metric: Metri
     rough = np.empty(shape, np.float32)
     grid = _fastest(targets, donors, np.array(_FLOAT32_MOST), metric)
     no_limits, no_bits = np.empty((0, 0, 3)), np.empty((0, 0, 0, 2), np.uint64)
-    question = Question(no_limits, metric.min_overlap, metric.span, np.nan, no_bits, rough)
+    question = PairQuery(no_limits, metric.min_overlap, metric.span, np.nan, no_bits, rough)
     grid.screen(question, targets, donors)
     place = min(count, shape[1]) - 1
     last = np.partition(rough, place, axis=1)[:, place].astype(np.float64)

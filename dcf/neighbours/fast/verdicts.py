@@ -25,7 +25,7 @@ SHARED = TARGET_TILE * WIDTH
 """A screen's scratch holds a tile's sums against a panel, and from here their shared times."""
 
 
-class Question(NamedTuple):
+class PairQuery(NamedTuple):
     """Which pairs of some targets and donors lie within η, and room for the answer."""
 
     limits: np.ndarray
@@ -54,7 +54,7 @@ def count_shared(own: np.ndarray, theirs: np.ndarray, scratch: np.ndarray) -> No
 
 
 @inner
-def decide(question: Question, scratch: np.ndarray, first: int, last: int, panel: int) -> None:
+def decide(question: PairQuery, scratch: np.ndarray, first: int, last: int, panel: int) -> None:
     """Fill in the bits of targets `first` to `last` against a panel."""
     as_written()
     all_limits, min_overlap, span, exact_unit, all_bits, rough = question
@@ -88,7 +88,7 @@ def decide(question: Question, scratch: np.ndarray, first: int, last: int, panel
 
 
 @loop
-def settle(question: Question, targets: tuple, donors: tuple, out: np.ndarray) -> None:
+def settle(question: PairQuery, targets: tuple, donors: tuple, out: np.ndarray) -> None:
     """Write (etas, targets, panels) bits, with the doubts resolved by the float64 distance."""
     limits, min_overlap, span, _, bits, _ = question
     for k in range(len(bits)):
