@@ -30,7 +30,7 @@ _REPEATS_SHOWN = 3
 
 
 @dataclass(frozen=True)
-class Band:
+class UnitBand:
     units: np.ndarray
     times: np.ndarray
     parts: list[Stored]
@@ -49,7 +49,7 @@ class Band:
 class BandedRows:
     units: np.ndarray
     times: np.ndarray
-    bands: list[Band]
+    bands: list[UnitBand]
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ def sort_into_bands(
         times, clock = _since_start(rows, len(units), tasks, executor)
     _refuse_empty_grid(len(units), len(times), rows)
     size = power_of_two(BAND_CELLS // max(1, len(times)))
-    bands = [Band(units[at : at + size], times, []) for at in range(0, len(units), size)]
+    bands = [UnitBand(units[at : at + size], times, []) for at in range(0, len(units), size)]
     tally: Counter[str] = Counter()
     for parts, counts in executor.stream(
         "sort", _sort, _Sorting(rows, times, size, clock, spill), tasks
@@ -196,7 +196,7 @@ def _memory_fulls(parts: Sequence[Stored]) -> Iterator[Arrays]:
     yield last
 
 
-def one_row_per_cell(band: Band, rows: RowDecoder, remarks: Remarks) -> Arrays:
+def one_row_per_cell(band: UnitBand, rows: RowDecoder, remarks: Remarks) -> Arrays:
     """The rows of a band, with repeats refused or resolved.
 
     A band can have far more rows than cells, so they are resolved a memory-full at a time.
@@ -221,7 +221,7 @@ def one_row_per_cell(band: Band, rows: RowDecoder, remarks: Remarks) -> Arrays:
     return held
 
 
-def _has_repeats(part: Arrays, band: Band) -> bool:
+def _has_repeats(part: Arrays, band: UnitBand) -> bool:
     seen = np.zeros(band.cells, bool)
     seen[part["cell"]] = True
     return int(np.count_nonzero(seen)) < len(part["cell"])
@@ -254,7 +254,7 @@ def _without_empty_repeats(part: Arrays, rows: RowDecoder) -> Arrays:
     return {name: array[~dropped] for name, array in part.items()}
 
 
-def _resolve(part: Arrays, band: Band, rows: RowDecoder) -> Arrays:
+def _resolve(part: Arrays, band: UnitBand, rows: RowDecoder) -> Arrays:
     if not _has_repeats(part, band):
         return part
     order = np.lexsort([part[key] for key in ("row", "moment", "cell") if key in part])
@@ -280,7 +280,7 @@ def _resolve(part: Arrays, band: Band, rows: RowDecoder) -> Arrays:
 
 
 def _repeat_error(
-    part: Arrays, starts: np.ndarray, stops: np.ndarray, band: Band, rows: RowDecoder
+    part: Arrays, starts: np.ndarray, stops: np.ndarray, band: UnitBand, rows: RowDecoder
 ) -> InputError:
     repeated = starts[stops - starts > 1]
     earliest = repeated[np.argsort(part["row"][repeated + 1])[:_REPEATS_SHOWN]]
@@ -296,7 +296,9 @@ def _repeat_error(
     )
 
 
-def _refuse_disagreement(part: Arrays, leader: np.ndarray, band: Band, rows: RowDecoder) -> None:
+def _refuse_disagreement(
+    part: Arrays, leader: np.ndarray, band: UnitBand, rows: RowDecoder
+) -> None:
     """Only quantities can be averaged. `leader` is the first row of each row's cell."""
     for role in rows.roles:
         if role in _averaged(rows):

@@ -14,7 +14,7 @@ from dcf.core.errors import InputError
 from dcf.core.reduction import Arrays
 from dcf.ingest.columns import ColumnFinder, holds, option_of
 from dcf.ingest.formats.batches import Batches, Declarations, Places
-from dcf.ingest.formats.parts import Part
+from dcf.ingest.formats.parts import TablePart
 from dcf.ingest.formats.piece import Reading
 from dcf.ingest.formats.sources import Span
 from dcf.ingest.log import Remarks
@@ -161,7 +161,7 @@ def _digest(dictionary: Arrays) -> str:
 
 
 def code_part(
-    part: Part,
+    part: TablePart,
     options: TableOptions,
     columns: type[ColumnFinder],
     spill: Spill,

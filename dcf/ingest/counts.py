@@ -11,7 +11,7 @@ from dcf.core.labels import counted, label_text
 from dcf.core.reduction import STACKED, Arrays, Sums, add
 from dcf.core.trial import UNASSIGNED, Axes
 from dcf.execution.executor import Executor
-from dcf.ingest.bands import Band, BandedRows, one_row_per_cell
+from dcf.ingest.bands import BandedRows, UnitBand, one_row_per_cell
 from dcf.ingest.dictionaries import RowDecoder
 from dcf.ingest.log import Remarks
 from dcf.ingest.measures import Clusters, Features, Levels, Measure, Outcomes, Weights
@@ -100,7 +100,7 @@ class CountedCells:
 
 
 def _check_band(
-    common: tuple[RowDecoder, list[Measure], Spill], band: Band
+    common: tuple[RowDecoder, list[Measure], Spill], band: UnitBand
 ) -> tuple[Sums, Remarks, list[Slab]]:
     """A band's sums, what there is to say of it, and its cells."""
     rows, measures, spill = common

@@ -15,7 +15,7 @@ from dcf.ingest.cache import PartCache, part_name, save_record
 from dcf.ingest.coded import CodedPart, code_part
 from dcf.ingest.columns import ColumnFinder
 from dcf.ingest.formats.fingerprint import Contents
-from dcf.ingest.formats.parts import DeltaPart, FilePart, FramePart, Part, frame_parts
+from dcf.ingest.formats.parts import DeltaPart, FilePart, FramePart, TablePart, frame_parts
 from dcf.ingest.formats.piece import Reading
 from dcf.ingest.formats.sources import WHOLE, Span, remark_on_files
 from dcf.ingest.spill import SharedSpill, Spill
@@ -38,7 +38,7 @@ class _Brief:
 
 
 def _read(
-    brief: _Brief, part: Part, on_rows: Callable[[int], None] | None = None
+    brief: _Brief, part: TablePart, on_rows: Callable[[int], None] | None = None
 ) -> CodedPart | None:
     """None if the part's file is not as it was found: it has changed, or it is not to be seen."""
     if part.content and not part.is_as_found():
@@ -51,27 +51,27 @@ def _read(
     return coded
 
 
-def _read_all(brief: _Brief, parts: Sequence[Part]) -> list[CodedPart | None]:
+def _read_all(brief: _Brief, parts: Sequence[TablePart]) -> list[CodedPart | None]:
     return [_read(brief, part) for part in parts]
 
 
-def _holding(part: FramePart, frame: Any) -> list[Part]:
+def _holding(part: FramePart, frame: Any) -> list[TablePart]:
     return [replace(part, frame=frame)]
 
 
-def _is_lazy(part: Part) -> bool:
+def _is_lazy(part: TablePart) -> bool:
     return isinstance(part, FramePart) and isinstance(part.frame, Delayed)
 
 
-def _item(parts: list[Part]) -> Any:
+def _item(parts: list[TablePart]) -> Any:
     if isinstance(part := parts[0], FramePart) and _is_lazy(part):
         return delayed(partial(_holding, replace(part, frame=None)))(part.frame)
     return parts
 
 
-def _in_tasks(parts: Sequence[Part]) -> list[list[Part]]:
+def _in_tasks(parts: Sequence[TablePart]) -> list[list[TablePart]]:
     most = min(TASK_BYTES, sum(part.size for part in parts) // _FEWEST_TASKS)
-    tasks: list[list[Part]] = []
+    tasks: list[list[TablePart]] = []
     size = 0
     for part in parts:
         if not tasks or size + part.size > most or not isinstance(part, FilePart):
@@ -102,16 +102,18 @@ class Gathering:
 
     def in_order(self) -> Generator[CodedPart, None, None]:
         plans = self._plans()
-        results = self._results([step for plan in plans for step in plan if isinstance(step, Part)])
+        results = self._results(
+            [step for plan in plans for step in plan if isinstance(step, TablePart)]
+        )
         for plan in plans:
             for part in self._joined(plan, results):
                 self._rows += part.rows
                 yield part
 
-    def _name(self, part: Part, start: int) -> str:
+    def _name(self, part: TablePart, start: int) -> str:
         return part_name(part.content, start, self._reading.options)
 
-    def _plans(self) -> list[list[Part | CodedPart]]:
+    def _plans(self) -> list[list[TablePart | CodedPart]]:
         """For each file or frame, the parts that are read already, and then those that are not."""
         contents, listing = self._contents, self._contents.listing
         if self._cache:
@@ -126,7 +128,7 @@ class Gathering:
         wholes = [[FilePart.whole(file)] for file in contents.files]
         return each(self._cache.folder if self._cache else url, self._plan, wholes)
 
-    def _plan(self, parts: Sequence[Part]) -> list[Part | CodedPart]:
+    def _plan(self, parts: Sequence[TablePart]) -> list[TablePart | CodedPart]:
         def find(start: int) -> CodedPart | None:
             name = self._name(parts[0], start)
             if self._cache and parts[0].content and (found := self._cache.find(name)):
@@ -134,8 +136,8 @@ class Gathering:
                 return found
             return None
 
-        plan: list[Part | CodedPart] = []
-        waiting: dict[int, Part] = {}
+        plan: list[TablePart | CodedPart] = []
+        waiting: dict[int, TablePart] = {}
         start: int | None = 0
         while start is not None:
             if (step := find(start)) is None and not waiting:
@@ -146,7 +148,7 @@ class Gathering:
             start = plan[-1].span.stop
         return plan
 
-    def _results(self, parts: list[Part]) -> Iterator[CodedPart | None]:
+    def _results(self, parts: list[TablePart]) -> Iterator[CodedPart | None]:
         if len(parts) == 1:
             yield self._read_here(parts[0])
             return
@@ -171,7 +173,7 @@ class Gathering:
         for results in here.stream("read", _read_all, self._brief, tasks[done:]):
             yield from results
 
-    def _read_here(self, part: Part) -> CodedPart | None:
+    def _read_here(self, part: TablePart) -> CodedPart | None:
         (part,) = item.compute() if isinstance(item := _item([part]), Delayed) else item
         return _read(self._brief, part, self._show_rows)
 
@@ -179,7 +181,7 @@ class Gathering:
         self._progress.update("ingest", "read", self._rows + rows_of_part, None)
 
     def _joined(
-        self, plan: list[Part | CodedPart], results: Iterator[CodedPart | None]
+        self, plan: list[TablePart | CodedPart], results: Iterator[CodedPart | None]
     ) -> list[CodedPart]:
         """The parts of one file or frame, up to any fault."""
         joined: list[CodedPart] = []
@@ -188,7 +190,7 @@ class Gathering:
             coded = step if isinstance(step, CodedPart) else next(results)
             if ended:
                 continue
-            if isinstance(step, Part):
+            if isinstance(step, TablePart):
                 if coded and coded.fault and isinstance(step, FilePart) and step.span != WHOLE:
                     # The cut may have been within quotes. If not, this finds the row's number.
                     rest = Span(step.span.start, None, sum(part.rows for part in joined))

@@ -52,7 +52,7 @@ _READERS: dict[str, Callable[[TableFile, Reading], Iterator[Piece]]] = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class Part(ABC):
+class TablePart(ABC):
     content: str
     """Stands for all that the part is a span of; blank if nothing does."""
     span: Span = WHOLE
@@ -66,12 +66,12 @@ class Part(ABC):
         """Whether this process sees what `content` stands for."""
         return True
 
-    def split(self, options: TableOptions) -> list["Part"]:
+    def split(self, options: TableOptions) -> list["TablePart"]:
         return [self]
 
 
 @dataclass(frozen=True, kw_only=True)
-class FilePart(Part):
+class FilePart(TablePart):
     file: FileState
 
     @staticmethod
@@ -94,7 +94,7 @@ class FilePart(Part):
             return self.file.now().stamp == self.file.stamp
         return False
 
-    def split(self, options: TableOptions) -> list[Part]:
+    def split(self, options: TableOptions) -> list[TablePart]:
         """The cuts follow from the file alone, and not from the workers."""
         cuts: Sequence[int] = ()
         if self.size > PART_BYTES // _PACKING:
@@ -115,7 +115,7 @@ class FilePart(Part):
 
 
 @dataclass(frozen=True, kw_only=True)
-class DeltaPart(Part):
+class DeltaPart(TablePart):
     url: str
 
     def pieces(self, reading: Reading) -> Iterator[Piece]:
@@ -124,7 +124,7 @@ class DeltaPart(Part):
 
 
 @dataclass(frozen=True, kw_only=True)
-class FramePart(Part):
+class FramePart(TablePart):
     """Its span counts partitions, or slices of a pandas frame."""
 
     frame: Any
@@ -135,7 +135,7 @@ class FramePart(Part):
         return read_frame(self.frame, reading.columns.locate(self.header, "the dataframe"))
 
 
-def frame_parts(frame: Any, content: str, reading: Reading) -> list[Part]:
+def frame_parts(frame: Any, content: str, reading: Reading) -> list[TablePart]:
     frame = wanted_columns(frame, reading)
     if isinstance(frame, pd.DataFrame):
         slices = [frame.iloc[at : at + PART_ROWS] for at in range(0, len(frame) or 1, PART_ROWS)]
