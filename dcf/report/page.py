@@ -142,8 +142,8 @@ def write_report(results: Results) -> str:
     """Write report.html in the results' folder, and give its location."""
     view, facts = View(results), results._facts
     # The page shows these two higher up.
-    account = {**facts.account, "warnings": []}
-    account.pop("changes", None)
+    log = {**facts.account, "warnings": []}
+    log.pop("changes", None)
     page = _template().render(
         name=printable(redact(results.path).rsplit("/", 1)[-1]),
         summary=results._summary,
@@ -161,7 +161,7 @@ def write_report(results: Results) -> str:
         level=facts.level,
         heldout_table=scores.heldout_table(facts),
         tuning_table=_tuning_table(facts),
-        account=describe_log(account) if facts.account else [],
+        log=describe_log(log) if facts.account else [],
         settings=_settings(results),
     )
     url = results._url("report")
