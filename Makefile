@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 AT_FLOORS := build/floors/bin/pip install --quiet --no-compile --constraint build/floors/floors.txt
 
-.PHONY: demo install test test-floors lint benchmark reference
+.PHONY: demo install test test-quick test-floors lint benchmark reference
 
 demo: install
 	$(BIN)/dcf run pipelines/demo.toml
@@ -12,6 +12,10 @@ install: .venv/installed
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest -n 3 --dist loadfile --no-loadscope-reorder
+
+# The files that are marked quick: some of every package, in about a minute on two cores.
+test-quick: .venv/installed-dev
+	$(BIN)/python -m pytest -m quick -n 2 --dist loadfile --no-loadscope-reorder
 
 # The oldest release of each library that pyproject.toml allows, in an environment of its own.
 test-floors: build/floors/installed

@@ -9,6 +9,8 @@ import pytest
 
 import dcf
 
+pytestmark = pytest.mark.quick
+
 PACKAGE = Path(dcf.__file__).parent
 # A part may import those of earlier layers, and none beside it.
 BASICS = ["version", "core", "options"]
@@ -68,6 +70,12 @@ def test_imports_run_one_way(part):
 def test_the_tests_import_nothing_from_the_benchmarks():
     for path in Path(__file__).parent.rglob("*.py"):
         assert "benchmarks" not in {library for library, *_ in imports(path)}, path
+
+
+def test_every_folder_of_tests_has_some_that_are_quick():
+    files = [*Path(__file__).parent.glob("*/test_*.py")]
+    quick = {path.parent for path in files if "pytest.mark.quick" in path.read_text("utf-8")}
+    assert quick == {path.parent for path in files}
 
 
 def test_help_loads_nothing_heavy():

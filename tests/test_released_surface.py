@@ -6,6 +6,8 @@ import pytest
 
 from tests.fixtures import surface
 
+pytestmark = pytest.mark.quick
+
 RELEASED = {
     fact
     for path in (Path(__file__).parent / "fixtures").glob("surface-*.txt")

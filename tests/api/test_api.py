@@ -16,6 +16,8 @@ from dcf.api import keywords
 from dcf.options.method import POPULATION_ONLY
 from tests.tables import long_table
 
+pytestmark = pytest.mark.quick
+
 FUNCTIONS = [name for name in dcf.__all__ if inspect.isfunction(getattr(dcf, name))]
 
 

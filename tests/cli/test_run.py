@@ -9,6 +9,8 @@ import dcf
 from dcf.runs.status import status
 from tests.runs.harness import record, snapshot
 
+pytestmark = pytest.mark.quick
+
 BAD_TABLES = {
     "missing column": (lambda rows: rows.rename(columns={"outcome": "outcom"}), "outcom"),
     "repeated cell": (lambda rows: rows.iloc[[0, 1, 2, 1]], "--duplicates"),

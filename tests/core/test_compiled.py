@@ -8,6 +8,8 @@ import pytest
 
 from dcf.core import compiled
 
+pytestmark = pytest.mark.quick
+
 KERNEL = """
 from dcf.core.compiled import loop
 

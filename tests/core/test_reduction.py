@@ -1,8 +1,11 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from dcf.core.reduction import STACKED, add
+
+pytestmark = pytest.mark.quick
 
 
 @given(st.lists(st.lists(st.integers(-9, 9), min_size=1), min_size=2, max_size=6), st.data())

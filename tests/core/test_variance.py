@@ -9,6 +9,8 @@ from scipy import stats
 from dcf.core.reduction import add
 from dcf.core.variance import Groups, Moments, by_group, inflation, sandwich, totals_of
 
+pytestmark = pytest.mark.quick
+
 
 def test_a_mean_over_groups_has_students_test():
     values = np.random.default_rng(0).normal(0.3, size=12)

@@ -1,7 +1,11 @@
 """Checks as records: what they decide, and how they are put into words."""
 
+import pytest
+
 from dcf.effects import wording
 from dcf.effects.checks import Check, Verdict, reliable
+
+pytestmark = pytest.mark.quick
 
 LABELS = ["{control}", "b", "c", "d", "e", "f"]
 

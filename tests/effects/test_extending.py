@@ -14,6 +14,8 @@ from dcf.cli import commands
 from dcf.effects import designs, estimands
 from tests.loop import as_dataset
 
+pytestmark = pytest.mark.quick
+
 ESTIMAND = """
 import numpy as np
 

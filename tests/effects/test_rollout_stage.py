@@ -19,6 +19,8 @@ from tests.effects.rollouts import analyse, simulate
 from tests.effects.test_rollout import COVARIATES, messy
 from tests.loop import as_dataset
 
+pytestmark = pytest.mark.quick
+
 
 def rollout(outcome, arm, arms=2, control=0, **options):
     """The design's own part of the population store, even for a trial too poor to be recognised."""

@@ -13,7 +13,7 @@ from dcf.effects.population import analyse
 from tests.effects.plain import OneBlock, figures, question_of, regression
 from tests.trials import BASE, COVARIATE, HARD_TRIALS, TRIALS, arrays, lost_unevenly, on_a_covariate
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("error")]
 
 
 def holds(found, name, truth, arm=1):

@@ -11,6 +11,8 @@ from dcf.execution.backends import Threads
 from dcf.execution.executor import Executor
 from dcf.execution.tasks import Task
 
+pytestmark = pytest.mark.quick
+
 VALUES = np.random.default_rng(0).integers(-9, 10, (23, 3))
 
 

@@ -29,6 +29,8 @@ from tests.ingest.tables import (
     table_fingerprint,
 )
 
+pytestmark = pytest.mark.quick
+
 BODY = CLEAN.splitlines()[1:]
 TEXTS = {
     "clean": CLEAN,

@@ -17,6 +17,8 @@ from dcf.runs.inputs import StoreInput, identify
 from dcf.schema.trial import roles_of
 from tests.ingest.tables import assert_says, assert_trial, frame, read, refusal
 
+pytestmark = pytest.mark.quick
+
 NAN = np.nan
 ROLES = {
     "covariates": "age,mood",

@@ -8,6 +8,8 @@ import pytest
 
 from tests.ingest.tables import assert_says, assert_trial, frame, read, refusal
 
+pytestmark = pytest.mark.quick
+
 NAN = np.nan
 DAY = datetime(2024, 3, 14)
 MOMENT = datetime(2024, 3, 14, 13, 30)

@@ -6,7 +6,7 @@ from dcf.lowrank.posterior import COMMON_NOISE, Latent, WeightedOutcomes
 from dcf.lowrank.residuals import ResidualSpectrum
 from tests.layers import predicted
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("error")]
 
 
 def test_the_posterior_is_the_conditional_normal():

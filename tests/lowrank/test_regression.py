@@ -7,7 +7,7 @@ from scipy.stats import multivariate_normal
 
 from dcf.lowrank.regression import EVIDENCE, chosen_variance, solve_apart
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("error")]
 
 
 def covariance_of_outcomes(x, variances):

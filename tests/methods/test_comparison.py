@@ -9,6 +9,8 @@ from dcf.methods._heldout import TuningSample
 from dcf.neighbours.finder import Rule
 from tests import loop
 
+pytestmark = pytest.mark.quick
+
 
 def test_baselines_equal_a_plain_loop_and_least_squares():
     y, arm = loop.random_trial(0, units=25, times=30)

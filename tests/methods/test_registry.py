@@ -11,6 +11,8 @@ from dcf.core.state import Stored
 from dcf.methods._base import Answer, Estimator, Fitted, Reason
 from tests import loop
 
+pytestmark = pytest.mark.quick
+
 
 def _totals(units):
     seen = (units.block.treatment == np.arange(2)[:, None, None]) & ~np.isnan(units.block.outcome)

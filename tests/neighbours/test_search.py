@@ -11,6 +11,8 @@ from dcf.neighbours.distance import Histories, Metric, pairwise_distances
 from tests import loop
 from tests.neighbours.test_kernels import KINDS, routes, search_of  # noqa: F401
 
+pytestmark = pytest.mark.quick
+
 
 def distances(y, metric=Metric(), weight=None):  # noqa: B008
     rho = pairwise_distances(Histories(y, weight), Histories(y, weight), metric)

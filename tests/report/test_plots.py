@@ -12,7 +12,7 @@ from dcf.report import courses
 from dcf.report.view import Band
 from tests import loop
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("error::RuntimeWarning")]
 
 
 def drawn(plot, results, **options):

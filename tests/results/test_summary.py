@@ -14,6 +14,8 @@ from dcf.store.arrays import StoredArray
 from tests import loop
 from tests.tables import long_table, rollout_table
 
+pytestmark = pytest.mark.quick
+
 NUMBER = r"([-+]?[\d.]*\d)"
 
 

@@ -14,6 +14,8 @@ import dcf
 from tests import loop
 from tests.tables import rollout_table
 
+pytestmark = pytest.mark.quick
+
 
 def test_the_table_holds_what_was_planted(randomised, planted):
     table = randomised.table()

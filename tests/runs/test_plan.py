@@ -15,6 +15,8 @@ from dcf.stages.analysis import Analysis, Specification, options_of
 from dcf.stages.estimate import estimate
 from dcf.stages.sizing import PROCESS_BYTES
 
+pytestmark = pytest.mark.quick
+
 
 def peak_bytes(work):
     work()  # Compiling and importing are the process's, and not the task's.

@@ -5,6 +5,8 @@ from scipy import special, stats
 import dcf
 from tests.simulation.arrays import noise_of, simulate
 
+pytestmark = pytest.mark.quick
+
 
 def shared(**values):
     return simulate(**{"units": 2000, "times": 48, "surface": "shared", "policy": "coin"} | values)

@@ -7,6 +7,8 @@ from dcf.options.simulation import MAX_SEQUENCES, SimulationOptions
 from dcf.simulation.trial import prepare, simulate_rows
 from tests.simulation.arrays import noise_of, simulate
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize(
     "values",

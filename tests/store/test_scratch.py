@@ -8,6 +8,8 @@ from hypothesis.extra import numpy as arrays
 
 from dcf.store.scratch import load_sums, pack, save_sums, unpack
 
+pytestmark = pytest.mark.quick
+
 TYPES = arrays.scalar_dtypes() | arrays.unicode_string_dtypes(endianness="=")
 SHAPES = arrays.array_shapes(min_dims=0, min_side=0, max_side=3)
 ARRAYS = arrays.arrays(TYPES, SHAPES)

@@ -5,6 +5,8 @@ import pytest
 
 import dcf
 
+pytestmark = pytest.mark.quick
+
 SLOPES = 0.1, 0.7
 
 
