@@ -1,6 +1,6 @@
 """The release, and the version of what it writes to disk."""
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 FORMAT_VERSION = 3
 """Raise it whenever the last release would misread a folder, and add a fixture of the new one.
