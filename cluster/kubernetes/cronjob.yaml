@@ -22,7 +22,7 @@ spec:
           restartPolicy: Never
           containers:
             - name: dcf
-              image: dcf:0.2.0
+              image: dcf:0.3.0
               args:
                 - dcf
                 - run

@@ -10,7 +10,7 @@ spec:
     spec:
       containers:
         - name: scheduler
-          image: dcf:0.2.0
+          image: dcf:0.3.0
           args: [dask, scheduler]
           ports:
             - {name: tcp-comm, containerPort: 8786, protocol: TCP}
@@ -33,7 +33,7 @@ spec:
     spec:
       containers:
         - name: worker
-          image: dcf:0.2.0
+          image: dcf:0.3.0
           # The operator sets DASK_WORKER_NAME and DASK_SCHEDULER_ADDRESS.
           args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "1", --memory-limit, 2GB]
           envFrom:
