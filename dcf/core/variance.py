@@ -11,7 +11,7 @@ c = G/(G − 1) for G groups, or c = 1 with each score inflated by its own group
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -82,6 +82,11 @@ class Estimate(NamedTuple):
 UNKNOWN = Estimate.of(np.nan, np.nan, np.nan)
 
 
+def quotient(top: ArrayLike, bottom: np.ndarray) -> np.ndarray:
+    """top/bottom, and 0 where `bottom`, a count or a sum of weights, is not above 0."""
+    return np.divide(top, bottom, np.zeros(np.broadcast(top, bottom).shape), where=bottom > 0)
+
+
 def by_group(values: np.ndarray, group: np.ndarray, groups: int = 0) -> np.ndarray:
     """(rows, ...) `values` added up by their (rows,) `group`, to at least `groups` rows."""
     groups = max(groups, int(group.max(initial=-1)) + 1)
@@ -112,6 +117,19 @@ def sandwich(scores: np.ndarray, groups: float = np.inf) -> np.ndarray:
     return scores.T @ scores * small_sample(groups)
 
 
+def two_way(of_units: Any, of_times: Any, of_cells: Any) -> float:
+    """V(units) + V(times) − V(cells), from a mean's V under each grouping, and at least each.
+
+    It allows for dependence both within units and within times (Cameron, Gelbach and Miller 2011).
+    """
+    return np.max([of_units + of_times - of_cells, of_units, of_times, of_cells])
+
+
+def shrunk(own: np.ndarray, size: np.ndarray, common: Any, prior: int) -> np.ndarray:
+    """Variances from `size` outcomes each, as if `prior` more had shown the `common` one."""
+    return (size * own + prior * common) / (size + prior)
+
+
 class Groups(NamedTuple):
     """How a block's units fall into independent groups."""
 
@@ -129,14 +147,15 @@ class Groups(NamedTuple):
         count = self.count(width)
         return by_group(values, self.cluster % count, count)
 
-    def sums(self, columns: np.ndarray) -> Arrays:
-        """Of each unit's (units, k) totals, what `totals_of` needs, as sums that add over blocks.
+    def sums(self, *columns: np.ndarray) -> Arrays:
+        """Of k (units,) totals, what `totals_of` needs, as sums that add over blocks.
 
         A unit lies in one block, so its products can be taken there. A cluster's must wait.
         """
+        totals = np.column_stack(columns)
         if self.cluster is None:
-            return {"total": columns.sum(axis=0), "products": sandwich(columns)}
-        return {"by_cluster": self.by_cluster(columns)}
+            return {"total": totals.sum(axis=0), "products": sandwich(totals)}
+        return {"by_cluster": self.by_cluster(totals)}
 
 
 @dataclass(frozen=True)
@@ -216,17 +235,28 @@ class Moments(NamedTuple):
     """Σ w²·z"""
     total_squares: np.ndarray
     """Σ w²·z²"""
+    squares: np.ndarray
+    """Σ w·z²"""
 
     @staticmethod
     def of_groups(mass: np.ndarray, total: np.ndarray) -> "Moments":
         """From each group's (groups, ...) w and w·z."""
-        terms = mass > 0, mass, total, mass**2, mass * total, total**2
+        terms = mass > 0, mass, total, mass**2, mass * total, total**2, quotient(total**2, mass)
         return Moments(*(term.sum(axis=0) for term in terms))
+
+    def overall(self) -> "Moments":
+        """Those of one mean, over the groups of all the means."""
+        return Moments(*(sums.sum() for sums in self))
+
+    @property
+    def size(self) -> np.ndarray:
+        """The effective number of groups, (Σ w)²/Σ w²."""
+        return quotient(self.mass**2, self.mass_squares)
 
     def mean(self) -> tuple[np.ndarray, np.ndarray]:
         """m = Σ w·z/Σ w and its V, with s[g] = w·(z − m)/Σ w and Kish's G: `Statistic` in bulk."""
         with np.errstate(divide="ignore", invalid="ignore"):
             mean = self.total / self.mass
             squares = self.total_squares - 2 * mean * self.product + mean**2 * self.mass_squares
-            groups = np.where(self.groups > 1, self.mass**2 / self.mass_squares, 1)
+            groups = np.where(self.groups > 1, self.size, 1)
             return mean, np.maximum(squares, 0) / self.mass**2 * small_sample(groups)

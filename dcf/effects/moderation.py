@@ -7,17 +7,16 @@ weight W = p̃/p and the row X = [Z, (1(A = a) − p̃)·S for each arm a but th
     ratio:       Σ W·X·(Y·exp(−A·S'β) − exp(Z'α)) = 0       EMEE; Qian et al. 2021
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from dcf.core.cells import EstimatedUnits
-from dcf.core.covariates import Term, terms_of
+from dcf.core.covariates import terms_of
 from dcf.core.reduction import STACKED, Passes, Reduction, Sums
 from dcf.core.trial import Block, Units
-from dcf.core.variance import MOST_GROUPS, Estimate, Groups, sandwich
+from dcf.core.variance import MOST_GROUPS, Estimate, Groups, quotient, sandwich
 from dcf.effects.checks import Check
 from dcf.effects.designs import Design, WeightedCells
 from dcf.effects.estimands import Variable, named
@@ -48,51 +47,44 @@ _MOST_STEPS = 25
 
 def _one_for_each_arm(cells: WeightedCells, arms: int) -> WeightedCells:
     """(units, arms) cells with ΣW and ΣW·Y/ΣW, which give the same sums if X is the arm alone."""
-    mass, total = (
-        by_arm(cells.given, x, arms)[0].T for x in (cells.weight, cells.weight * cells.outcome)
-    )
-    return WeightedCells(
-        np.where(mass > 0, np.arange(arms), -1), total / np.where(mass > 0, mass, 1), mass
-    )
+    mass, _ = by_arm(cells.given, cells.weight, arms)
+    total, _ = by_arm(cells.given, cells.weight * cells.outcome, arms)
+    return WeightedCells(np.where(mass.T > 0, np.arange(arms), -1), quotient(total, mass).T, mass.T)
 
 
-@dataclass(frozen=True)
 class Equations:
-    moderators: Sequence[Term]
-    covariates: Sequence[Term]
-    arms: int
-    control: int
-    ratio: bool
-    units: int
-    clusters: int = 0
+    """Their terms are standardised on a `sample` of the trial."""
 
-    @property
-    def nuisance(self) -> int:
+    def __init__(self, design: Design, sample: Block, ratio: bool) -> None:
+        question, roles = design.question, design.question.roles
+        self.design, self.question, self.ratio = design, question, ratio
+        moderating = {feature.name for feature in roles.moderators}
+        self.moderators = terms_of(roles.moderators, sample)
+        self.covariates = terms_of(
+            (f for f in roles.covariates if f.name not in moderating), sample
+        )
+        self.nuisance = 1 + len(self.moderators) + len(self.covariates)
         """The columns of Z."""
-        return 1 + len(self.moderators) + len(self.covariates)
-
-    @property
-    def columns(self) -> int:
-        return self.nuisance + (self.arms - 1) * (1 + len(self.moderators))
-
-    @property
-    def _few_groups(self) -> bool:
+        self.columns = self.nuisance + len(question.others) * (1 + len(self.moderators))
+        groups = question.clusters or question.units
+        self.few_groups = groups <= min(MOST_GROUPS, _MOST_LEVERAGE_VALUES / self.columns**2)
         """Whether each group's leverage is allowed for. Among more it is mostly under 0.1%."""
-        groups = self.clusters or self.units
-        return groups <= MOST_GROUPS and groups * self.columns**2 <= _MOST_LEVERAGE_VALUES
 
-    def _by_unit(
+    def by_unit(
         self, block: Block, cells: WeightedCells, theta: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        """Each unit's sum u of the terms, its Jacobian, and that through the residual alone."""
+        """Each unit's sum u of the terms, its Jacobian, and that through the residual alone.
+
+        They are (units, columns), and twice (units, columns, columns). S and X are built as (units,
+        their columns, times).
+        """
         s = np.stack([np.ones(cells.given.shape), *(m.values(block) for m in self.moderators)], 1)
         used = (cells.given >= 0) & ~np.isnan(s).any(axis=1)
         s = np.nan_to_num(s, copy=False)
         # A covariate only adds precision, so its mean may stand in where it is missing.
         z = [s, *(np.nan_to_num(term.values(block))[:, None] for term in self.covariates)]
-        others = [arm for arm in range(self.arms) if arm != self.control]
-        treated = [np.where(cells.given == arm, 1.0, 0.0)[:, None] for arm in others]
-        x = np.concatenate([*z, *((a - 1 / self.arms) * s for a in treated)], axis=1)
+        treated = [np.where(cells.given == arm, 1.0, 0.0)[:, None] for arm in self.question.others]
+        x = np.concatenate([*z, *((a - 1 / self.question.arms) * s for a in treated)], axis=1)
         weighted = x * np.where(used, cells.weight, 0.0)[:, None]
         outcome, split = np.where(used, cells.outcome, 0.0), self.nuisance
         if self.ratio:
@@ -108,36 +100,42 @@ class Equations:
             partial = whole
         return (weighted @ residual[:, :, None])[:, :, 0], whole, partial
 
-    def block_sums(self, block: Block, cells: WeightedCells, theta: np.ndarray) -> Sums:
-        """The Jacobian, and the groups' terms as far as `_newton_step` needs them apart."""
-        if not self.moderators and not self.covariates:
-            cells = _one_for_each_arm(cells, self.arms)
-        rows = max(1, _ROW_VALUES // (max(cells.given.shape[1], self.columns) * self.columns))
-        scores, partials, jacobian = [], [], np.zeros((self.columns, self.columns))
-        for start in range(0, len(block), rows):
-            part = slice(start, start + rows)
-            u, whole, partial = self._by_unit(
-                block.take(part), WeightedCells(*(x[part] for x in cells)), theta
-            )
-            scores.append(u)
-            jacobian += whole.sum(axis=0)
-            if self._few_groups:
-                partials.append(partial)
-        u, groups = np.concatenate(scores), Groups(block.cluster, self.clusters)
-        known = np.ones(cells.given.shape, bool)
-        for term in self.moderators:
-            known &= ~np.isnan(term.values(block))
-        used = (cells.given >= 0) & (cells.weight > 0)
-        sums: Sums = {"jacobian": jacobian, "lacking": (used & ~known).sum()}
-        present = np.where((used & known).any(axis=1), 1.0, 0.0)
-        by_unit = {"scores": u, "present": present}
-        if self._few_groups:
-            by_unit["partial"] = np.concatenate(partials)
-        if block.cluster is not None:
-            return sums | {name: groups.by_cluster(values) for name, values in by_unit.items()}
-        if self._few_groups:
-            return sums | {STACKED: by_unit}
-        return sums | groups.sums(u) | {"groups": present.sum()}
+
+def _block_sums(estimated: EstimatedUnits, equations: Equations, theta: np.ndarray) -> Sums:
+    """The Jacobian at θ, and the groups' terms as far as `_newton_step` needs them apart."""
+    block, cells = (
+        estimated.units.block,
+        equations.design.weighted_cells(estimated, equations.ratio),
+    )
+    if block.weight is not None:
+        cells = cells._replace(weight=cells.weight * block.weight)
+    if not equations.moderators and not equations.covariates:
+        cells = _one_for_each_arm(cells, equations.question.arms)
+    rows = max(1, _ROW_VALUES // (max(cells.given.shape[1], equations.columns) * equations.columns))
+    scores, partials, jacobian = [], [], np.zeros((equations.columns, equations.columns))
+    for start in range(0, len(block), rows):
+        part = slice(start, start + rows)
+        of_part = WeightedCells(*(x[part] for x in cells))
+        u, whole, partial = equations.by_unit(block.take(part), of_part, theta)
+        scores.append(u)
+        jacobian += whole.sum(axis=0)
+        if equations.few_groups:
+            partials.append(partial)
+    u, groups = np.concatenate(scores), Groups(block.cluster, equations.question.clusters)
+    known = np.ones(cells.given.shape, bool)
+    for term in equations.moderators:
+        known &= ~np.isnan(term.values(block))
+    used = (cells.given >= 0) & (cells.weight > 0)
+    sums: Sums = {"jacobian": jacobian, "lacking": (used & ~known).sum()}
+    present = np.where((used & known).any(axis=1), 1.0, 0.0)
+    by_unit = {"scores": u, "present": present}
+    if equations.few_groups:
+        by_unit["partial"] = np.concatenate(partials)
+    if block.cluster is not None:
+        return sums | {name: groups.by_cluster(values) for name, values in by_unit.items()}
+    if equations.few_groups:
+        return sums | {STACKED: by_unit}
+    return sums | groups.sums(u) | {"groups": present.sum()}
 
 
 def _identified(jacobian: np.ndarray) -> np.ndarray:
@@ -207,13 +205,10 @@ def _newton_step(sums: Sums, theta: np.ndarray, ratio: bool) -> Root:
     return Root(updated, covariance, groups, identified, moving, lone, int(sums["lacking"]))
 
 
-def solve(
-    equations: Equations, sums_at: Callable[[int, np.ndarray], Sums], start: np.ndarray
-) -> Root:
-    """Newton's method from `start`. `sums_at(step, θ)` gives the combined `block_sums`."""
+def solve(equations: Equations, sums_at: Callable[..., Sums], theta: np.ndarray) -> Root:
+    """Newton's method from this θ. `sums_at(step, θ)` gives the added `_block_sums`."""
     # On the log scale the baseline of a level without events falls for ever, which does no harm.
     watched = slice(equations.nuisance if equations.ratio else 0, None)
-    theta = start
     for step in range(_MOST_STEPS):
         found = _newton_step(sums_at(step, theta), theta, equations.ratio)
         dropped, theta = (theta != 0) & ~found.identified, found.theta
@@ -227,8 +222,8 @@ def coefficients(equations: Equations, found: Root) -> Estimate:
     terms, size = equations.moderators, 1 + len(equations.moderators)
     restore = np.diag([1.0, *(1 / term.scale for term in terms)])
     restore[0, 1:] = [-term.mean / term.scale for term in terms]
-    value, variance = np.zeros((2, equations.arms, size))
-    for index, arm in enumerate(a for a in range(equations.arms) if a != equations.control):
+    value, variance = np.zeros((2, equations.question.arms, size))
+    for index, arm in enumerate(equations.question.others):
         part = slice(equations.nuisance + index * size, equations.nuisance + (index + 1) * size)
         known = found.identified[part] & ~found.moving[part]
         value[arm] = np.where(known, restore @ found.theta[part], np.nan)
@@ -237,90 +232,53 @@ def coefficients(equations: Equations, found: Root) -> Estimate:
     return Estimate.of(value, variance, found.groups - found.identified.sum())
 
 
-@dataclass(frozen=True)
-class NewtonStep:
-    """The equations at one θ."""
-
-    design: Design
-    equations: Equations
-    theta: np.ndarray
-
-    def sums(self, block: EstimatedUnits) -> Sums:
-        cells, sampling = (
-            self.design.weighted_cells(block, self.equations.ratio),
-            block.units.block.weight,
-        )
-        if sampling is not None:
-            cells = cells._replace(weight=cells.weight * sampling)
-        return self.equations.block_sums(block.units.block, cells, self.theta)
-
-
-def _step_sums(block: EstimatedUnits, step: NewtonStep) -> Sums:
-    return step.sums(block)
-
-
 class Moderators:
-    """Their fit, a pass for each step. The `first_step`, if any, rides on the population's pass.
+    """Their fit, a pass for each step. The first, from `theta`, rides on the population's pass.
 
     In a randomised trial it starts from the sample's root, which is the trial's if the sample is
     the whole trial, and else about one step from it.
     """
 
-    def __init__(self, design: Design, sample: Units) -> None:
-        question, roles = design.question, design.question.roles
-        self.design = design
-        self.ratio = question.options.scale == "ratio" and not design.on_treated
-        self.first_step: NewtonStep | None = None
+    def __init__(self, design: Design, sample: Units, ratio: bool) -> None:
+        question = design.question
+        self.equations = equations = Equations(design, sample.block, ratio)
+        self.theta = np.zeros(equations.columns)
+        if ratio and question.centre > 0:
+            self.theta[0] = np.log(question.centre)
         self._root: Root | None = None
-        if not (design.randomised or roles.moderators or self.ratio):
-            return
-
-        moderating = {feature.name for feature in roles.moderators}
-        self.equations = equations = Equations(
-            terms_of(roles.moderators, sample.block),
-            terms_of((f for f in roles.covariates if f.name not in moderating), sample.block),
-            question.arms,
-            question.control,
-            self.ratio,
-            question.units,
-            question.clusters,
-        )
-        theta = np.zeros(equations.columns)
-        if self.ratio and question.centre > 0:
-            theta[0] = np.log(question.centre)
-        self.first_step = start = NewtonStep(design, equations, theta)
         if design.randomised and not design.reads:
             block = EstimatedUnits(sample, {})
-            root = solve(equations, lambda _, at: replace(start, theta=at).sums(block), theta)
+            root = solve(
+                equations, lambda _, theta: _block_sums(block, equations, theta), self.theta
+            )
             if len(sample.ids) == question.units:
-                self._root, self.first_step = root, None
+                self._root = root
             elif not root.moving.any():
-                self.first_step = replace(start, theta=root.theta)
+                self.theta = root.theta
 
-    def _solved(self, first: NewtonStep, first_sums: Sums, passes: Passes) -> Root:
-        def sums_at(number: int, theta: np.ndarray) -> Sums:
-            if not number:
-                return first_sums
-            reduction: Reduction[Sums] = Reduction(f"moderators {number}", _step_sums)
-            return passes.reduce(reduction, replace(first, theta=theta), cells=self.design.reads)
-
-        return solve(self.equations, sums_at, first.theta)
+    def chunk(self, block: EstimatedUnits) -> Sums:
+        """A block's sums for the first step, if one is needed."""
+        return {} if self._root else _block_sums(block, self.equations, self.theta)
 
     def findings(self, first_sums: Sums, trial: TrialSums, passes: Passes) -> Findings:
-        """`first_sums` are the whole trial's of the `first_step`."""
-        first, question = self.first_step, self.design.question
-        root = self._root if first is None else self._solved(first, first_sums, passes)
-        if root is None:
-            return Findings()
-        terms = ["intercept", *(term.name for term in self.equations.moderators)]
-        found = coefficients(self.equations, root)
-        # They allow for what the effect's own interval does; a shared error is the intercept's.
-        arms = [trial.arm(arm) for arm in range(question.arms)]
-        shared = np.zeros(found.value.shape)
-        shared[:, 0] = [arm.shared_variance for arm in arms]
-        found = found.scaled(np.array([[arm.widening] for arm in arms])).with_added(shared)
+        """`first_sums` are the added `chunk`s."""
+        equations, design, question = self.equations, trial.design, trial.question
 
-        has_effect = np.isfinite(trial.variables["effect"]) | self.design.on_treated
+        def sums_at(step: int, theta: np.ndarray) -> Sums:
+            if not step:
+                return first_sums
+            reduction: Reduction[Sums] = Reduction(f"moderators {step}", _block_sums)
+            return passes.reduce(reduction, equations, theta, cells=design.reads)
+
+        root = self._root or solve(equations, sums_at, self.theta)
+        terms = ["intercept", *(term.name for term in equations.moderators)]
+        # They allow for what the effect's own interval does; a shared error is the intercept's.
+        widening, shared = np.ones((question.arms, 1)), np.zeros((question.arms, len(terms)))
+        for arm in map(trial.arm, question.others):
+            widening[arm.number], shared[arm.number, 0] = arm.widening, arm.shared_variance
+        found = coefficients(equations, root).scaled(widening).with_added(shared)
+
+        has_effect = np.isfinite(trial.variables["effect"]) | design.on_treated
         lacking = np.isnan(found.value[has_effect]).any(axis=0)
         checks = self._checks(root, len(terms), [terms[k] for k in np.flatnonzero(lacking)])
         return Findings(
@@ -336,7 +294,7 @@ class Moderators:
             yield Check("moderators.aliased", {"terms": unknown})
         columns = int(root.identified.sum())
         if terms > 1 and 0 < root.groups <= columns:
-            group = "cluster" if self.design.question.clusters else "unit"
+            group = "cluster" if self.equations.question.clusters else "unit"
             figures = {"columns": columns, "groups": root.groups, "group": group}
             yield Check("moderators.too_many", figures)
         if root.lacking:

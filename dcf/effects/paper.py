@@ -11,10 +11,10 @@ import numpy as np
 from dcf.core.cells import Source
 from dcf.core.draws import cell_draws, stream_key
 from dcf.core.reduction import STACKED, Sums
-from dcf.core.variance import UNKNOWN, Estimate, Moments
+from dcf.core.variance import UNKNOWN, Estimate
 from dcf.effects import two_way
 from dcf.effects.checks import Check, Verdict
-from dcf.effects.totals import ArmSums, ScoredBlock, TrialSums
+from dcf.effects.totals import ArmSums, Lines, ScoredBlock, TrialSums
 from dcf.effects.two_way import Means
 
 _CLEAR_DISTANCE = 0.01
@@ -58,10 +58,8 @@ def completed_sums(scored: ScoredBlock, arm: int, against_control: bool) -> Sums
 def means(sums: Sums, arm: ArmSums, weighted: Estimate, against_control: bool) -> Means:
     """From the added `completed_sums`. `weighted` is the same overall mean, of the scores."""
     design, question = arm.trial.design, arm.trial.question
-    alpha, gaps = (
-        question.options.alpha,
-        [question.gap[arm.number], -question.gap[question.control]],
-    )
+    alpha = question.options.alpha
+    gaps = question.gap[arm.number], -question.gap[question.control]
     found = two_way.estimates(sums, gaps, over_times=design.interval != "units")
     if not against_control:
         found = Means(*(level.shifted(question.centre) for level in found))
@@ -78,10 +76,11 @@ def means(sums: Sums, arm: ArmSums, weighted: Estimate, against_control: bool) -
     return Means(overall, by_unit, by_time)
 
 
-def _with_clusters(by_time: Estimate, lines: Sums) -> Estimate:
+def _with_clusters(by_time: Estimate, scores: Lines) -> Estimate:
     """Means that took units as independent, with the variance that clusters add to the scores'."""
-    clusters = Moments.of_groups(*lines["by_cluster"])
-    added = np.fmax(clusters.mean()[1] - Moments(*lines["by_time"]).mean()[1], 0)
+    clusters = scores.grouped_by_time
+    (_, of_clusters), (_, of_cells) = clusters.mean(), scores.by_time.mean()
+    added = np.fmax(of_clusters - of_cells, 0)
     freedom = np.minimum(by_time.freedom, clusters.groups - 1)
     return Estimate.of(by_time.value, by_time.se**2 + added, freedom)
 

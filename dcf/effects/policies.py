@@ -15,7 +15,7 @@ import numpy as np
 from dcf.core.cells import FALLBACKS, EstimatedUnits
 from dcf.core.reduction import Arrays, Reduction, Sums
 from dcf.core.trial import Block, Donors, Units
-from dcf.core.variance import Estimate
+from dcf.core.variance import Estimate, quotient
 from dcf.effects import two_way
 from dcf.effects.scores import at_arm_given, augmented
 from dcf.neighbours.finder import Finder
@@ -197,9 +197,7 @@ class Overlap:
     @property
     def scale(self) -> np.ndarray:
         """(arms,) the factor that makes an arm's weights add up to what they stand for."""
-        return np.divide(
-            self.unseen, self.weight, np.zeros(len(self.weight)), where=self.weight > 0
-        )
+        return quotient(self.unseen, self.weight)
 
     @property
     def effective_outcomes(self) -> np.ndarray:

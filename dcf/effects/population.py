@@ -1,6 +1,6 @@
 """The population's analysis in order: recognise the design, score every block, and estimate."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +14,7 @@ from dcf.effects import designs, estimands, moderation, support
 from dcf.effects.checks import Check, reliable
 from dcf.effects.designs import Design
 from dcf.effects.estimands import PLAIN, Estimand, Variable
+from dcf.effects.moderation import Moderators
 from dcf.effects.question import Findings, Question, first_pass
 from dcf.effects.totals import ScoredBlock, TrialSums
 
@@ -45,20 +46,24 @@ def analyse(passes: Passes, question: Question) -> Findings:
             "outcomes analysed are negative. Use --scale difference."
         )
     question = _settled(question, sample.block)
-    design = designs.recognise(question, counts, sample, passes)
+    fitted = (kind.recognise(question, counts, sample, passes) for kind in designs.registered())
+    design = next(filter(None, fitted))
     wanted = [each for kind in estimands.registered() if (each := kind(design)).applies()]
-    moderators = moderation.Moderators(design, sample)
+    ratio, moderators = question.options.scale == "ratio" and not design.on_treated, None
+    if design.randomised or question.roles.moderators or ratio:
+        moderators = Moderators(design, sample, ratio)
 
     reads = [*dict.fromkeys([*support.READS, *design.reads, *design.diagnosis_reads])]
     reduction: Reduction[Sums] = Reduction("population", _block_sums)
-    sums = passes.reduce(reduction, design, wanted, moderators.first_step, cells=reads)
+    sums = passes.reduce(reduction, design, wanted, moderators, cells=reads)
     trial = TrialSums(sums["common"], design)
     labels = {name: values for each in wanted for name, values in each.labels().items()}
     _estimate(trial, wanted, sums.get("estimands", {}), labels)
 
-    found = Findings(trial.variables, support.LABELS | labels, _attrs(trial, moderators.ratio))
+    found = Findings(trial.variables, support.LABELS | labels, _attrs(trial, ratio))
     found.include(design.findings(trial))
-    found.include(moderators.findings(sums.get("moderators", {}), trial, passes))
+    if moderators:
+        found.include(moderators.findings(sums.get("moderators", {}), trial, passes))
     modelled = question.paper_average or not design.randomised
     found.checks += [*support.checks(found.variables, question.control, modelled), *_groups(design)]
     found.variables["reliable"] = reliable(found.checks, "effect", question.arms)
@@ -72,20 +77,16 @@ def _settled(question: Question, sample: Block) -> Question:
 
 
 def _block_sums(
-    block: EstimatedUnits,
-    design: Design,
-    wanted: Sequence[Estimand],
-    step: moderation.NewtonStep | None,
+    block: EstimatedUnits, design: Design, wanted: list[Estimand], moderators: Moderators | None
 ) -> Sums:
     rows = max(1, _RUN_CELLS // len(design.question.time))
-    runs = (
-        block.take(slice(start, start + rows)) for start in range(0, len(block.units.ids), rows)
-    )
-    sums = add(_run_sums(ScoredBlock(run, design), wanted) for run in runs)
-    return sums if step is None else sums | {"moderators": step.sums(block)}
+    starts = range(0, len(block.units.ids), rows)
+    runs = (ScoredBlock(block.take(slice(start, start + rows)), design) for start in starts)
+    sums = add(_run_sums(scored, wanted) for scored in runs)
+    return sums | {"moderators": moderators.chunk(block) if moderators else {}}
 
 
-def _run_sums(scored: ScoredBlock, wanted: Sequence[Estimand]) -> Sums:
+def _run_sums(scored: ScoredBlock, wanted: list[Estimand]) -> Sums:
     question, own = scored.question, {}
     for estimand in wanted:
         arms = question.others if estimand.compares else range(question.arms)
@@ -93,7 +94,7 @@ def _run_sums(scored: ScoredBlock, wanted: Sequence[Estimand]) -> Sums:
     return {"common": scored.sums(), "estimands": own}
 
 
-def _estimate(trial: TrialSums, wanted: Sequence[Estimand], sums: Sums, labels: Arrays) -> None:
+def _estimate(trial: TrialSums, wanted: list[Estimand], sums: Sums, labels: Arrays) -> None:
     """Fill in the trial's `variables`, an arm at a time, so that few arrays over units are held."""
     question, variables = trial.question, trial.variables
     sizes = {"unit": question.units, "time": len(question.time)}
@@ -110,8 +111,8 @@ def _estimate(trial: TrialSums, wanted: Sequence[Estimand], sums: Sums, labels: 
                 found = estimand.finalise(sums.get(estimand.name, {}).get(arm.number, {}), arm)
             for name in [*found]:
                 variables[name][arm.number] = found.pop(name)
-        if arm.contrasts and not trial.design.completed:
-            variables["effect_cells"][arm.number] = arm.contrasts["by_time"][0].sum()
+        if arm.number != question.control and not trial.design.completed:
+            variables["effect_cells"][arm.number] = arm.contrasts.by_time.groups.sum()
 
 
 def _against_itself(estimand: Estimand, trial: TrialSums) -> Arrays:

@@ -87,22 +87,22 @@ class Findings:
 class Assignment:
     """How the arms fell, in counts of available cells over the whole trial."""
 
-    available: np.ndarray
+    available: int
     seen_by_time: np.ndarray
     """(arms, times) cells with an outcome."""
     of_seen_units: np.ndarray
     """(arms,) all cells of the units that have an outcome in the arm."""
-    departures: np.ndarray
+    departures: int
     """Cells in another arm, whose unit was last in the control arm; `returns` are the reverse."""
-    returns: np.ndarray
-    stays: np.ndarray
+    returns: int
+    stays: int
     """Cells in another arm, whose unit was not last in the control arm either."""
-    never_treated: np.ndarray
+    never_treated: int
     """All cells of the units that never leave the control arm."""
-    treated: np.ndarray
-    treated_with_control: np.ndarray
+    treated: int
+    treated_with_control: int
     """Those treated cells whose unit has a control cell too."""
-    negative: np.ndarray
+    negative: int
     """Outcomes below 0."""
 
     @staticmethod
@@ -126,13 +126,13 @@ class Assignment:
             available=cells.sum(),
             seen_by_time=seen_by_time,
             of_seen_units=of_seen_units,
-            departures=np.array(np.count_nonzero(follows & ~before & after)),
-            returns=np.array(np.count_nonzero(follows & before & ~after)),
-            stays=np.array(np.count_nonzero(follows & before & after)),
+            departures=int(np.count_nonzero(follows & ~before & after)),
+            returns=int(np.count_nonzero(follows & before & ~after)),
+            stays=int(np.count_nonzero(follows & before & after)),
             never_treated=cells[controls == cells].sum(),
             treated=(cells - controls).sum(),
             treated_with_control=(cells - controls)[controls > 0].sum(),
-            negative=np.array(np.count_nonzero((block.outcome < 0) & available)),
+            negative=int(np.count_nonzero((block.outcome < 0) & available)),
         )
 
 
@@ -144,13 +144,9 @@ def _count_and_pick(units: Units, question: Question, chosen: np.ndarray) -> Sum
     }
 
 
-def _counts_and_sample(sums: Sums) -> tuple[Assignment, Units]:
-    sample = Units(sums[STACKED]["ids"], Block(**sums[STACKED]["block"]))
-    return Assignment(**sums["counts"]), sample.take(np.argsort(sample.ids))
-
-
 def first_pass(passes: Passes, question: Question) -> tuple[Assignment, Units]:
     """The whole trial's counts, and a random sample of its units in the order of their labels."""
     chosen = passes.shuffled("forecast")[: sample_size(len(question.time), SAMPLE_CELLS)]
-    reduction = Reduction("design", _count_and_pick, finalise=_counts_and_sample)
-    return passes.reduce(reduction, question, passes.ids[chosen])
+    sums: Sums = passes.reduce(Reduction("design", _count_and_pick), question, passes.ids[chosen])
+    sample = Units(sums[STACKED]["ids"], Block(**sums[STACKED]["block"]))
+    return Assignment(**sums["counts"]), sample.take(np.argsort(sample.ids))

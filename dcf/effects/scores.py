@@ -12,10 +12,14 @@ longer than adding them up. The loops tell a number from NaN by x == x, which co
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from dcf.core.compiled import loop
+from dcf.core.variance import Moments
+
+_MOMENTS = len(Moments._fields)
 
 
 def _places(given: np.ndarray) -> np.ndarray:
@@ -61,8 +65,8 @@ class Scores:
     """Y − f for the arm given; 0 where `given` is −1."""
     weight: np.ndarray
     """1/p for the arm given; 0 where `given` is −1."""
-    odds: Callable[[int], np.ndarray]
-    """For an arm, the weight with which a control cell stands for that arm's cells."""
+    odds: Callable[[int], np.ndarray] | None = None
+    """For an arm, the weight with which a control cell stands for that arm's cells, if known."""
     within_units: "Scores | None" = None
     """The scores for each unit's own estimands, if they are not these."""
 
@@ -85,24 +89,31 @@ def _add_moments(
         for t in range(z.shape[1]):
             w, wz = weight[i, t], weight[i, t] * z[i, t]
             if w > 0 and wz == wz:
-                terms = (1.0, w, wz, w * w, w * wz, wz * wz)
-                for k in range(6):
+                terms = (1.0, w, wz, w * w, w * wz, wz * wz, wz * z[i, t])
+                for k in range(_MOMENTS):
                     by_unit[i, k] += terms[k]
                     by_time[t, k] += terms[k]
-                by_unit[i, 6] += w * time[t]
-                by_unit[i, 7] += w * time[t] * time[t]
-                by_unit[i, 8] += wz * time[t]
+                by_unit[i, _MOMENTS] += w * time[t]
+                by_unit[i, _MOMENTS + 1] += w * time[t] * time[t]
+                by_unit[i, _MOMENTS + 2] += wz * time[t]
 
 
-def moments(z: np.ndarray, weight: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of (units, times) values z that are not NaN, with weights w above 0, at (times,) times t.
+class Tally(NamedTuple):
+    """Values z with weights w, added up along each unit and each time."""
 
-    Returns (9, units) and (6, times): the `variance.Moments` of the cells along each line, and for
-    units then Σwt, Σwt² and Σwzt.
-    """
-    by_unit, by_time = np.zeros((len(z), 9)), np.zeros((len(time), 6))
-    _add_moments(z, weight, time, by_unit, by_time)
-    return by_unit.T, by_time.T
+    values: np.ndarray
+    """(units, times) z; NaN where there is none."""
+    by_unit: Moments
+    by_time: Moments
+    with_time: np.ndarray
+    """(3, units) Σ w·t, Σ w·t² and Σ w·z·t, for a regression on the time t."""
+
+    @staticmethod
+    def of(z: np.ndarray, weight: np.ndarray, time: np.ndarray) -> "Tally":
+        """Over the cells whose (units, times) weight is above 0, at the (times,) times."""
+        by_unit, by_time = np.zeros((len(z), _MOMENTS + 3)), np.zeros((len(time), _MOMENTS))
+        _add_moments(z, weight, time, by_unit, by_time)
+        return Tally(z, Moments(*by_unit.T[:_MOMENTS]), Moments(*by_time.T), by_unit.T[_MOMENTS:])
 
 
 @loop

@@ -4,10 +4,10 @@ Here w is a cell's sampling weight, ψ its score less the outcomes' centre, and 
 ψ[arm] − ψ[control]. A line is the cells of one unit, or of one time.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,18 +15,10 @@ from dcf.core.cells import EstimatedUnits
 from dcf.core.reduction import STACKED, Arrays, Sums, T
 from dcf.core.variance import Estimate, Groups, Moments, Statistic, totals_of
 from dcf.effects import support
-from dcf.effects.scores import by_arm, moments
+from dcf.effects.scores import Tally, by_arm
 
 if TYPE_CHECKING:
     from dcf.effects.designs import Design
-
-
-class Tallied(NamedTuple):
-    """(units, times) values, NaN where there is none, with their `scores.moments`."""
-
-    values: np.ndarray
-    by_unit: np.ndarray
-    by_time: np.ndarray
 
 
 class ScoredBlock:
@@ -47,8 +39,8 @@ class ScoredBlock:
         """(arms, units) and (arms, times) sums over each arm's outcomes."""
         return by_arm(self.given, values, self.question.arms)
 
-    def tally(self, values: np.ndarray) -> Tallied:
-        return Tallied(values, *moments(values, self.sampling, self.question.time))
+    def tally(self, values: np.ndarray) -> Tally:
+        return Tally.of(values, self.sampling, self.question.time)
 
     def once(self, function: Callable[["ScoredBlock", int], T], arm: int) -> T:
         """`function(self, arm)`, computed for the first estimand that asks."""
@@ -56,17 +48,11 @@ class ScoredBlock:
             self._computed[function, arm] = function(self, arm)
         return self._computed[function, arm]
 
-    def _contrast(self, arm: int) -> Tallied:
+    def _contrast(self, arm: int) -> Tally:
         return self.tally(self.scores.values[arm] - self.scores.values[self.question.control])
 
-    def contrast(self, arm: int) -> Tallied:
+    def contrast(self, arm: int) -> Tally:
         return self.once(ScoredBlock._contrast, arm)
-
-    @cached_property
-    def above_control(self) -> list[np.ndarray]:
-        """(arms, units) Σ w and Σ w·(Y − f[control]) over each arm's outcomes."""
-        above = (self.block.outcome - self.scores.prediction[self.question.control]) * self.sampling
-        return [self.by_arm(x)[0] for x in (np.where(np.isnan(above), 0.0, self.sampling), above)]
 
     def _by_cluster(self, values: np.ndarray) -> np.ndarray:
         """(2, clusters, times) Σ w and Σ w·values."""
@@ -74,10 +60,9 @@ class ScoredBlock:
         known = [np.where(np.isnan(values), 0.0, part) for part in parts]
         return np.array([self.groups.by_cluster(part, 2 * values.shape[1]) for part in known])
 
-    def _lines(self, tallied: Tallied, within_units: np.ndarray | None, seen: np.ndarray) -> Sums:
-        """`seen` is (units,) outcomes in the arm that has fewest."""
-        of_units = tallied if within_units is None else self.tally(within_units)
-        by_unit = Moments(*of_units.by_unit[: len(Moments._fields)])
+    def _lines(self, tally: Tally, within_units: np.ndarray | None, seen: np.ndarray) -> Sums:
+        """What `Lines` reads. `seen` is (units,) outcomes in the arm that has fewest."""
+        by_unit = (tally if within_units is None else self.tally(within_units)).by_unit
         mean, variance = by_unit.mean()
         units = {
             "mean": mean,
@@ -86,20 +71,14 @@ class ScoredBlock:
             "count": by_unit.groups.astype(np.int32),
             "support": seen.astype(np.int32),
         }
-        sums = {STACKED: units, "by_time": tallied.by_time}
+        sums = {STACKED: units, "by_time": np.array(tally.by_time)}
         if self.block.cluster is not None:
-            sums["by_cluster"] = self._by_cluster(tallied.values)
+            sums["by_cluster"] = self._by_cluster(tally.values)
         return sums
 
-    def _cover(self) -> tuple[list[np.ndarray], np.ndarray]:
-        """By unit and by time: Σ w and Σ w·f[control] if covered, and the second if counted."""
-        scores = self.scores
-        prediction = scores.prediction[self.question.control] - self.question.centre
-        covered = counted = self.tally(np.where(scores.covered, prediction, np.nan))
-        if (scores.counted != scores.covered).any():
-            counted = self.tally(np.where(scores.counted, prediction, np.nan))
-        by_time = np.array([*covered.by_time[1:3], counted.by_time[2]])
-        return [*covered.by_unit[1:3], counted.by_unit[2]], by_time
+    def _control_prediction(self, cells: np.ndarray) -> Tally:
+        prediction = self.scores.prediction[self.question.control] - self.question.centre
+        return self.tally(np.where(cells, prediction, np.nan))
 
     @cached_property
     def _squared_corrections(self) -> np.ndarray:
@@ -115,33 +94,37 @@ class ScoredBlock:
 
     def sums(self) -> Sums:
         """What `TrialSums` reads."""
-        question, centre, within = self.question, self.question.centre, self.scores.within_units
-        control = question.control
+        scores, control, centre = self.scores, self.question.control, self.question.centre
         seen_by_unit, seen_by_time = self.by_arm(np.ones(self.given.shape))
-        mass = self.scores.weight * self.sampling
-        seen = [self.by_arm(x)[0] for x in (mass, mass * (self.block.outcome - centre))]
-        cover, cover_by_time = self._cover()
+        inverse = scores.weight * self.sampling
+        seen_mass, _ = self.by_arm(inverse)
+        seen_total, _ = self.by_arm(inverse * (self.block.outcome - centre))
+        covered = counted = self._control_prediction(scores.covered)
+        if (scores.counted != scores.covered).any():
+            counted = self._control_prediction(scores.counted)
+        cover = covered.by_unit.mass, covered.by_unit.total, counted.by_unit.total
 
-        arms: Sums = {}
-        columns = []
-        for arm, values in enumerate(self.scores.values):
-            tallied = self.tally(values - centre)
+        arms, totals, within = {}, [], scores.within_units
+        for arm, values in enumerate(scores.values):
+            tally = self.tally(values - centre)
             own = None if within is None else within.values[arm] - centre
-            arms[arm] = {"scores": self._lines(tallied, own, seen_by_unit[arm])}
-            columns.append([*tallied.by_unit[1:3], *(by_arm[arm] for by_arm in seen)])
+            arms[arm] = {"scores": self._lines(tally, own, seen_by_unit[arm])}
+            totals.append(
+                [tally.by_unit.mass, tally.by_unit.total, seen_mass[arm], seen_total[arm]]
+            )
         for arm, sums in arms.items():
-            pair, contrast = [arm, control], np.zeros((2, len(self.block)))
+            pair = [np.zeros(len(self.block))] * 2
             if arm != control:
+                contrast, fewest = self.contrast(arm), seen_by_unit[[arm, control]].min(axis=0)
                 own = None if within is None else within.values[arm] - within.values[control]
-                fewest = seen_by_unit[pair].min(axis=0)
-                sums["contrasts"] = self._lines(self.contrast(arm), own, fewest)
-                sums["noise"], contrast = self._noise(arm), self.contrast(arm).by_unit[1:3]
-            totals = [*columns[arm], *columns[control], *cover, *contrast]
-            sums["totals"] = self.groups.sums(np.column_stack(totals))
+                sums |= {"contrasts": self._lines(contrast, own, fewest), "noise": self._noise(arm)}
+                pair = [contrast.by_unit.mass, contrast.by_unit.total]
+            sums["totals"] = self.groups.sums(*totals[arm], *totals[control], *cover, *pair)
+        cover_by_time = covered.by_time.mass, covered.by_time.total, counted.by_time.total
         return {
             "arms": arms,
             "seen_by_time": seen_by_time,
-            "cover_by_time": cover_by_time,
+            "cover_by_time": np.array(cover_by_time),
             "cells": support.cell_counts(self.block, self.cells, control),
             "diagnostics": self.design.diagnose(self),
         }
@@ -154,13 +137,29 @@ class TrialSums:
         self.design, self.question, self._sums = design, design.question, sums
         self.diagnostics: Sums = sums.get("diagnostics", {})
         self.variables: Arrays = dict(sums["cells"])
-        self.cover_by_time: np.ndarray = sums["cover_by_time"]
-        by_time = Moments(*sums["arms"][self.question.control]["scores"]["by_time"])
-        self.mass_by_time = by_time.mass
+        self.mass_by_time = Moments(*sums["arms"][self.question.control]["scores"]["by_time"]).mass
+        covered_mass, covered, counted = sums["cover_by_time"]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            self.lost_by_time = np.nan_to_num(covered / covered_mass - counted / self.mass_by_time)
+            """(times,) the mean of f[control] over the covered cells, less that if counted."""
 
     def arm(self, number: int) -> "ArmSums":
         seen = self._sums["seen_by_time"][[number, self.question.control]]
         return ArmSums(self, number, self._sums["arms"][number], seen)
+
+
+class Lines:
+    """The sums of ψ, or of d, along each unit and each time."""
+
+    def __init__(self, sums: Sums, support_by_time: np.ndarray) -> None:
+        self.units: Arrays = sums[STACKED]
+        """(units,) the `mean`, its `variance`, the `count` of cells and their `support`."""
+        self.support_by_time = support_by_time
+        """(times,) outcomes in the arm that has fewest."""
+        self.by_time = self.grouped_by_time = Moments(*sums["by_time"])
+        """Over each time's cells, and over its independent groups."""
+        if "by_cluster" in sums:
+            self.grouped_by_time = Moments.of_groups(*sums["by_cluster"])
 
 
 @dataclass(frozen=True)
@@ -183,18 +182,17 @@ class ArmTotals:
 class ArmSums:
     """One arm's sums beside the control's, and the estimates that many estimands start from."""
 
-    def __init__(
-        self, trial: TrialSums, number: int, sums: Mapping[str, Sums], support_by_time: np.ndarray
-    ) -> None:
-        self.trial, self.number, self._sums = trial, number, sums
-        self.scores, self.contrasts = sums["scores"], sums.get("contrasts", {})
-        """The lines of ψ and of d."""
-        self.support_by_time = support_by_time
+    def __init__(self, trial: TrialSums, number: int, sums: Sums, seen: np.ndarray) -> None:
+        self.trial, self.number, self._sums, self.seen_by_time = trial, number, sums, seen
         """(2, times) outcomes in the arm and in the control."""
+        self.scores = Lines(sums["scores"], seen[0])
+        if "contrasts" in sums:  # The control has none.
+            self.contrasts = Lines(sums["contrasts"], seen.min(axis=0))
         totals = totals_of(sums["totals"])
         self.own, self.control = ArmTotals(*totals[:4]), ArmTotals(*totals[4:8])
-        covered_mass, covered, counted, self._pair_mass, self._pair = totals[8:]
+        covered_mass, covered, counted, self._pair_mass, pair = totals[8:]
         self._lost = covered / covered_mass - counted / self.control.mass
+        self._contrast = pair / self._pair_mass
         masses = self._pair_mass, self.own.seen_mass, self.control.seen_mass
         self.groups = min(mass.groups for mass in masses)
         """The effective number of groups behind a comparison."""
@@ -206,23 +204,19 @@ class ArmSums:
     @property
     def noise_by_time(self) -> np.ndarray:
         """(times,) Σ over the groups of the squared corrections in d."""
-        noise = np.asarray(self._sums["noise"])
+        noise = self._sums["noise"]
         return noise if noise.ndim == 1 else np.square(noise).sum(axis=0)
 
     @cached_property
     def widening(self) -> float:
         """√(1 + (u² − 1)·s), if the design understates noise by u, and s is the noise's share."""
-        if not self.contrasts:
-            return 1.0
         understated = self.trial.design.understatement(self.trial.diagnostics)
-        whole = (self._pair / self._pair_mass).variance(self.groups) * self._pair_mass.value**2
+        whole = self._contrast.variance(self.groups) * self._pair_mass.value**2
         share = min(self.noise_by_time.sum() / whole, 1) if whole > 0 else 1
         return float(np.sqrt(1 + (understated**2 - 1) * share))
 
     @property
     def shared_variance(self) -> float:
-        if not self.contrasts:
-            return 0.0
         return self.trial.design.shared_variance(self.number, self.contrast())
 
     def mean(self, side: ArmTotals) -> Statistic:
@@ -237,11 +231,11 @@ class ArmSums:
 
     def contrast(self) -> Estimate:
         """Σ w·d/Σ w, with the error that its groups alone show."""
-        return (self._pair / self._pair_mass).estimate(self._pair_mass.groups)
+        return self._contrast.estimate(self._pair_mass.groups)
 
     def effect(self) -> Estimate:
         """The same, with the error of a `difference`."""
-        return self.difference(self._pair / self._pair_mass, self.groups)
+        return self.difference(self._contrast, self.groups)
 
     def difference(self, statistic: Statistic, groups: float, scale: float = 1.0) -> Estimate:
         """A difference from the control over `scale`, allowing for what its groups do not show.

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dcf.core import variance
 from dcf.core.reduction import STACKED, Sums
-from dcf.core.variance import Estimate, by_group, sandwich
+from dcf.core.variance import Estimate, Moments, by_group, quotient, sandwich
+from dcf.effects.scores import Tally
 
 _PRIOR_OUTCOMES = 100
 """Enough to show an event of a few percent, which a time with fewer outcomes may well lack."""
@@ -21,7 +23,7 @@ class Means(NamedTuple):
 class _LineSummary(NamedTuple):
     """The cells of each unit, or of each time, summarised; each array is (lines,)."""
 
-    count: np.ndarray  # type: ignore[assignment]
+    mass: np.ndarray
     total: np.ndarray
     bias: np.ndarray
     """What the residuals say that the line's mean is short by."""
@@ -54,14 +56,14 @@ def block_sums(
     weight, cluster
         (units, times) sampling weights, and (units,) the groups in which units are dependent.
     """
-    kept = ~np.isnan(z) if weight is None else ~np.isnan(z) & (weight > 0)
-    layers = [_moments(x, kept & ~np.isnan(x), weight) for x in (z, *residuals)]
-    by_unit, by_time = (np.array(side) for side in zip(*layers, strict=True))
-    seen = seen & kept
-    units = _lines(by_unit, seen.sum(axis=1))._asdict()
+    weight = np.where(np.isnan(z), 0.0, 1.0 if weight is None else weight)
+    tallies = [Tally.of(x, weight, np.zeros(z.shape[1])) for x in (z, *residuals)]
+    seen = seen & (weight > 0)
+    units = _summarised(seen.sum(axis=1), *(tally.by_unit for tally in tallies))._asdict()
     if cluster is not None:
         units["cluster"] = cluster
-    return {STACKED: units, "time_moments": by_time, "time_seen": seen.sum(axis=0)}
+    by_time = np.array([tally.by_time for tally in tallies])
+    return {STACKED: units, "by_time": by_time, "seen_by_time": seen.sum(axis=0)}
 
 
 def estimates(sums: Sums, gaps: Sequence[np.ndarray] = (), over_times: bool = True) -> Means:
@@ -75,89 +77,60 @@ def estimates(sums: Sums, gaps: Sequence[np.ndarray] = (), over_times: bool = Tr
     method's cells allow for. Under a per-unit policy the neighbours have a bias that more units do
     not shrink and that their residuals do not show.
     """
-    moments = sums["time_moments"]
+    values, *residuals = (Moments(*by_time) for by_time in sums["by_time"])
     units = _LineSummary(*(sums[STACKED][name] for name in _LineSummary._fields))
-    times = _lines(_steadied(moments), sums["time_seen"])
-    gap_totals = np.zeros(len(times.count))
-    for gap, observed in zip(gaps, moments[1:, 0], strict=False):
-        gap_totals += np.nan_to_num(gap) * (times.count - observed)
+    times = _summarised(sums["seen_by_time"], values, *map(_steadied, residuals))
+    # Taken as one line, the cells have the variance that they would have if independent.
+    cells = _summarised(np.array(0), values.overall(), *(arm.overall() for arm in residuals))
+    gap_totals = np.zeros(len(times.mass))
+    for gap, arm in zip(gaps, residuals, strict=False):
+        gap_totals += np.nan_to_num(gap) * (times.mass - arm.mass)
     with np.errstate(divide="ignore", invalid="ignore"):
-        n = times.count.sum()
-        # Taken as one line, the cells have the variance that they would have if independent.
-        by_cell = _lines(moments.sum(axis=2, keepdims=True), np.zeros(1)).variance[0]
-        variance, groups = _clustered(units, sums[STACKED].get("cluster"))
-        if over_times:
-            by_time, count = _clustered(times)
-            variance = np.max([variance + by_time - by_cell, variance, by_time])
-            groups = min(groups, count)
-        variance = np.maximum(variance, by_cell) + (gap_totals.sum() / n) ** 2
+        of_units, groups = _clustered(units, sums[STACKED].get("cluster"))
+        of_times, seen_times = _clustered(times) if over_times else (cells.variance, groups)
+        overall = variance.two_way(of_units, of_times, cells.variance)
+        overall += (gap_totals.sum() / cells.mass) ** 2
         unit_variance = units.variance + units.bias**2
-        time_variance = times.variance + times.bias**2 + (gap_totals / times.count) ** 2
+        time_variance = times.variance + times.bias**2 + (gap_totals / times.mass) ** 2
         return Means(
-            Estimate.of(times.total.sum() / n, variance, groups - 1),
-            Estimate.of(units.total / units.count, unit_variance, units.support - 1),
-            Estimate.of(times.total / times.count, time_variance, times.support - 1),
+            Estimate.of(cells.total / cells.mass, overall, min(groups, seen_times) - 1),
+            Estimate.of(units.total / units.mass, unit_variance, units.support - 1),
+            Estimate.of(times.total / times.mass, time_variance, times.support - 1),
         )
 
 
-def _moments(
-    values: np.ndarray, present: np.ndarray, weight: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Σw, Σwx, Σwx² and Σw², as (4, units) and (4, times)."""
-    x = np.where(present, values, 0.0)
-    w = present if weight is None else np.where(present, weight, 0.0)
-    wx = x if weight is None else w * x
-
-    def along(axis: int, to: str) -> np.ndarray:
-        mass = w.sum(axis)
-        masses = mass if weight is None else np.einsum(f"it,it->{to}", w, w)
-        return np.array([mass, wx.sum(axis), np.einsum(f"it,it->{to}", wx, x), masses])
-
-    return along(1, "i"), along(0, "t")
-
-
-def _over(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    return top / np.where(bottom > 0, bottom, 1)
-
-
-def _steadied(moments: np.ndarray) -> np.ndarray:
-    """Moments by time, with small squared residuals drawn up towards those of all times.
+def _steadied(residuals: Moments) -> Moments:
+    """Their moments by time, with small mean squares drawn up towards that of all times.
 
     A few dozen outcomes of a rare event are often all 0, and would show no noise at all.
     """
-    steadied = moments.astype(np.float64)
-    for mass, _, squares, masses in steadied[1:]:
-        size, pooled = _over(mass**2, masses), _over(squares.sum(), mass.sum())
-        drawn = (size * squares + _PRIOR_OUTCOMES * pooled * mass) / (size + _PRIOR_OUTCOMES)
-        np.maximum(squares, drawn, out=squares)
-    return steadied
+    common = residuals.mass * quotient(residuals.squares.sum(), residuals.mass.sum())
+    drawn = variance.shrunk(residuals.squares, residuals.size, common, _PRIOR_OUTCOMES)
+    return residuals._replace(squares=np.maximum(residuals.squares, drawn))
 
 
-def _lines(moments: np.ndarray, seen: np.ndarray) -> _LineSummary:
-    """Summarise (1 + arms, 4, lines) moments of the values and of each arm's residuals.
+def _summarised(seen: np.ndarray, z: Moments, *residuals: Moments) -> _LineSummary:
+    """From the (lines,) moments of the values z and of each arm's residuals.
 
     With n cells of which nₐ = pₐ·n are seen in arm a, and residuals rₐ:
     bias = Σₐ (1 − pₐ)·mean(rₐ) and variance = var(z)/n + Σₐ (1 − pₐ²)·mean(rₐ²)/nₐ.
     Under weights, means and shares are weighted, and n is (Σw)²/Σw² (Kish 1965).
     """
-    count, total, squares, masses = moments[0]
-    spread = _over(np.maximum(squares - _over(total**2, count), 0), count)
-    variance = _over(spread, _over(count**2, masses) - 1)
-    bias, support = np.zeros(len(count)), seen
-    for observed, residual_total, residual_squares, masses in moments[1:]:
-        share, size = _over(observed, count), _over(observed**2, masses)
-        bias += (1 - share) * _over(residual_total, observed)
-        variance += (1 - share**2) * _over(residual_squares, observed * size)
-        support = np.minimum(support, np.rint(size))
-    return _LineSummary(count, total, bias, variance, support)
+    spread = quotient(np.maximum(z.squares - quotient(z.total**2, z.mass), 0), z.mass)
+    of_mean, bias, support = quotient(spread, z.size - 1), np.zeros(seen.shape), seen
+    for arm in residuals:
+        share = quotient(arm.mass, z.mass)
+        bias += (1 - share) * quotient(arm.total, arm.mass)
+        of_mean += (1 - share**2) * quotient(arm.squares, arm.mass * arm.size)
+        support = np.minimum(support, np.rint(arm.size))
+    return _LineSummary(z.mass, z.total, bias, of_mean, support)
 
 
 def _clustered(lines: _LineSummary, cluster: np.ndarray | None = None) -> tuple[float, int]:
     """The overall mean's variance, were the lines or their clusters independent; and how many."""
     # Estimates are shrunk, so the lines' totals vary less than the noise behind them does.
-    counts, totals = lines.count, lines.total + lines.count * lines.bias
+    mass, totals = lines.mass, lines.total + lines.mass * lines.bias
     if cluster is not None:
-        counts, totals = by_group(counts, cluster), by_group(totals, cluster)
-    n, groups = counts.sum(), int(np.count_nonzero(counts))
-    deviations = totals - counts * totals.sum() / n
-    return float(sandwich(deviations / n, groups)), groups
+        mass, totals = by_group(mass, cluster), by_group(totals, cluster)
+    groups, deviations = int(np.count_nonzero(mass)), totals - mass * totals.sum() / mass.sum()
+    return float(sandwich(deviations / mass.sum(), groups)), groups

@@ -88,8 +88,8 @@ class Weighting:
             chance = chance_of_other(propensity, self.shares[control], self.shares[arm])
             return weight * self.response[arm] * chance
 
-        covered = randomised(block, self.least)
-        return Scores(prediction, covered, counted, given, residual, weight, odds)
+        covered, known = randomised(block, self.least), odds if self.odds_known else None
+        return Scores(prediction, covered, counted, given, residual, weight, known)
 
 
 def _response(block: Block, used: np.ndarray, arms: int) -> tuple[np.ndarray, bool]:

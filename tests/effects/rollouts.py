@@ -18,17 +18,14 @@ class Columns:
     """One fit's figures by name, for each treated arm as a whole or by lag."""
 
     def __init__(self, imputed, alpha):
-        self.layout, self.ratio, ends = (
-            imputed.layout,
-            imputed.ratio,
-            imputed.estimate.tested(alpha),
-        )
+        self.layout, self.ratio, self.imputed = imputed.layout, imputed.ratio(alpha), imputed
+        ends = imputed.estimate.tested(alpha)
         self.values = {suffix[1:] or "estimate": values for suffix, values in ends.items()}
-        self.values |= {
-            name: getattr(imputed, name) for name in ("observed", "cells", "from_donors")
-        }
+        self.values["cells"] = imputed.cells
 
     def whole(self, name):
+        if name in ("observed", "from_donors"):
+            return getattr(self.imputed, name)
         return self.layout.wholes(self.values[name])
 
     def by_lag(self, name):

@@ -20,17 +20,16 @@ ESTIMAND = """
 import numpy as np
 
 from dcf.core.variance import totals_of
-from dcf.effects.estimands import Estimand, Variable, register
+from dcf.effects.estimands import Estimand, Variable
 
 
-@register
 class LateEffect(Estimand):
     variables = (Variable("late_effect", "Mean effect over the second half of the times."),)
 
     def chunk(self, scored, arm):
         late = np.where(self.question.time > 0, scored.contrast(arm).values, np.nan)
-        _, mass, total, *_ = scored.tally(late).by_unit
-        return scored.groups.sums(np.column_stack([mass, total]))
+        by_unit = scored.tally(late).by_unit
+        return scored.groups.sums(by_unit.mass, by_unit.total)
 
     def estimate(self, sums, arm):
         mass, total = totals_of(sums)
@@ -40,11 +39,10 @@ class LateEffect(Estimand):
 DESIGN = """
 import numpy as np
 
-from dcf.effects.designs import Design, register
+from dcf.effects.designs import Design
 from dcf.effects.scores import Scores
 
 
-@register
 class Alternating(Design):
     name = "alternating"
     description = "Every unit alternates between two arms"
@@ -60,9 +58,7 @@ class Alternating(Design):
         trial = block.units.block
         seen, weight = trial.treatment >= 0, np.full(trial.outcome.shape, 2.0)
         prediction = np.zeros((2, *trial.outcome.shape))
-        return Scores(
-            prediction, seen, seen, trial.treatment, trial.outcome, weight, lambda arm: weight / 2
-        )
+        return Scores(prediction, seen, seen, trial.treatment, trial.outcome, weight)
 """
 
 
@@ -71,10 +67,8 @@ def add_file(tmp_path, monkeypatch):
     """`add_file(package, text)` puts one more module in a package, for the length of the test."""
 
     def add(package, text):
-        package.registered()
         (tmp_path / "more").mkdir()
         (tmp_path / "more" / "added.py").write_text(text)
-        monkeypatch.setattr(package, "_registered", dict(package._registered))
         monkeypatch.setattr(package, "__path__", [*package.__path__, str(tmp_path / "more")])
 
     yield add

@@ -1,12 +1,10 @@
 """A design: how a trial's arms came about, what is assumed of that, and so each cell's score.
 
-Each file here registers one. A trial has the first, by `precedence`, that recognises it.
+Each file here declares one. A trial has the first, by `precedence`, that recognises it.
 """
 
-import pkgutil
 from dataclasses import dataclass
-from importlib import import_module
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -14,6 +12,7 @@ from dcf.core.cells import EstimatedUnits
 from dcf.core.reduction import Passes, Sums
 from dcf.core.trial import Units
 from dcf.core.variance import Estimate
+from dcf.effects import declared
 from dcf.effects.question import Assignment, Findings, Question
 from dcf.effects.scores import Scores
 
@@ -104,11 +103,6 @@ class Design:
         return False
 
     @property
-    def odds_known(self) -> bool:
-        """Whether `Scores.odds` is exact, as the effect on the treated needs."""
-        return True
-
-    @property
     def completed(self) -> bool:
         """Whether `average` and `effect` are the paper's, and not means of the scores."""
         return self.question.paper_average or self.on_treated
@@ -120,26 +114,10 @@ class Design:
         return self.question.options.population_interval or usual
 
 
-_registered: dict[str, type[Design]] = {}
-D = TypeVar("D", bound=type[Design])
-
-
-def register(design: D) -> D:
-    _registered[design.name] = design
-    return design
-
-
 def registered() -> list[type[Design]]:
-    for module in pkgutil.iter_modules(__path__):
-        import_module(f"{__name__}.{module.name}")
-    return sorted(_registered.values(), key=lambda design: design.precedence)
+    return sorted(declared(Design), key=lambda design: design.precedence)
 
 
 def find(name: str | None) -> type[Design]:
     """The design that results record. Those of format 1 record none, and get the plain base."""
     return next((design for design in registered() if design.name == name), Design)
-
-
-def recognise(question: Question, counts: Assignment, sample: Units, passes: Passes) -> Design:
-    fitted = (design.recognise(question, counts, sample, passes) for design in registered())
-    return next(filter(None, fitted))

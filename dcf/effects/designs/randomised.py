@@ -10,7 +10,7 @@ from dcf.core.reduction import Passes, Sums
 from dcf.core.trial import Units
 from dcf.effects import paper, weighting
 from dcf.effects.checks import Check, Verdict
-from dcf.effects.designs import Design, WeightedCells, register
+from dcf.effects.designs import Design, WeightedCells
 from dcf.effects.question import Assignment, Findings, Question
 from dcf.effects.scores import Scores
 from dcf.effects.totals import ScoredBlock, TrialSums
@@ -21,7 +21,6 @@ _GROSS = 0.1
 """An imbalance this large can move an effect by a tenth of the outcome's standard deviation."""
 
 
-@register
 @dataclass(frozen=True)
 class Randomised(Design):
     fitted: weighting.Weighting
@@ -54,10 +53,6 @@ class Randomised(Design):
     @property
     def arms_last(self) -> bool:
         return self.fitted.arms_last
-
-    @property
-    def odds_known(self) -> bool:
-        return self.fitted.odds_known
 
     def scores(self, block: EstimatedUnits) -> Scores:
         return self.fitted.scores(block.units, self.question.control)

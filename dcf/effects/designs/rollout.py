@@ -12,7 +12,7 @@ from dcf.core.reduction import Passes
 from dcf.core.trial import Units
 from dcf.core.variance import Estimate
 from dcf.effects.checks import Check, Verdict, reliable
-from dcf.effects.designs import Design, register
+from dcf.effects.designs import Design
 from dcf.effects.estimands import INTERVAL, PLAIN, Variable
 from dcf.effects.question import Assignment, Findings, Question
 from dcf.effects.scores import Scores
@@ -30,7 +30,6 @@ _CLEAR_FAILURE = 0.01
 _LEAD = "effect_on_treated"
 
 
-@register
 @dataclass(frozen=True)
 class Rollout(Design):
     fitted: "Imputation"
@@ -91,8 +90,8 @@ class Rollout(Design):
         arms = range(self.question.arms)
         prediction = np.stack([np.where(given == arm, trial.outcome, np.nan) for arm in arms])
         prediction[self.question.control] = baseline
-        seen, zero = given >= 0, np.zeros(given.shape)
-        return Scores(prediction, seen, seen, given, zero, 1.0 * seen, lambda arm: zero)
+        seen = given >= 0
+        return Scores(prediction, seen, seen, given, np.zeros(given.shape), 1.0 * seen)
 
     def shared_variance(self, arm: int, contrast: Estimate) -> float:
         """The contrasts take the imputed outcomes as exact, and the effect's own error does not."""
@@ -110,16 +109,14 @@ class Rollout(Design):
         found.checks = [*self._checks()]
 
         tested = {_LEAD: effect.tested(alpha), "placebo": fitted.placebo.tested(alpha)}
+        if question.discrete:
+            tested["ratio"] = effect.ratio(alpha)
         for name, parts in tested.items():
+            at_control = {"_se": 0, "_p": np.nan} | dict.fromkeys(INTERVAL, float(name == "ratio"))
             for suffix, values in parts.items():
-                at_control = np.nan if suffix == "_p" else 0
-                found.variables[name + suffix] = self._by_arm(values, at_control)
-        for suffix, values in effect.ratio.items() if question.discrete else ():
-            at_control = {"_se": 0, "_p": np.nan}.get(suffix, 1)
-            found.variables["ratio" + suffix] = self._by_arm(values, at_control)
+                found.variables[name + suffix] = self._by_arm(values, at_control[suffix])
 
-        cells = effect.layout.wholes(effect.cells)
-        baseline = effect.layout.wholes(effect.observed) - effect.wholes.value
+        cells, baseline = effect.whole_cells, effect.observed - effect.wholes.value
         found.variables |= {
             f"{_LEAD}_reliable": reliable(found.checks, _LEAD, question.arms),
             "treated_baseline": self._by_arm(baseline, np.nan),
@@ -128,10 +125,9 @@ class Rollout(Design):
             "treated_cells_dropped": self._by_arm(fitted.treated_cells - cells),
         }
         resampled = "clusters" if question.clusters else "units"
-        from_donors = effect.layout.wholes(effect.from_donors).any()
         found.attrs = {
             "rollout_rank": fitted.rank,
-            "rollout_interval": "placebo" if from_donors else resampled,
+            "rollout_interval": "placebo" if effect.from_donors.any() else resampled,
             "units_never_in_control": fitted.units_never_in_control,
             "times_without_control": fitted.times_without_control,
         }
@@ -183,10 +179,7 @@ class Rollout(Design):
         """Of the treated arm at `index`."""
         question, fitted = self.question, self.fitted
         effect, placebo = fitted.effect, fitted.placebo
-        seen, used = (
-            int(fitted.treated_cells[index]),
-            int(effect.layout.wholes(effect.cells)[index]),
-        )
+        seen, used = int(fitted.treated_cells[index]), int(effect.whole_cells[index])
         p = placebo.tested(question.options.alpha)["_p"][index]
         figures = {
             "arm": arm,
@@ -210,7 +203,7 @@ class Rollout(Design):
             yield failed("comparable.some")
         if np.isnan(effect.wholes.se[index]):
             yield failed("few_treated", disqualifies=True)
-        if not placebo.layout.wholes(placebo.cells)[index]:
+        if not placebo.whole_cells[index]:
             yield failed("placebo.none")
         elif p < max(question.options.alpha, _CLEAR_FAILURE):
             yield failed("placebo", disqualifies=p < _CLEAR_FAILURE)

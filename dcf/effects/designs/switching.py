@@ -12,10 +12,10 @@ import numpy as np
 from dcf.core.cells import EstimatedUnits, Source, z_value
 from dcf.core.reduction import Passes, Sums
 from dcf.core.trial import Units
-from dcf.core.variance import totals_of
+from dcf.core.variance import quotient, totals_of
 from dcf.effects import support
 from dcf.effects.checks import Check
-from dcf.effects.designs import Design, register
+from dcf.effects.designs import Design
 from dcf.effects.question import Assignment, Findings, Question
 from dcf.effects.scores import Scores, at_arm_given, by_arm
 from dcf.effects.totals import ScoredBlock, TrialSums
@@ -34,7 +34,6 @@ _SLIGHT_REACTION = 0.03
 """A correlation that an imperfect fit can leave, and that a large trial would detect."""
 
 
-@register
 @dataclass(frozen=True)
 class Switching(Design):
     name = "switching"
@@ -80,10 +79,10 @@ class Switching(Design):
         inverse = np.where(seen, 1 / self._time_shares[given, np.arange(times)], 0.0)
         cells = np.array([sampling.sum(axis=1, where=~np.isnan(f)) for f in estimate])
         mass, seen_mass = (by_arm(given, x, arms)[0] for x in (inverse * sampling, sampling))
-        weight = inverse * _over(cells, mass)[given, rows]
+        weight = inverse * quotient(cells, mass)[given, rows]
 
         def odds(arm: int) -> np.ndarray:
-            return inverse * _over(seen_mass[arm], mass[self.question.control])[:, None]
+            return inverse * quotient(seen_mass[arm], mass[self.question.control])[:, None]
 
         own = Scores(estimate, available, available, given, residual, weight, odds)
         stand_in = self.counts.available / np.maximum(self.counts.of_seen_units, 1)
@@ -128,10 +127,6 @@ class Switching(Design):
             yield Check("unused_probabilities.certain")
 
 
-def _over(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    return np.divide(top, bottom, np.zeros(top.shape), where=bottom > 0)
-
-
 def _centred(scores: Scores, sampling: np.ndarray) -> Scores:
     """Scores with the same mean in each unit, whose spread there gives Welch's variance of it.
 
@@ -143,7 +138,7 @@ def _centred(scores: Scores, sampling: np.ndarray) -> Scores:
     count, total, residual = (
         by_arm(given, x, arms)[0] for x in (np.sign(mass), mass, mass * scores.residual)
     )
-    mean, scale = _over(residual, total), np.sqrt(_over(count, count - 1))
+    mean, scale = quotient(residual, total), np.sqrt(quotient(count, count - 1))
     centred = np.where(given >= 0, (scores.residual - mean[given, rows]) * scale[given, rows], 0.0)
     return replace(scores, prediction=scores.prediction + mean[:, :, None], residual=centred)
 
@@ -168,7 +163,7 @@ def _reaction_sums(scored: ScoredBlock) -> Sums:
     arm = np.where(both, untreated - share[:, None], 0.0)
     residual = np.where(both, scores.residual[:, :-delay], 0.0)
     pairs = (arm, residual), (arm, arm), (residual, residual)
-    return scored.groups.sums(np.column_stack([np.einsum("it,it->i", x, y) for x, y in pairs]))
+    return scored.groups.sums(*(np.einsum("it,it->i", x, y) for x, y in pairs))
 
 
 def _is_reactive(sums: Sums) -> bool:

@@ -1,18 +1,17 @@
 """An estimand: a name, and a weighted mean or a regression of an arm's scores.
 
-Each file here registers some. An estimand is a reduction: `chunk` gives a block's sums for an arm,
+Each file here declares some. An estimand is a reduction: `chunk` gives a block's sums for an arm,
 and `estimate` makes of their total the value and its error. Its variables in the store, its row of
 the table and its columns in the exports follow from what it declares.
 """
 
-import pkgutil
-from importlib import import_module
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
 from dcf.core.reduction import Arrays, Sums
 from dcf.core.variance import Estimate
+from dcf.effects import declared
 
 if TYPE_CHECKING:
     from dcf.effects.designs import Design
@@ -83,17 +82,6 @@ class Estimand:
         return {self.name + suffix: parts[suffix] for suffix in self.variables[0].parts}
 
 
-_registered: dict[str, type[Estimand]] = {}
-E = TypeVar("E", bound=type[Estimand])
-
-
-def register(estimand: E) -> E:
-    _registered[estimand.variables[0].name] = estimand
-    return estimand
-
-
 def registered() -> list[type[Estimand]]:
     """The arms' own means first, as comparisons may use them; then file by file."""
-    for module in pkgutil.iter_modules(__path__):
-        import_module(f"{__name__}.{module.name}")
-    return sorted(_registered.values(), key=lambda each: (each.compares, each.__module__))
+    return sorted(declared(Estimand), key=lambda estimand: estimand.compares)

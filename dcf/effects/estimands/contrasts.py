@@ -3,9 +3,9 @@
 import numpy as np
 
 from dcf.core.reduction import Arrays, Sums
-from dcf.core.variance import UNKNOWN, Estimate, Moments, totals_of
+from dcf.core.variance import UNKNOWN, Estimate, totals_of
 from dcf.effects import paper
-from dcf.effects.estimands import INTERVAL, Estimand, Variable, named, register
+from dcf.effects.estimands import INTERVAL, Estimand, Variable, named
 from dcf.effects.totals import ArmSums, ScoredBlock
 
 _FIRST_LOOK = 10
@@ -14,7 +14,12 @@ _TIGHTEST = 3.0
 """ρ over the first look's V. A smaller ρ is narrower at first, and wider ever after."""
 
 
-@register
+def _above_control(scored: ScoredBlock, control: int) -> list[np.ndarray]:
+    """(arms, units) Σ w and Σ w·(Y − f₀) over each arm's outcomes."""
+    above = (scored.block.outcome - scored.scores.prediction[control]) * scored.sampling
+    return [scored.by_arm(x)[0] for x in (np.where(np.isnan(above), 0.0, scored.sampling), above)]
+
+
 class EffectOnTreated(Estimand):
     """(Σ over the arm's cells of (Y − f₀) − Σ over control cells of odds·(Y − f₀))/its cells."""
 
@@ -31,20 +36,20 @@ class EffectOnTreated(Estimand):
         return not self.design.on_treated
 
     def chunk(self, scored: ScoredBlock, arm: int) -> Sums:
-        scores = scored.scores
-        mass, above = (by_arm[arm] for by_arm in scored.above_control)
+        scores, control = scored.scores, self.question.control
+        if scores.odds is None:
+            return {}
+        mass, above = scored.once(_above_control, control)
         standing_in, _ = scored.by_arm(scores.odds(arm) * scores.residual * scored.sampling)
-        excess = above - standing_in[self.question.control]
-        return scored.groups.sums(np.column_stack([mass, excess]))
+        return scored.groups.sums(mass[arm], above[arm] - standing_in[control])
 
     def estimate(self, sums: Sums, arm: ArmSums) -> Estimate:
-        if not self.design.odds_known:
+        if not sums:
             return UNKNOWN
         mass, excess = totals_of(sums)
         return arm.difference(excess / mass, min(mass.groups, arm.control.seen_mass.groups))
 
 
-@register
 class Ratio(Estimand):
     """The arm's average over the control's, with an interval from the logarithm."""
 
@@ -83,7 +88,6 @@ class Ratio(Estimand):
             return named(self.name, parts | {end: np.exp(parts[end]) for end in INTERVAL})
 
 
-@register
 class Trend(Estimand):
     """The least-squares slope of the contrast d on the time t, cov(d, t)/var(t)."""
 
@@ -94,11 +98,11 @@ class Trend(Estimand):
     )
 
     def chunk(self, scored: ScoredBlock, arm: int) -> Sums:
-        _, mass, total, _, _, _, *with_time = scored.contrast(arm).by_unit
-        return scored.groups.sums(np.column_stack([mass, total, *with_time]))
+        tally = scored.contrast(arm)
+        return scored.groups.sums(tally.by_unit.mass, tally.by_unit.total, *tally.with_time)
 
     def estimate(self, sums: Sums, arm: ArmSums) -> Estimate:
-        if np.count_nonzero(Moments(*arm.contrasts["by_time"]).groups) < 2:
+        if np.count_nonzero(arm.contrasts.by_time.groups) < 2:
             return UNKNOWN
         mass, *totals = totals_of(sums)
         contrast, time, time_squared, product = (total / mass for total in totals)
@@ -109,7 +113,6 @@ class Trend(Estimand):
         return slope.estimate(arm.groups).scaled(arm.widening * shared)
 
 
-@register
 class RunningEffect(Estimand):
     """The mean contrast over the cells up to each time, with a confidence sequence."""
 
@@ -127,8 +130,8 @@ class RunningEffect(Estimand):
         return self.design.randomised
 
     def finalise(self, sums: Sums, arm: ArmSums) -> Arrays:
-        by_time = Moments(*arm.contrasts["by_time"])
-        enough = np.cumsum(arm.support_by_time, axis=1).min(axis=0) >= _FIRST_LOOK
+        by_time = arm.contrasts.by_time
+        enough = np.cumsum(arm.seen_by_time, axis=1).min(axis=0) >= _FIRST_LOOK
         # An arm that lasts brings no fresh draw at later times, so no sum is a martingale.
         enough &= not self.design.arms_last
         # A draw that enters several cells counts that many times.

@@ -5,16 +5,15 @@ from scipy.special import stdtr
 
 from dcf.core.covariates import categories
 from dcf.core.reduction import STACKED, Arrays, Sums
-from dcf.core.variance import Estimate, Groups, totals_of
+from dcf.core.variance import Estimate, Groups, shrunk, totals_of
 from dcf.effects import support
-from dcf.effects.estimands import PLAIN, Estimand, Variable, named, register
+from dcf.effects.estimands import PLAIN, Estimand, Variable, named
 from dcf.effects.totals import ArmSums, ScoredBlock
 
 _PRIOR_CELLS = 10
 """A unit's own variance is itself noisy, so for shrinking it is drawn towards the common one."""
 
 
-@register
 class Spread(Estimand):
     """The standard deviation τ of the units' true effects, and each one's effect, shrunk.
 
@@ -41,7 +40,7 @@ class Spread(Estimand):
     )
 
     def chunk(self, scored: ScoredBlock, arm: int) -> Sums:
-        units = {"mass": scored.contrast(arm).by_unit[1]}
+        units = {"mass": scored.contrast(arm).by_unit.mass}
         if scored.block.cluster is not None:
             units["cluster"] = scored.block.cluster
         return {STACKED: units}
@@ -53,7 +52,7 @@ class Spread(Estimand):
         return not (between_units or overlapping or design.on_treated)
 
     def finalise(self, sums: Sums, arm: ArmSums) -> Arrays:
-        units, overall = arm.contrasts[STACKED] | sums[STACKED], arm.effect()
+        units, overall = arm.contrasts.units | sums[STACKED], arm.effect()
         mean, variance, count = units["mean"], units["variance"], units["count"]
         used = ~np.isnan(variance) & (units["mass"] > 0)
         # Choosing units by their arms would bias what the probabilities make unbiased.
@@ -66,9 +65,8 @@ class Spread(Estimand):
         spread = max(float(squared.value), 0.0)
         by_cell = variance * count
         common = np.average(by_cell[used], weights=count[used])
-        own = np.where(used, by_cell * (count - 1), 0.0)
         with np.errstate(divide="ignore", invalid="ignore"):
-            noise = (own + _PRIOR_CELLS * common) / (count - 1 + _PRIOR_CELLS) / count
+            noise = shrunk(np.where(used, by_cell, 0.0), count - 1, common, _PRIOR_CELLS) / count
             kept = spread / (spread + noise) if spread else 0.0
             p = stdtr(squared.freedom, -squared.value / squared.se)
         kept = np.where(used | self.design.randomised, kept, 0.0)
@@ -85,11 +83,10 @@ class Spread(Estimand):
         excess += overall.se**2
         cluster = units["cluster"][used] if "cluster" in units else None
         groups = Groups(cluster, self.question.clusters)
-        mass, total = totals_of(groups.sums(np.column_stack([weight, weight * excess])))
+        mass, total = totals_of(groups.sums(weight, weight * excess))
         return (total / mass).estimate(mass.groups)
 
 
-@register
 class LevelEffect(Estimand):
     """The mean contrast at each level of a categorical moderator or of the context."""
 
@@ -133,7 +130,7 @@ def _level_sums(scored: ScoredBlock, arm: int, codes: np.ndarray, size: int) -> 
         np.bincount(place, values.ravel(), units * size).reshape(units, size)[:, 1:]
         for values in (scored.sampling, scored.sampling * contrast)
     ]
-    return {**scored.groups.sums(np.hstack(columns)), "outcomes": outcomes}
+    return {**scored.groups.sums(*columns), "outcomes": outcomes}
 
 
 def _by_level(sums: Sums) -> list[tuple[Estimate, Estimate]]:

@@ -21,28 +21,35 @@ from dcf.effects.imputation.panel import FITS, Panel, Targets, tabulate
 from dcf.effects.question import Question
 
 
-@dataclass(frozen=True)
 class Imputed:
-    """The results of one fit. Arrays are over the layout's columns, and NaN without targets."""
+    """The results of one fit, from its added `BlockFit.sums` and the sums of its `errors`.
 
-    layout: Targets
-    estimate: Estimate
-    observed: np.ndarray
-    """The targets' mean outcome."""
-    cells: np.ndarray
-    from_donors: np.ndarray
-    """Whether the error is Conley and Taber's."""
-    ratio: Arrays
-    """(treated arms,) the `fit.ratios`."""
-    units: np.ndarray
-    """(treated arms,) units with a target."""
-    factors: np.ndarray
-    theta: np.ndarray
+    Arrays are over the treated arms unless said, and NaN where there are no targets.
+    """
 
-    @property
-    def wholes(self) -> Estimate:
-        """(treated arms,) over all lags."""
-        return Estimate(*map(self.layout.wholes, self.estimate))
+    def __init__(
+        self, layout: Targets, factors: np.ndarray, sums: Arrays, solution: Solution, errors: Arrays
+    ) -> None:
+        self.layout, self.factors, self.theta, self._errors = (
+            layout,
+            factors,
+            solution.theta,
+            errors,
+        )
+        self.cells = sums["cells"]
+        """(columns,) targets."""
+        self.whole_cells, self.units = layout.wholes(self.cells), sums["units"]
+        effect = np.where(self.cells > 0, solution.effect, np.nan)
+        self.estimate, from_donors = fit.with_error(effect, errors)
+        """(columns,)"""
+        self.wholes = Estimate(*map(layout.wholes, self.estimate))
+        self.from_donors = layout.wholes(from_donors)
+        """Whether the error is Conley and Taber's."""
+        self.observed = np.where(self.whole_cells > 0, layout.wholes(solution.observed), np.nan)
+        """The targets' mean outcome."""
+
+    def ratio(self, alpha: float) -> Arrays:
+        return fit.ratios(self.wholes, self.observed, self.from_donors, self._errors, alpha)
 
     def tested(self, alpha: float) -> Arrays:
         """The `wholes`, with their intervals and tests."""
@@ -105,12 +112,12 @@ def _errors(
 def impute(passes: Passes, question: Question, covariates: Sequence[Term]) -> Imputation:
     """The effects on the treated and their placebos, with --rank factors or as many as help."""
     panel = partial(Panel.of, control=question.control, covariates=covariates)
-    rank, times = question.options.rank, len(question.time)
+    rank, times, clusters = question.options.rank, len(question.time), question.clusters
     sample = None
 
     def over_all(name: str, step: Callable[..., Sums], *arguments: Any, numbers: int = 0) -> Sums:
-        reduction: Reduction[Sums] = Reduction(f"rollout {name}", partial(_on_panel, step, panel))
-        return passes.reduce(reduction, *arguments, size=8 * numbers)
+        chunk = partial(_on_panel, step, panel)
+        return passes.reduce(Reduction(f"rollout {name}", chunk), *arguments, size=8 * numbers)
 
     def on_sample(name: str, step: Callable[..., Sums], *arguments: Any) -> Sums:
         nonlocal sample
@@ -127,45 +134,20 @@ def impute(passes: Passes, question: Question, covariates: Sequence[Term]) -> Im
         factors = {name: learning.scaled_factors(learnt[name]) for name in FITS}
 
     columns = sum(layout.width for layout in layouts.values())
-    sums = over_all(
-        "fit", _normal_equations, layouts, factors, numbers=2 * times * (times + columns)
-    )
+    numbers = 2 * times * (times + columns)
+    sums = over_all("fit", _normal_equations, layouts, factors, numbers=numbers)
     solutions = {name: Solution.of(sums[name]) for name in FITS}
-    numbers = 4 * columns * Groups(None, question.clusters).count(layouts["effect"].width)
-    scores = over_all(
-        "errors", _errors, layouts, factors, solutions, question.clusters, numbers=numbers
-    )
+    numbers = 4 * columns * Groups(None, clusters).count(layouts["effect"].width)
+    scores = over_all("errors", _errors, layouts, factors, solutions, clusters, numbers=numbers)
 
     def finished(name: str) -> Imputed:
-        layout, solution, cells = layouts[name], solutions[name], sums[name]["cells"]
-        errors = fit.moments(scores[name]) if question.clusters else scores[name]
+        layout = layouts[name]
+        errors = fit.moments(scores[name]) if clusters else scores[name]
         few = bool(layout.wholes(fit.are_few(errors)).any())
-        if cells.any() and (few or factors[name].size):
+        if sums[name]["cells"].any() and (few or factors[name].size):
             of_fit = learnt[name] if factors[name].size else None
             errors |= on_sample(f"{name} errors", learning.resample, layout, of_fit, few)
-        effect = np.where(cells > 0, solution.effect, np.nan)
-        observed = np.where(cells > 0, solution.observed, np.nan)
-        estimate, from_donors = fit.with_error(effect, errors)
-        wholes = Estimate(*map(layout.wholes, estimate))
-        ratio = fit.ratios(
-            wholes,
-            layout.wholes(observed),
-            layout.wholes(from_donors),
-            errors,
-            question.options.alpha,
-        )
-        units = sums[name]["units"]
-        return Imputed(
-            layout,
-            estimate,
-            observed,
-            cells,
-            from_donors,
-            ratio,
-            units,
-            factors[name],
-            solution.theta,
-        )
+        return Imputed(layout, factors[name], sums[name], solutions[name], errors)
 
     without_control = (counts["seen_times"] > 0) & (layouts["effect"].anchor < 0)
     return Imputation(

@@ -7,8 +7,8 @@ are the effect. A cluster is taken as one unit, whose outcome is the mean of its
 import numpy as np
 from scipy.sparse import csr_array
 
-from dcf.core.variance import by_group
-from dcf.effects.imputation.fit import BlockFit, Projection, reciprocal
+from dcf.core.variance import by_group, quotient
+from dcf.effects.imputation.fit import BlockFit, Projection
 
 _HEAVIEST = 20
 """Treated clusters in each arm whose switch is handed out; the rest are taken to be like them."""
@@ -51,7 +51,7 @@ class Placebos:
             usable = ~own & (weight.sum(axis=1) >= _LEAST_COVER * base.sum())
             covered, total = (wholes((target @ v[usable].T).T) for v in (present, present * errors))
             counted = (covered > 0) & (covered >= _LEAST_COVER * self.mass[index])
-            self.squares[index] += np.sum((total * reciprocal(covered)) ** 2, axis=0, where=counted)
+            self.squares[index] += np.sum(quotient(total, covered) ** 2, axis=0, where=counted)
             self.count[index] += counted.sum(axis=0)
             fitted = weight * errors**2
             self.noise[:, index] += [
@@ -69,8 +69,8 @@ class Placebos:
         labels, row = np.unique(self.group[units], return_inverse=True)
         residuals = Projection(base, factors).residuals(centred)
         weight, size = by_group(base, row), base.sum(axis=1, keepdims=True)
-        series = by_group(base * residuals, row) * reciprocal(weight)
-        series += by_group(size * (centred - residuals), row) * reciprocal(by_group(size, row))
+        series = quotient(by_group(base * residuals, row), weight)
+        series += quotient(by_group(size * (centred - residuals), row), by_group(size, row))
         return labels, series, (weight > 0).astype(np.float64)
 
     def result(self) -> dict[str, np.ndarray]:
@@ -80,9 +80,9 @@ class Placebos:
         (after Ferman and Pinto 2019). It is never lowered: a close fit can be luck.
         """
         own, own_weight, others, others_weight = self.noise
-        ratio = own * others_weight * reciprocal(own_weight * others)
+        ratio = quotient(own * others_weight, own_weight * others)
         weight = np.where(self.count > 1, self.mass**2, 0)
-        variance = weight * self.squares * reciprocal(self.count) * reciprocal(weight.sum(axis=0))
+        variance = quotient(weight, weight.sum(axis=0)) * quotient(self.squares, self.count)
         fewest = np.where(weight > 0, self.count, np.inf).min(axis=0, initial=np.inf)
         return {
             "donor_variance": np.maximum(variance.sum(axis=0), ratio @ variance),

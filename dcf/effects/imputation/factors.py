@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcf.effects.imputation.fit import Projection, grams, reciprocal
+from dcf.effects.imputation.fit import Projection, grams
 from dcf.effects.imputation.panel import last_cells
 
 _RIDGE = 0.005
@@ -116,10 +116,9 @@ class Controls:
         terms = np.column_stack([np.ones(len(found.state)), found.state[:, 1:]])
         gram, moments = grams(present, terms), (present * centred) @ terms
         across = gram[:, 1:, :1] / gram[:, :1, :1]
-        gram, moments = (
-            gram[:, 1:, 1:] - across * gram[:, :1, 1:],
-            moments[:, 1:] - across[:, :, 0] * moments[:, :1],
-        )
+        # The level is solved for, which leaves equations in the loadings alone.
+        moments = moments[:, 1:] - across[:, :, 0] * moments[:, :1]
+        gram = gram[:, 1:, 1:] - across * gram[:, :1, 1:]
         root = np.eye(rank) / np.sqrt(noise)
         for _ in range(_SPREAD_STEPS):
             inverse = np.linalg.inv(root.T @ gram @ root + np.eye(rank))
@@ -158,12 +157,11 @@ def choose_rank(values: np.ndarray, present: np.ndarray, most: int) -> int:
             first = Factors(start.state[:, : rank + 1], start.noise, True)
             found = controls.refine(first, _SEARCH_TOLERANCE)
             factors = found.state[:, 1:] @ controls.spread(found)
-            errors = Projection(controls.present[rows], factors).residuals(
-                values[rows] - found.state[:, 0]
-            )
+            centred = values[rows] - found.state[:, 0]
+            errors = Projection(controls.present[rows], factors).residuals(centred)
             scored.append(np.where(last[rows] & controls.live, errors**2, 0).sum(axis=1))
         losses.append(np.concatenate(scored))
         excess = np.array(losses) - min(losses, key=np.sum)
-        error = excess.std(axis=1) * np.sqrt(reciprocal(np.array(excess.shape[1] - 1)))
+        error = excess.std(axis=1) / np.sqrt(max(excess.shape[1] - 1, 1))
         chosen = int(np.argmax(excess.mean(axis=1) <= error))
     return chosen

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from dcf.core.reduction import Arrays
-from dcf.core.variance import Estimate, inflation
+from dcf.core.variance import Estimate, inflation, quotient
 from dcf.effects.imputation.panel import Panel, Targets
 
 _JITTERS = (1e-10, 1e-8, 1e-6, 1e-4)
@@ -126,9 +126,8 @@ class BlockFit:
             direction = root @ projection.terms.T
             weighted = cells.base * direction
             normal -= weighted.T @ weighted
-            target -= weighted.T @ layout.tally(
-                cells, cells.unit, units, self.mass * direction[self.at]
-            )
+            by_unit = layout.tally(cells, cells.unit, units, self.mass * direction[self.at])
+            target -= weighted.T @ by_unit
         rows, totals = [], []
         for values in (*self.covariates, self.outcome):
             residuals = projection.residuals(values)
@@ -190,19 +189,23 @@ class Solution:
 
     @staticmethod
     def of(sums: Arrays) -> "Solution":
+        """From the added `BlockFit.sums`: N·θ = b, and each effect is a − T'θ.
+
+        N and b are the rows of `normal`, and T and a those of `target` over the targets' weight.
+        The `influence` is N⁻¹·T.
+        """
         diagonal = np.concatenate([sums["base"], sums["squares"]])
-        scale = np.sqrt(reciprocal(diagonal))[:, None]
+        scale = np.sqrt(quotient(1, diagonal))[:, None]
         factor = _cholesky(scale * sums["normal"][:-1] * scale.T)
-        per_mass = reciprocal(sums["mass"].sum(axis=0))
+        per_mass = quotient(1, sums["mass"].sum(axis=0))
         target = sums["target"] * per_mass
-        solved = scale * cho_solve(
-            factor, scale * np.column_stack([sums["normal"][-1], target[:-1]])
-        )
+        right_sides = np.column_stack([sums["normal"][-1], target[:-1]])
+        solved = scale * cho_solve(factor, scale * right_sides)
         theta, influence = solved[:, 0], solved[:, 1:]
         # One step of refinement takes the jitter's bias out of the effects.
         effect = target[-1] - theta @ target[:-1]
         effect -= (sums["normal"][-1] - sums["normal"][:-1] @ theta) @ influence
-        lending = reciprocal(sums["base"])[:, None] * sums["mass"] * per_mass
+        lending = quotient(sums["mass"], sums["base"][:, None]) * per_mass
         return Solution(theta, effect, sums["observed"] * per_mass, per_mass, influence, lending)
 
 
@@ -215,11 +218,6 @@ def _cholesky(normal: np.ndarray) -> tuple[np.ndarray, bool]:
             return cho_factor(normal)
     np.fill_diagonal(normal, diagonal + _JITTERS[-1])
     return cho_factor(normal)
-
-
-def reciprocal(values: np.ndarray) -> np.ndarray:
-    """1/values, and 0 where they are 0."""
-    return np.divide(1.0, values, out=np.zeros(np.shape(values)), where=values > 0)
 
 
 def moments(scores: Arrays) -> Arrays:
@@ -258,7 +256,7 @@ def with_error(effect: np.ndarray, sums: Arrays) -> tuple[Estimate, np.ndarray]:
     """
     second = sums["own_second"] + sums["lent_second"]
     variance = np.maximum(sums["own_variance"] + sums["lent_variance"] - 2 * sums["covariance"], 0)
-    freedom = second**2 * reciprocal(sums["own_fourth"] + sums["lent_fourth"])
+    freedom = quotient(second**2, sums["own_fourth"] + sums["lent_fourth"])
     from_donors = np.zeros(len(effect), bool)
     if "donors" in sums:
         from_donors = are_few(sums) & (sums["donors"] > 1)
@@ -268,9 +266,9 @@ def with_error(effect: np.ndarray, sums: Arrays) -> tuple[Estimate, np.ndarray]:
     known = freedom > 1 - _ROUNDED
     if "factor_variance" in sums:
         added = sums["factor_variance"]
-        scatter = variance**2 * reciprocal(freedom) + added**2 * reciprocal(sums["factor_dof"])
+        scatter = quotient(variance**2, freedom) + quotient(added**2, sums["factor_dof"])
         variance = variance + added
-        freedom = np.where(scatter > 0, variance**2 * reciprocal(scatter), freedom)
+        freedom = np.where(scatter > 0, quotient(variance**2, scatter), freedom)
     return Estimate.of(effect, variance, np.where(known, freedom, np.nan)), from_donors
 
 
@@ -295,7 +293,7 @@ def ratios(
         np.where(from_donors, 0, sums[f"observed_{name}"]) for name in ("variance", "covariance")
     )
     of_baseline, with_baseline = of_observed - 2 * shared + variance, shared - variance
-    quantile = (whole.half_width(alpha) * reciprocal(whole.se)) ** 2
+    quantile = quotient(whole.half_width(alpha), whole.se) ** 2
     # The interval is where a·g² − 2h·g + c ≤ 0.
     a, c = baseline**2 - quantile * of_baseline, effect**2 - quantile * variance
     h, gain = effect * baseline - quantile * with_baseline, effect / baseline
@@ -305,8 +303,6 @@ def ratios(
         se = np.sqrt(spread) / np.where(observed > 0, observed, np.nan)
         lower, upper = (h - root) / a, np.where(a <= 0, np.inf, (h + root) / a)
     lower = np.where((a <= 0) & ((root == 0) | (lower > gain)), -1, lower)
-    found = {"": gain, "_lower": lower, "_upper": upper}
-    return {end: np.maximum(1 + g, 0) for end, g in found.items()} | {
-        "_se": se,
-        "_p": p_value(whole),
-    }
+    gains = {"": gain, "_lower": lower, "_upper": upper}
+    ends = {end: np.maximum(1 + g, 0) for end, g in gains.items()}
+    return ends | {"_se": se, "_p": p_value(whole)}

@@ -179,9 +179,8 @@ def resample(panel: Panel, layout: Targets, learnt: Arrays | None, few: bool) ->
         found = np.where(np.expand_dims(controls.live, 1), found, state)
         factors = found[:, 1:] @ spread
         errors, terms = fit.errors(factors, solution.theta)
-        effects.append(
-            fit.total(errors) * solution.per_mass - terms.sum(axis=0) @ solution.influence
-        )
+        through_theta = terms.sum(axis=0) @ solution.influence
+        effects.append(fit.total(errors) * solution.per_mass - through_theta)
         if donors is not None:
             donors.add(~kept, found[:, 0] * sample.scale, factors)
     return {

@@ -89,9 +89,8 @@ def split(panel: Panel, fit: str) -> FitCells:
         starts = np.zeros((arm.max(initial=0) + 1, len(seen)), np.intp)
         for given in np.flatnonzero(np.bincount(arm)):
             starts[given] = (panel.arm == given).argmax(axis=1)
-        return FitCells(
-            np.where(control, panel.weight, 0.0), unit, time, arm, time - starts[arm, unit]
-        )
+        base = np.where(control, panel.weight, 0.0)
+        return FitCells(base, unit, time, arm, time - starts[arm, unit])
     start = treated.argmax(axis=1)
     hidden = last_cells(control & (np.arange(seen.shape[1]) < start[:, None]), _PLACEBO_SHARE)
     unit, time = np.nonzero(hidden)
@@ -131,8 +130,8 @@ def tabulate(panel: Panel, arms: int) -> Sums:
         "lags": lags,
         "treated_cells": np.bincount(cells.arm, minlength=arms),
         "seen_times": seen.sum(axis=0),
-        "never_control": np.array(np.count_nonzero(seen.any(axis=1) & (latest < 0))),
-        "incomplete": np.array(panel.incomplete),
+        "never_control": np.count_nonzero(seen.any(axis=1) & (latest < 0)),
+        "incomplete": panel.incomplete,
         STACKED: {"anchors": anchors, "units": by_unit},
     }
 
