@@ -4,8 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from dcf.core.covariates import terms_of
-from dcf.core.trial import Block
+from dcf.core.trial import Block, Roles
 from dcf.effects.imputation import impute
 from tests.effects.plain import OneBlock, question_of
 from tests.trials import HARD_TRIALS, arrays
@@ -34,8 +33,8 @@ class Columns:
 
 def analyse(block, rank, alpha=0.05, covariates=()):
     """The imputation estimator on one block, whatever its design would be taken for."""
-    question = question_of(block, max(2, block.treatment.max() + 1), rank=rank, alpha=alpha)
-    found = impute(OneBlock(block), question, terms_of(covariates, block))
+    arms, roles = max(2, block.treatment.max() + 1), Roles(tuple(covariates))
+    found = impute(OneBlock(block), question_of(block, arms, roles, rank=rank, alpha=alpha))
     effect, placebo = Columns(found.effect, alpha), Columns(found.placebo, alpha)
     return SimpleNamespace(effect=effect, placebo=placebo, rank=found.rank, raised=found.raised)
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 import dcf
 from dcf import schema
-from dcf.core.trial import Block
+from dcf.core.trial import Block, Feature
 from dcf.effects import wording
 from dcf.effects.designs.rollout import Rollout
 from dcf.effects.imputation import impute, learning
@@ -27,7 +27,7 @@ def rollout(outcome, arm, arms=2, control=0, **options):
     block = Block(np.asarray(outcome), np.asarray(arm, np.int8))
     question = question_of(block, arms, control=control, **options)
     counts = Assignment.of(block, arms, control)
-    found = Rollout(question, counts, impute(OneBlock(block), question, [])).findings(None)
+    found = Rollout(question, counts, impute(OneBlock(block), question)).findings(None)
     warnings = wording.warnings(found.checks, [*map(str, range(arms))])
     frame = xr.Dataset(coords=found.labels, attrs=found.attrs | {"warnings": warnings})
     return schema.dataset("population", found.variables, frame)
@@ -72,6 +72,15 @@ def test_a_tables_covariates_weights_and_clusters_are_used_across_blocks():
     np.testing.assert_allclose(found.effect_on_treated[1:], expected.whole("estimate"))
     np.testing.assert_allclose(found.effect_on_treated_lower[1:], expected.whole("lower"))
     assert any("missing covariate" in warning for warning in found.attrs["warnings"])
+
+
+def test_a_missing_covariate_leaves_its_cell_out_even_if_it_has_one_level():
+    block, kind = simulate(0, units=40, times=12), Feature("kind", 0, ("a",))
+    missing = np.random.default_rng(0).random(block.outcome.shape) < 0.2
+    with_kind = replace(block, features=np.where(missing, np.nan, 0.0)[:, :, None])
+    found, expected = analyse(with_kind, 0, covariates=[kind]), analyse(block.without(missing), 0)
+    for name in ("estimate", "se", "cells"):
+        np.testing.assert_allclose(found.effect.whole(name), expected.effect.whole(name))
 
 
 def test_effects_are_against_the_control_arm_and_count_from_each_units_switch():

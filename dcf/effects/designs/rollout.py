@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dcf.core.cells import EstimatedUnits
-from dcf.core.covariates import terms_of
 from dcf.core.reduction import Passes
 from dcf.core.trial import Units
 from dcf.core.variance import Estimate
@@ -80,8 +79,7 @@ class Rollout(Design):
             return None
         from dcf.effects.imputation import impute  # Its libraries take a while to load.
 
-        covariates = terms_of(question.roles.covariates, sample.block)
-        return cls(question, counts, impute(passes, question, covariates))
+        return cls(question, counts, impute(passes, question))
 
     def scores(self, block: EstimatedUnits) -> Scores:
         """Their contrast is the outcome less the imputed one at treated cells, and else NaN."""

@@ -4,14 +4,13 @@ It takes three passes over all units, and two steps on a sample. `panel` says wh
 and which imputed, `fit` has the estimator and its variance, and `learning` finds time `factors`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from dcf.core.covariates import Term
 from dcf.core.reduction import Arrays, Passes, Reduction, Sums
 from dcf.core.trial import Block, Units
 from dcf.core.variance import Estimate, Groups
@@ -109,9 +108,9 @@ def _errors(
     return found
 
 
-def impute(passes: Passes, question: Question, covariates: Sequence[Term]) -> Imputation:
+def impute(passes: Passes, question: Question) -> Imputation:
     """The effects on the treated and their placebos, with --rank factors or as many as help."""
-    panel = partial(Panel.of, control=question.control, covariates=covariates)
+    panel = partial(Panel.of, control=question.control, covariates=question.roles.covariates)
     rank, times, clusters = question.options.rank, len(question.time), question.clusters
     sample = None
 

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from dcf.core.covariates import Term
 from dcf.core.reduction import STACKED, Sums
-from dcf.core.trial import UNASSIGNED, Block
+from dcf.core.trial import UNASSIGNED, Block, Feature
 
 FITS = ("effect", "placebo")
 """The trial as it was, and the trial with each switch moved earlier."""
@@ -34,14 +34,16 @@ class Panel:
     """Cells that lack only a covariate."""
 
     @staticmethod
-    def of(block: Block, control: int, covariates: Sequence[Term]) -> "Panel":
+    def of(block: Block, control: int, covariates: Sequence[Feature]) -> "Panel":
         given = block.treatment
         arm = np.where((given > control) | (given == UNASSIGNED), given, given + 1)
         arm[given == control] = 0
         complete = seen = (given != UNASSIGNED) & ~np.isnan(block.outcome)
-        columns = [term.values(block) for term in covariates]
-        for column in columns:
-            complete = complete & ~np.isnan(column)
+        columns = []
+        for feature in covariates:
+            complete = complete & ~np.isnan(feature.values(block))
+            levels = [None] if feature.levels is None else range(1, len(feature.levels))
+            columns += [Term(feature, level).values(block) for level in levels]
         weight = 1.0 if block.weight is None else block.weight
         return Panel(
             np.where(complete, block.outcome, np.float64(0)),
