@@ -59,10 +59,9 @@ class Equations:
         question, roles = design.question, design.question.roles
         self.design, self.question, self.ratio = design, question, ratio
         moderating = {feature.name for feature in roles.moderators}
+        others = [feature for feature in roles.covariates if feature.name not in moderating]
         self.moderators = terms_of(roles.moderators, sample)
-        self.covariates = terms_of(
-            (f for f in roles.covariates if f.name not in moderating), sample
-        )
+        self.covariates = terms_of(others, sample)
         self.nuisance = 1 + len(self.moderators) + len(self.covariates)
         """The columns of Z."""
         self.columns = self.nuisance + len(question.others) * (1 + len(self.moderators))
@@ -103,10 +102,8 @@ class Equations:
 
 def _block_sums(estimated: EstimatedUnits, equations: Equations, theta: np.ndarray) -> Sums:
     """The Jacobian at θ, and the groups' terms as far as `_newton_step` needs them apart."""
-    block, cells = (
-        estimated.units.block,
-        equations.design.weighted_cells(estimated, equations.ratio),
-    )
+    block = estimated.units.block
+    cells = equations.design.weighted_cells(estimated, equations.ratio)
     if block.weight is not None:
         cells = cells._replace(weight=cells.weight * block.weight)
     if not equations.moderators and not equations.covariates:
@@ -248,9 +245,7 @@ class Moderators:
         self._root: Root | None = None
         if design.randomised and not design.reads:
             block = EstimatedUnits(sample, {})
-            root = solve(
-                equations, lambda _, theta: _block_sums(block, equations, theta), self.theta
-            )
+            root = solve(equations, lambda _, at: _block_sums(block, equations, at), self.theta)
             if len(sample.ids) == question.units:
                 self._root = root
             elif not root.moving.any():

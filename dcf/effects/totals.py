@@ -104,14 +104,13 @@ class ScoredBlock:
             counted = self._control_prediction(scores.counted)
         cover = covered.by_unit.mass, covered.by_unit.total, counted.by_unit.total
 
-        arms, totals, within = {}, [], scores.within_units
+        arms: Sums = {}
+        totals, within = {}, scores.within_units
         for arm, values in enumerate(scores.values):
             tally = self.tally(values - centre)
             own = None if within is None else within.values[arm] - centre
             arms[arm] = {"scores": self._lines(tally, own, seen_by_unit[arm])}
-            totals.append(
-                [tally.by_unit.mass, tally.by_unit.total, seen_mass[arm], seen_total[arm]]
-            )
+            totals[arm] = tally.by_unit.mass, tally.by_unit.total, seen_mass[arm], seen_total[arm]
         for arm, sums in arms.items():
             pair = [np.zeros(len(self.block))] * 2
             if arm != control:
@@ -119,6 +118,7 @@ class ScoredBlock:
                 own = None if within is None else within.values[arm] - within.values[control]
                 sums |= {"contrasts": self._lines(contrast, own, fewest), "noise": self._noise(arm)}
                 pair = [contrast.by_unit.mass, contrast.by_unit.total]
+            # Each unit's, in the order in which `ArmSums` takes them.
             sums["totals"] = self.groups.sums(*totals[arm], *totals[control], *cover, *pair)
         cover_by_time = covered.by_time.mass, covered.by_time.total, counted.by_time.total
         return {

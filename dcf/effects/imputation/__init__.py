@@ -29,12 +29,8 @@ class Imputed:
     def __init__(
         self, layout: Targets, factors: np.ndarray, sums: Arrays, solution: Solution, errors: Arrays
     ) -> None:
-        self.layout, self.factors, self.theta, self._errors = (
-            layout,
-            factors,
-            solution.theta,
-            errors,
-        )
+        self.layout, self.factors, self.theta = layout, factors, solution.theta
+        self._errors = errors
         self.cells = sums["cells"]
         """(columns,) targets."""
         self.whole_cells, self.units = layout.wholes(self.cells), sums["units"]
