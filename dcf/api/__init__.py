@@ -1,8 +1,7 @@
 """The functions that users call, gathered for `dcf` to load on first use."""
 
-from dcf.api.running import launch, open_results, run
+from dcf.api.running import launch, open_results, read_trial, run, simulate, spectrum
 from dcf.api.stages import cell_effects, distances, estimate, population, tune
-from dcf.api.trials import read_trial, simulate, spectrum
 from dcf.results.results import Results
 from dcf.studies.excursion import average_excursion, excursion_effects
 from dcf.studies.policies import best_arm, policy_value, regret

@@ -7,7 +7,6 @@ import xarray as xr
 
 from dcf import schema
 from dcf.api.keywords import EstimateKeywords, PopulationKeywords, TuneKeywords, with_options
-from dcf.api.trials import read
 from dcf.core.errors import InputError
 from dcf.execution.cluster import ambient_resources
 from dcf.execution.executor import Executor
@@ -19,6 +18,7 @@ from dcf.options.roles import RoleOptions
 from dcf.options.settings import sort_options
 from dcf.options.table import PROPENSITY_OPTIONS, TableOptions
 from dcf.results.results import Results
+from dcf.runs.inputs import identify
 from dcf.stages import distances as distance_stage
 from dcf.stages import effects as effect_stage
 from dcf.stages import estimate as estimate_stage
@@ -42,7 +42,7 @@ def _analysis(trial: Any, options: Mapping[str, Any]) -> Analysis:
     roles = {name: getattr(method, name) for name in RoleOptions.model_fields}
     table = TableOptions.parse(reading | roles).for_analysis(method.control)
     if not is_trial(trial, table):
-        trial = read(trial, table)
+        trial = identify(trial, table).load()
     workload, resources = Specification(schema.axes_of(trial), method).workload, ambient_resources()
     rows = blocks.block_units or workload.rows(resources)
     return Analysis(trial, method, rows, blocks.block_units or workload.largest_rows(resources))

@@ -7,7 +7,7 @@ from typing import NoReturn
 
 import click
 
-from dcf.cli import pipeline, results, studies
+from dcf.cli import pipeline, results
 from dcf.cli.flags import Commands
 from dcf.core.errors import DcfError
 from dcf.execution.startup import prepare_process
@@ -16,7 +16,7 @@ from dcf.version import __version__
 
 @click.group(
     cls=Commands,
-    commands=[*pipeline.COMMANDS, *results.COMMANDS, *studies.COMMANDS],
+    commands=[*pipeline.COMMANDS, *results.COMMANDS],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="dcf")

@@ -9,7 +9,7 @@ import click
 
 import dcf
 from dcf.cli.flags import GroupedCommand, given, with_flags
-from dcf.cli.studies import show_implied
+from dcf.cli.results import show_implied
 from dcf.options.execution import ClusterOptions
 from dcf.options.settings import RUN_GROUPS
 from dcf.options.simulation import SimulationOptions

@@ -58,6 +58,7 @@ def best_arms(cells: Mapping[str, np.ndarray], sign: int) -> Arrays:
 
 
 def _count_picks(estimated: EstimatedUnits, sign: int) -> Sums:
+    """How `best_arms` falls on the available cells, and the `gain` Σ (max θ̂ − θ̂[given])."""
     found, estimate = best_arms(estimated.cells, sign), _without_fallbacks(estimated.cells)
     best, given = found["best"], estimated.units.block.treatment
     picked = (given >= 0) & (best != NO_PICK)
@@ -72,26 +73,7 @@ def _count_picks(estimated: EstimatedUnits, sign: int) -> Sums:
     }
 
 
-@dataclass(frozen=True)
-class Picks:
-    """How `best_arms` falls on the available cells."""
-
-    best_share: np.ndarray
-    """(arms,)"""
-    separated_share: np.ndarray
-    """(arms,)"""
-    plug_in_regret: float
-    """The mean of max θ̂ − θ̂[given], which noise inflates."""
-
-    @staticmethod
-    def of(sums: Sums) -> "Picks":
-        regret = sums["gain"] / sums["compared"] if sums["compared"] else np.nan
-        return Picks(
-            sums["best"] / sums["available"], sums["separated"] / sums["available"], regret
-        )
-
-
-PICKS = Reduction("picks", _count_picks, finalise=Picks.of)
+PICKS: Reduction[Sums] = Reduction("picks", _count_picks)
 
 
 @dataclass(frozen=True)

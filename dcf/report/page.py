@@ -16,7 +16,7 @@ from dcf.report import courses, diagnostics, variation
 from dcf.report.chart import Chart, evenly
 from dcf.report.svg import layout
 from dcf.report.view import View
-from dcf.results import findings, scores
+from dcf.results import findings
 from dcf.results.facts import Facts
 from dcf.results.results import Results
 from dcf.results.text import Table, number, printable
@@ -102,6 +102,18 @@ def _headline(facts: Facts) -> list[tuple[str, str, str]]:
     return tiles
 
 
+def _heldout_table(facts: Facts) -> Table:
+    """Root mean squared error by method and arm, with the coverage in brackets."""
+    tuning, rows = facts.tuning, []
+    errors, covered = tuning.heldout_rmse.values.T, tuning.heldout_coverage.values.T
+    for k, method in enumerate(tuning.method.values):
+        by_arm = zip(errors[k], covered[k], strict=True)
+        texts = [number(error) + (f" ({share(c)})" if c >= 0 else "") for error, c in by_arm]
+        rows.append([str(method), *texts])
+    counts = ["outcomes held out", *(f"{cells:,}" for cells in tuning.heldout_cells.values)]
+    return ["method", *map(facts.name, range(tuning.sizes["arm"]))], [*rows, counts]
+
+
 def _tuning_table(facts: Facts) -> Table:
     """Only the thresholds that the method used."""
     searches, tuning = facts.estimator.searches, facts.tuning
@@ -142,7 +154,7 @@ def write_report(results: Results) -> str:
     """Write report.html in the results' folder, and give its location."""
     view, facts = View(results), results._facts
     # The page shows these two higher up.
-    log = {**facts.account, "warnings": []}
+    log = {**facts.log, "warnings": []}
     log.pop("changes", None)
     page = _template().render(
         name=printable(redact(results.path).rsplit("/", 1)[-1]),
@@ -159,9 +171,9 @@ def write_report(results: Results) -> str:
         arms=facts.population.sizes["arm"],
         shown_arms=len(view.arms),
         level=facts.level,
-        heldout_table=scores.heldout_table(facts),
+        heldout_table=_heldout_table(facts),
         tuning_table=_tuning_table(facts),
-        log=describe_log(log) if facts.account else [],
+        log=describe_log(log) if facts.log else [],
         settings=_settings(results),
     )
     url = results._url("report")

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from dcf import methods
 from dcf.effects import wording
 from dcf.effects.checks import Check, Verdict
 from dcf.neighbours.threshold import REQUIRED_REACH
-from dcf.results import scores
 from dcf.results.facts import Facts
 
 _NOTABLE_SHARE = 0.01
@@ -24,6 +26,54 @@ _SHORTFALL = 0.03
 """Of coverage, below which a prediction interval is still fit for use."""
 _CLEAR_SHORTFALL = 3
 """Standard errors."""
+_PLAIN_MEANS = ("time mean", "unit mean")
+_CLEAR_LEAD = 2.0
+"""Standard errors by which one method must lead another for the lead to count."""
+_DEFAULT_LEAD = 3.0
+"""The same against the default, which nobody chose, before allowing for the number of rivals."""
+_DEFAULT_GAIN = 0.02
+"""A smaller share of the default's error is not worth a word, however sure it is."""
+
+
+class Win(NamedTuple):
+    rival: str
+    gain: float
+    """The share by which its error is lower."""
+
+
+def _place(facts: Facts, method: object) -> int:
+    return [*map(str, facts.tuning.method.values)].index(str(method))
+
+
+def winner(facts: Facts, arm: int) -> Win | None:
+    """The best of the methods and baselines that clearly beat the one in use, if any does."""
+    chosen, error = _place(facts, facts.options.method), facts.tuning.heldout_rmse.values[arm]
+    if not error[chosen] > 0:
+        return None
+    lead, gain = facts.tuning.heldout_lead.values[arm, :, chosen], 1 - error / error[chosen]
+    clear = lead >= _CLEAR_LEAD
+    if facts.options.method == methods.DEFAULT:
+        tests = max(len(error) - 1, 1) * facts.tuning.sizes["arm"]
+        clear = (lead >= -ndtri(ndtr(-_DEFAULT_LEAD) / tests)) & (gain >= _DEFAULT_GAIN)
+    if not clear.any():
+        return None
+    best = int(np.where(clear, gain, -np.inf).argmax())
+    return Win(str(facts.tuning.method.values[best]), float(gain[best]))
+
+
+def _beats_plain_means(facts: Facts, arm: int) -> bool:
+    """Whether anything clearly beats the better of the two."""
+    error = facts.tuning.heldout_rmse.values[arm]
+    best = min(_PLAIN_MEANS, key=lambda name: error[_place(facts, name)])
+    leads = facts.tuning.heldout_lead.values[arm, :, _place(facts, best)]
+    return bool((leads >= _CLEAR_LEAD).any())
+
+
+def _coverage(facts: Facts) -> tuple[float, int]:
+    """The share of held-out outcomes in the method's predictions, and their number."""
+    shares = facts.tuning.heldout_coverage.values[:, _place(facts, facts.options.method)]
+    cells = np.where(np.isnan(shares), 0, facts.tuning.heldout_cells.values)
+    return float(np.nansum(shares * cells) / max(cells.sum(), 1)), int(cells.sum())
 
 
 class _Arm:
@@ -42,10 +92,6 @@ class _Arm:
     def failed(self, name: str, figure: object = None, **common: object) -> Check:
         """With this arm's own `figure`, and those that it may have in `common` with others."""
         return Check(name, {"each": (figure,), **common}, (self.index,), bears_on="cells")
-
-
-def _unseen(arm: _Arm) -> Iterator[Check]:
-    yield arm.failed("sequences.unseen" if arm.options.spillover > 1 else "unseen")
 
 
 def _threshold(arm: _Arm) -> Iterator[Check]:
@@ -92,12 +138,8 @@ def _held_out(arm: _Arm) -> Iterator[Check]:
         width = arm["relative_width"][papers.index(interval)]
         if width < _NARROW:
             yield arm.failed("narrow_intervals", width, interval=interval)
-    if win := scores.winner(arm.facts, arm.index):
+    if win := winner(arm.facts, arm.index):
         yield arm.failed("best_method", win.gain, rival=win.rival, method=arm.options.method)
-
-
-def _little_learnt(arm: _Arm) -> Iterator[Check]:
-    yield arm.failed("little_learnt")
 
 
 def _across_arms(checks: Iterable[Check]) -> list[Check]:
@@ -106,10 +148,8 @@ def _across_arms(checks: Iterable[Check]) -> list[Check]:
     for check in checks:
         key = repr((check.id, {**check.figures, "each": None}))
         if earlier := found.get(key):
-            each = earlier.figures["each"] + check.figures["each"]
-            check = check._replace(
-                figures={**check.figures, "each": each}, arms=earlier.arms + check.arms
-            )
+            figures = {**check.figures, "each": earlier.figures["each"] + check.figures["each"]}
+            check = check._replace(figures=figures, arms=earlier.arms + check.arms)
         found[key] = check
     return [*found.values()]
 
@@ -120,18 +160,18 @@ def _of_cells(facts: Facts) -> list[Check]:
     seen = [arm for arm in arms if arm.observed]
     # For an arm that could not be estimated at all, the later checks would only repeat that.
     estimated = [arm for arm in seen if arm.has_pairs or arm.estimated]
-    averages_cells = facts.estimator.paper_average or facts.is_modelled
     scored = [arm for arm in estimated if arm["heldout_cells"]]
-    learnt = any(scores.beats_plain_means(facts, arm.index) for arm in scored)
-    plan = (
-        (_unseen, [arm for arm in arms if not arm.observed]),
-        (_threshold, seen),
-        (_basis, estimated if averages_cells else []),
-        (_left_out, seen if averages_cells else []),
-        (_held_out, estimated),
-        (_little_learnt, [] if learnt else scored),
-    )
-    return _across_arms(found for check, checked in plan for arm in checked for found in check(arm))
+
+    unseen = "sequences.unseen" if facts.options.spillover > 1 else "unseen"
+    found = [arm.failed(unseen) for arm in arms if not arm.observed]
+    found += chain(*map(_threshold, seen))
+    # Weighted effects, and those on the treated, are no averages of the estimated cells.
+    if facts.estimator.paper_average or facts.is_modelled:
+        found += chain(*map(_basis, estimated), *map(_left_out, seen))
+    found += chain(*map(_held_out, estimated))
+    if not any(_beats_plain_means(facts, arm.index) for arm in scored):
+        found += [arm.failed("little_learnt") for arm in scored]
+    return _across_arms(found)
 
 
 def warnings(facts: Facts) -> list[str]:
@@ -168,13 +208,13 @@ def _of_effect(facts: Facts) -> Iterator[Check]:
 def _of_predictions(facts: Facts) -> Iterator[Check]:
     method, alpha = facts.options.method, facts.options.alpha
     if facts.tuning.heldout_cells.values.any():
-        wins = (scores.winner(facts, arm) for arm in range(facts.tuning.sizes["arm"]))
+        wins = (winner(facts, arm) for arm in range(facts.tuning.sizes["arm"]))
         win = next(filter(None, wins), None)
         # Without probabilities, another method may only narrow the interval around a bias.
         try_default = facts.checks.get("probabilities") and method != methods.DEFAULT
         figures = {"method": method, "rival": win and win.rival, "try_default": try_default}
         yield Check.of("best_method", win is None)._replace(figures=figures, bears_on="cells")
-    covered, cells = scores.coverage(facts)
+    covered, cells = _coverage(facts)
     # An interval of the normal's shape says little of how well a 0 or a 1 is predicted.
     if cells and facts.family not in ("binary", "count"):
         allowed = max(_SHORTFALL, _CLEAR_SHORTFALL * math.sqrt(alpha * (1 - alpha) / cells))

@@ -82,12 +82,8 @@ def _latex(frames: Iterable[pd.DataFrame]) -> Iterator[str]:
     for number, frame in enumerate(frames):
         if not number:
             columns = "".join("r" if right else "l" for right in _are_numbers(frame))
-            yield from (
-                rf"\begin{{tabular}}{{{columns}}}",
-                r"\hline",
-                line(frame.columns),
-                r"\hline",
-            )
+            yield rf"\begin{{tabular}}{{{columns}}}"
+            yield from (r"\hline", line(frame.columns), r"\hline")
         yield from map(line, _rows(frame))
     yield from (r"\hline", r"\end{tabular}")
 

@@ -73,7 +73,8 @@ class Facts:
     ) -> None:
         self.by_unit = by_unit
         self.tuning, self.population, self.settings = tuning, population, record.settings
-        self.account: Mapping[str, Any] = record.input.account or {}
+        self.log: Mapping[str, Any] = record.input.account or {}
+        """What was noted while the input was read."""
         # Only tuning records the family as it was found, and not as it was asked for.
         found = {"family": options_of(tuning).family}
         self.options = options_of(population).model_copy(update=found)

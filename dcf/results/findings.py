@@ -117,36 +117,28 @@ def findings(facts: Facts) -> list[str]:
     ]
 
 
-def marked(found: Quantity, reliable: bool) -> str:
+def _marked(found: Quantity, reliable: bool) -> str:
     return str(found) if reliable or not found.is_known else f"{found} (unreliable)"
 
 
 def arm_table(facts: Facts) -> Table:
     """Of a rollout, the treated cells alone: nothing shows an arm's mean in the others."""
-    versus = f"vs {facts.label(facts.control)} [{facts.level}]"
+    versus, rows = f"vs {facts.label(facts.control)} [{facts.level}]", []
 
     def tested(arm: int) -> list[str]:
-        return [marked(facts.effect(arm), facts.is_reliable(arm)), p_value(facts.effect(arm).p)]
+        return [_marked(facts.effect(arm), facts.is_reliable(arm)), p_value(facts.effect(arm).p)]
 
     if facts.design.on_treated:
         header = ["arm", "units", "mean without it", f"effect on the treated {versus}", "p"]
-        return header, [
-            [
-                facts.label(arm),
-                f"{facts.value('treated_units', arm):,.0f}",
-                facts.effect(arm).spell(facts.baseline(arm).value),
-                *tested(arm),
-            ]
-            for arm in facts.others
-        ]
-    rows = [
-        [
-            facts.label(arm),
-            marked(facts.quantity("average", arm), arm != facts.control or facts.is_reliable(arm)),
-            *(["control", NOTHING] if arm == facts.control else tested(arm)),
-        ]
-        for arm in range(facts.population.sizes["arm"])
-    ]
+        for arm in facts.others:
+            units = f"{facts.value('treated_units', arm):,.0f}"
+            baseline = facts.effect(arm).spell(facts.baseline(arm).value)
+            rows.append([facts.label(arm), units, baseline, *tested(arm)])
+        return header, rows
+    for arm, label in enumerate(facts.labels):
+        is_control = arm == facts.control
+        mean = _marked(facts.quantity("average", arm), not is_control or facts.is_reliable(arm))
+        rows.append([label, mean, *(["control", NOTHING] if is_control else tested(arm))])
     header = ["arm", f"mean [{facts.level}]", f"effect {versus}", "p"]
     columns = None if "effect_p" in facts.population else -1
     return header[:columns], [row[:columns] for row in rows]

@@ -131,11 +131,8 @@ class Results:
 
     @cached_property
     def warnings(self) -> list[str]:
-        return [
-            *map(
-                printable, [*self._facts.account.get("warnings", []), *checks.warnings(self._facts)]
-            )
-        ]
+        of_input = self._facts.log.get("warnings", [])
+        return [*map(printable, [*of_input, *checks.warnings(self._facts)])]
 
     @cached_property
     def _summary(self) -> Summary:

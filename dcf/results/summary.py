@@ -13,6 +13,7 @@ from dcf.results.facts import Facts
 from dcf.results.text import printable, table
 
 _WIDTH = 100
+_TRUST = "Can it be trusted?"
 _FAMILIES = {"binary": "a 0/1 outcome", "count": "a count", "continuous": "a continuous outcome"}
 
 
@@ -52,7 +53,7 @@ def _method(facts: Facts) -> str:
 
 def _left_out(facts: Facts) -> Iterator[str]:
     population = facts.population
-    for reason, rows in facts.account.get("rows_left_out", {}).items():
+    for reason, rows in facts.log.get("rows_left_out", {}).items():
         yield f"{counted(rows, 'row')} ({printable(reason)})"
     available = int(population.assigned.values.sum())
     if idle := population.sizes["unit"] * population.sizes["time"] - available:
@@ -68,7 +69,7 @@ def _analysed(facts: Facts) -> list[str]:
     if missing := facts.missing_outcomes:
         said.append(f"{counted(missing, 'outcome')} {'is' if missing == 1 else 'are'} missing.")
     design = f"{_design(facts)} " if facts.others else ""
-    changes = map(printable, describe_changes(facts.account))
+    changes = map(printable, describe_changes(facts.log))
     return [_trial(facts), design + _method(facts), " ".join(said), *changes]
 
 
@@ -112,10 +113,10 @@ class Summary:
             if said is self.findings:
                 lines += ["", *(f"  {row}" for row in table(*self.arm_table))]
             lines.append("")
-        lines += ["Can it be trusted?", *_wrapped(filter(None, [self.assumption]), "  ")]
+        lines += [_TRUST, *_wrapped(filter(None, [self.assumption]), "  ")]
         for verdict, text in self._verdicts():
             lines += _wrapped([text], f"  {verdict:6}  ")
-        return [*lines, "", "Warnings", *warning_lines(self.warnings)] if self.warnings else lines
+        return lines + warning_lines(self.warnings)
 
     def html(self) -> str:
         def each(tag: str, texts: Iterable[str]) -> str:
@@ -128,11 +129,7 @@ class Summary:
                 header, rows = self.arm_table
                 parts.append(pd.DataFrame(rows, columns=header).to_html(index=False, border=0))
         verdicts = each("li", map(": ".join, self._verdicts()))
-        parts += [
-            "<h4>Can it be trusted?</h4>",
-            each("p", [self.assumption]),
-            f"<ul>{verdicts}</ul>",
-        ]
+        parts += [each("h4", [_TRUST]), each("p", [self.assumption]), f"<ul>{verdicts}</ul>"]
         if self.warnings:
             parts.append(f"<h4>Warnings</h4><ul>{each('li', self.warnings)}</ul>")
         # Without these classes a notebook would typeset a label between dollar signs.
@@ -145,5 +142,6 @@ def _wrapped(paragraphs: Iterable[str], opening: str) -> list[str]:
     return [wrapper.fill(text) for text in paragraphs]
 
 
-def warning_lines(warnings: Iterable[str]) -> list[str]:
-    return _wrapped(warnings, "- ")
+def warning_lines(warnings: Sequence[str]) -> list[str]:
+    """Under a heading, if there are any."""
+    return ["", "Warnings", *_wrapped(warnings, "- ")] if warnings else []

@@ -15,6 +15,7 @@ import xarray as xr
 from dcf import schema
 from dcf.core.cells import Source, effect_interval
 from dcf.core.errors import InputError, nearest
+from dcf.core.reduction import Arrays
 from dcf.effects.estimands import INTERVAL, TESTED, Variable
 from dcf.effects.population import variables
 from dcf.results.facts import Facts
@@ -42,7 +43,6 @@ _COLUMNS = {
     "reliable": "bool",
 }
 
-Arrays = Mapping[str, np.ndarray]
 Piece = Callable[[], pd.DataFrame]
 
 
@@ -64,34 +64,29 @@ def _places(facts: Facts, arm: int) -> Iterator[tuple[str, str, tuple[int, ...]]
             yield from ((variable.name, term, (arm, k)) for k, term in enumerate(terms))
 
 
-def _is_reference(facts: Facts, name: str, place: tuple[int, ...]) -> bool:
-    found = facts.quantity(name, *place)
-    return name == "level_difference" and found.value == found.se == 0
-
-
-def _row(facts: Facts, name: str, term: str, place: tuple[int, ...]) -> list[Any]:
-    arm, found = place[0], facts.quantity(name, *place)
-    units, cells = float(facts.population.sizes["unit"]), facts.value("effect_cells", arm)
-    of_treated = facts.design.on_treated and name != "effect"
-    if of_treated:
-        units, cells = facts.value("treated_units", arm), facts.value("treated_cells", arm)
-    elif name == "effect_on_treated":
-        cells = facts.population.basis_cells.values[arm, 0]
-    baseline = facts.baseline(arm).value if name in (facts.lead, "ratio") else math.nan
-    reliable = found.has_interval and facts.is_reliable(arm, None if of_treated else "effect")
-    numbers = found.value, found.se, found.lower, found.upper, found.p, baseline
-    return [name, term, *numbers, units, cells, reliable]
+def _rows(facts: Facts, arm: int) -> Iterator[list[Any]]:
+    """An arm's position, and then the `_COLUMNS`."""
+    for name, term, place in _places(facts, arm):
+        found = facts.quantity(name, *place)
+        if name == "level_difference" and found.value == found.se == 0:
+            continue  # The level that the others are compared with has no difference of its own.
+        units, cells = float(facts.population.sizes["unit"]), facts.value("effect_cells", arm)
+        of_treated = facts.design.on_treated and name != "effect"
+        if of_treated:
+            units, cells = facts.value("treated_units", arm), facts.value("treated_cells", arm)
+        elif name == "effect_on_treated":
+            cells = facts.population.basis_cells.values[arm, 0]
+        baseline = facts.baseline(arm).value if name in (facts.lead, "ratio") else math.nan
+        reliable = found.has_interval and facts.is_reliable(arm, None if of_treated else "effect")
+        numbers = found.value, found.se, found.lower, found.upper, found.p, baseline
+        yield [arm, name, term, *numbers, units, cells, reliable]
 
 
 def effects_table(facts: Facts, arms: list[int]) -> pd.DataFrame:
     """Every tested estimand of these arms, a row each."""
-    places = [place for arm in arms for place in _places(facts, arm)]
-    # The level that the others are compared with has no difference of its own.
-    places = [(name, term, at) for name, term, at in places if not _is_reference(facts, name, at)]
-    table = pd.DataFrame([_row(facts, *place) for place in places], columns=list(_COLUMNS))
-    labels = schema.labels(facts.population, "arm")[[place[0] for _, _, place in places]]
-    table.insert(0, "arm", labels)
-    return table.astype(_COLUMNS)
+    rows = [row for arm in arms for row in _rows(facts, arm)]
+    table = pd.DataFrame(rows, columns=["arm", *_COLUMNS]).astype(_COLUMNS)
+    return table.assign(arm=schema.labels(facts.population, "arm")[table.arm.tolist()])
 
 
 def _long(labels: Mapping[str, pd.Index], values: Arrays) -> pd.DataFrame:
@@ -126,15 +121,10 @@ def _cell_piece(
 
 
 class TidyTable:
-    """One table, cut down to the `wanted` labels of each dimension."""
+    """One table, cut down to the `wanted` labels of each dimension. `url` is the cells'."""
 
     def __init__(
-        self,
-        name: str,
-        wanted: Mapping[str, object],
-        facts: Facts,
-        cells: xr.Dataset,
-        cells_url: str,
+        self, name: str, wanted: Mapping[str, object], facts: Facts, cells: xr.Dataset, url: str
     ) -> None:
         if name not in _DIMS:
             known = ", ".join(_DIMS)
@@ -142,7 +132,7 @@ class TidyTable:
         for dim, labels in wanted.items():
             if labels is not None and dim not in _DIMS[name]:
                 raise InputError(f"The {name} table has no {dim}s to choose from. Try by-{dim}.")
-        self.name, self._facts, self._cells, self._url = name, facts, cells, cells_url
+        self.name, self._facts, self._cells, self._url = name, facts, cells, url
         population = facts.population
         self._labels = {dim: schema.labels(population, dim) for dim in _DIMS[name]}
         self._kept = {d: find_labels(labels, wanted[d], d) for d, labels in self._labels.items()}
@@ -189,7 +179,8 @@ class TidyTable:
         return {name: np.asarray(value) for name, value in values.items()}
 
     def _cell_pieces(self, labels: Mapping[str, pd.Index], arm: int) -> Iterator[Piece]:
-        units, family = self._kept["unit"], self._cells.attrs.get("family")
+        units, times = self._kept["unit"], self._kept["time"]
+        family = self._cells.attrs.get("family")
         names = self._facts.interval_names if self.name == "effects" else schema.CELLS
         reliable, key = self._facts.is_reliable(arm, "effect"), opened_key(self._cells)
         blocks = units // self._cells.estimate.chunksizes["unit"][0]
@@ -198,9 +189,7 @@ class TidyTable:
             start, stop = int(units[first]), int(units[last - 1]) + 1
             stored = StoredRows(self._url, tuple(names), start, stop, (arm,), key)
             part, rows = {**labels, "unit": labels["unit"][first:last]}, units[first:last] - start
-            yield partial(
-                _cell_piece, part, stored, self._control, family, reliable, rows, self._kept["time"]
-            )
+            yield partial(_cell_piece, part, stored, self._control, family, reliable, rows, times)
 
     def dataframe(self) -> "dask.dataframe.DataFrame | Frame":
         if self.name not in _LARGE:

@@ -184,7 +184,7 @@ def over_time(facts: Facts) -> list[str]:
         return []
     if facts.design.on_treated:
         return _by_arm(facts, _since_start)
-    running = len(facts.others) == 1 or "changes" in facts.account
+    running = len(facts.others) == 1 or "changes" in facts.log
     return _by_arm(facts, _trend, _running) if running else _by_arm(facts, _trend)
 
 

@@ -1,6 +1,6 @@
 """Every stored variable, declared once: its dimensions, type and meaning.
 
-Those of cells.zarr and distances.zarr are here, and the other stores' in files of their own.
+Those of the trial and of tuning have files of their own, and the other stores' are here.
 """
 
 from collections.abc import Mapping
@@ -13,7 +13,6 @@ from dcf.core.cells import Source
 from dcf.schema.base import CELL
 from dcf.schema.base import CODES as CODES
 from dcf.schema.base import Declared as Declared
-from dcf.schema.population import population_variables
 from dcf.schema.trial import TRIAL
 from dcf.schema.trial import axes_of as axes_of
 from dcf.schema.trial import labels as labels
@@ -24,6 +23,7 @@ _SOURCE_FLAGS = {
     "flag_values": [int(source) for source in Source],
     "flag_meanings": " ".join(source.name.lower() for source in Source),
 }
+_PARTS = {"_lower": "Its lower end.", "_upper": "Its upper end.", "_p": "Its two-sided p-value."}
 
 CELLS = {
     "estimate": Declared(CELL, "float32", "Mean outcome under the arm; NaN if there is none."),
@@ -48,13 +48,26 @@ DISTANCES = {
 }
 
 
+def _population_variables() -> dict[str, Declared]:
+    """They follow from what estimands and designs declare."""
+    from dcf.effects.population import variables  # Reading a table has no need of these.
+
+    found = {}
+    for variable in variables():
+        meanings = {"": variable.meaning, "_se": variable.se_meaning, **_PARTS}
+        dims = ("arm", *variable.over)
+        for suffix in variable.parts:
+            found[variable.name + suffix] = Declared(dims, variable.dtype, meanings[suffix])
+    return found
+
+
 def stores() -> dict[str, Mapping[str, Declared]]:
     """Each store's variables, by name."""
     return {
         "trial": TRIAL,
         "tuning": TUNING,
         "cells": {**CELLS, **MARGIN, "gap": GAP},
-        "population": population_variables(),
+        "population": _population_variables(),
         "distances": DISTANCES,
     }
 

@@ -5,7 +5,7 @@ This module takes a finished analysis up again, so that a study can make more pa
 
 from dcf.execution.executor import Executor
 from dcf.results.results import Results
-from dcf.stages.analysis import Analysis, options_of
+from dcf.stages.analysis import Analysis
 from dcf.stages.passes import TrialPasses
 from dcf.store.files import Location
 
@@ -17,10 +17,7 @@ def opened(results: Results | Location) -> Results:
 def analysis_of(results: Results) -> Analysis:
     """In the run's own blocks, which fitted its workers and match the cells' chunks."""
     rows = results._stored_cells.estimate.chunksizes["unit"][0]
-    # The population stage records the family as it was asked for, and tuning as it was found.
-    options = options_of(results.population)
-    options = options.model_copy(update={"family": options_of(results.tuning).family})
-    return Analysis(results.trial, options, rows, rows)
+    return Analysis(results.trial, results._facts.options, rows, rows)
 
 
 def passes_over(results: Results, analysis: Analysis) -> TrialPasses:

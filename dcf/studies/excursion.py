@@ -5,6 +5,7 @@ import xarray as xr
 
 from dcf.core.errors import InputError
 from dcf.core.trial import UNASSIGNED
+from dcf.effects.estimands import INTERVAL
 from dcf.execution.executor import Executor
 from dcf.results.results import Results
 from dcf.stages.analysis import Analysis
@@ -65,13 +66,9 @@ def average_excursion(results: Results | Location) -> xr.Dataset:
     cells, previous = _with_lag_restored(results, lagged)
     trial = results.trial
     trial = trial.assign(treatment=trial.treatment.where(previous.notnull(), UNASSIGNED))
-    options = lagged.options.model_copy(
-        update={"lag": None, "moderators": (), "scale": "difference"}
-    )
+    plain = {"lag": None, "moderators": (), "scale": "difference"}
+    options = lagged.options.model_copy(update=plain)
     found = population(Analysis(trial, options, lagged.rows, lagged.rows), cells, Executor())
-    levels, ends = ("", "_by_unit", "_by_time"), ("", "_lower", "_upper")
-    names = [f"effect{level}{end}" for level in levels for end in ends]
-    effects = found[[*names, "effect_cells", "reliable"]]
-    return effects.drop_attrs(deep=False).assign_attrs(
-        control=found.attrs["control"], alpha=options.alpha
-    )
+    names = [f"effect{level}{end}" for level in ("", "_by_unit", "_by_time") for end in INTERVAL]
+    effects = found[[*names, "effect_cells", "reliable"]].drop_attrs(deep=False)
+    return effects.assign_attrs(control=found.attrs["control"], alpha=options.alpha)

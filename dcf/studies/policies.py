@@ -23,7 +23,6 @@ from dcf.methods._base import Estimator
 from dcf.methods._heldout import time_folds
 from dcf.neighbours.finder import Work
 from dcf.results.results import Results
-from dcf.results.text import printable
 from dcf.stages.analysis import Analysis
 from dcf.stages.estimate import estimator_of
 from dcf.stages.sizing import SAMPLE_CELLS
@@ -101,15 +100,8 @@ def _score(
         found |= {name + end: at + offset for end, at in mean.interval(alpha / choices).items()}
         if name != "observed" and not is_checked:
             found[f"{name}_lower"] = found[f"{name}_upper"] = np.nan
-    return xr.Dataset(
-        found,
-        attrs={
-            "alpha": alpha,
-            "warnings": wording.warnings(
-                _checks(analysis, overlap), [*map(printable, analysis.arms)]
-            ),
-        },
-    )
+    warnings = wording.warnings(_checks(analysis, overlap), results._facts.labels)
+    return xr.Dataset(found, attrs={"alpha": alpha, "warnings": warnings})
 
 
 def _with_estimates(
@@ -283,8 +275,8 @@ def regret(results: Results | Location, *, minimize: bool = False) -> xr.Dataset
         "regret_lower": sign * scores[lower],
         "regret_upper": sign * scores[upper],
         "cells": scores.cells,
-        "plug_in": picks.plug_in_regret,
-        "best_share": ("arm", picks.best_share),
-        "separated_share": ("arm", picks.separated_share),
+        "plug_in": picks["gain"] / picks["compared"] if picks["compared"] else np.nan,
+        "best_share": ("arm", picks["best"] / picks["available"]),
+        "separated_share": ("arm", picks["separated"] / picks["available"]),
     }
     return xr.Dataset(variables, {"arm": analysis.arms}, scores.attrs)

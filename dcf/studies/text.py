@@ -36,51 +36,36 @@ def _arms(found: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
     return [(printable(label), found.isel(arm=i)) for i, label in enumerate(found.arm.values)]
 
 
-def _warnings(found: xr.Dataset) -> list[str]:
-    warnings = found.attrs.get("warnings")
-    return ["", "Warnings", *warning_lines(warnings)] if warnings else []
-
-
 def _regret(found: xr.Dataset) -> list[str]:
     rows = [
         [label, share(float(arm.best_share)), share(float(arm.separated_share))]
         for label, arm in _arms(found)
     ]
+    header = ["arm", "best", f"best, with separate {level(found.attrs['alpha'])} intervals"]
     return [
         "Best arm, as a share of the available cells",
-        *table(
-            ["arm", "best", f"best, with separate {level(found.attrs['alpha'])} intervals"], rows
-        ),
+        *table(header, rows),
         "",
         f"Regret per cell of the policy that ran: {_interval(found, 'regret')}",
         f"  scored on {counted(int(found.cells), 'observed outcome')}",
         f"Biased, picked and scored on the same estimates: {number(float(found.plug_in))}",
-        *_warnings(found),
     ]
 
 
 def _value(found: xr.Dataset) -> list[str]:
     names = {"value": "this policy", "observed": "the policy that ran", "gain": "difference"}
     rows = [[words, _interval(found, name)] for name, words in names.items()]
-    header = [
-        f"Over {counted(int(found.cells), 'cell')}",
-        f"mean outcome [{level(found.attrs['alpha'])}]",
-    ]
-    return [*table(header, rows), *_warnings(found)]
+    cells = counted(int(found.cells), "cell")
+    return table([f"Over {cells}", f"mean outcome [{level(found.attrs['alpha'])}]"], rows)
 
 
 def _excursion(found: xr.Dataset) -> list[str]:
-    control = found.attrs["control"]
-    rows = [
-        [
-            label,
-            _interval(arm, "effect") + ("" if arm.reliable else " (unreliable)"),
-            f"{int(arm.effect_cells):,}",
-        ]
-        for label, arm in _arms(found)
-        if label != printable(control)
-    ]
-    header = ["arm", f"effect vs {printable(control)} [{level(found.attrs['alpha'])}]", "cells"]
+    control, rows = printable(found.attrs["control"]), []
+    for label, arm in _arms(found):
+        if label != control:
+            mark = "" if arm.reliable else " (unreliable)"
+            rows.append([label, _interval(arm, "effect") + mark, f"{int(arm.effect_cells):,}"])
+    header = ["arm", f"effect vs {control} [{level(found.attrs['alpha'])}]", "cells"]
     return ["Average excursion effect, with the lagged outcome's part", *table(header, rows)]
 
 
@@ -126,14 +111,17 @@ def _spectrum(found: xr.Dataset) -> list[str]:
     return [
         f"Singular values (share of the sum of squares in the first k), fill {found.attrs['fill']}",
         *table(header, [*zip(*columns, strict=True)]),
-        *_warnings(found),
     ]
 
 
-LAYOUTS = {
-    "regret": _regret,
-    "value": _value,
-    "excursion": _excursion,
-    "validation": _validation,
-    "spectrum": _spectrum,
-}
+def as_text(found: xr.Dataset) -> str:
+    """A study's result, which is known by a variable that no other has."""
+    layouts = {
+        "regret": _regret,
+        "gain": _value,
+        "effect": _excursion,
+        "rmse": _validation,
+        "singular_value": _spectrum,
+    }
+    (lines,) = (layout(found) for name, layout in layouts.items() if name in found)
+    return "\n".join(lines + warning_lines(found.attrs.get("warnings", ())))

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import dcf
-from dcf.results import scores
+from dcf.results import checks
 from tests import loop
 
 
@@ -88,5 +88,5 @@ def test_what_it_takes_to_beat_a_method(method, lead, gain, beaten, randomised):
     tuning.heldout_rmse[:], tuning.heldout_lead[:] = 1, 0
     tuning.heldout_rmse.loc[1, "factor"] = 1 - gain
     tuning.heldout_lead.loc[1, "factor", method] = lead
-    assert scores.winner(facts, 0) is None
-    assert scores.winner(facts, 1) == (("factor", pytest.approx(gain)) if beaten else None)
+    assert checks.winner(facts, 0) is None
+    assert checks.winner(facts, 1) == (("factor", pytest.approx(gain)) if beaten else None)
