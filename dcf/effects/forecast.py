@@ -201,6 +201,11 @@ def _filter(
     common: np.ndarray,
     own: np.ndarray,
 ) -> None:
+    """Fill `common` and `own`, as `signals` gives them.
+
+    With l the loading at a time, e the residual less ⟨l, mean⟩ and g = covariance·l, an outcome
+    adds g·e/(1 + ⟨l, g⟩) to the mean of z, and takes g·g'/(1 + ⟨l, g⟩) from its covariance.
+    """
     mean, covariance, gain, recent, arm_mean, arm_count = state
     size = loading.shape[1]
     for i in range(residual.shape[0]):

@@ -14,7 +14,7 @@ from dcf.core.reduction import STACKED, Sums
 from dcf.core.variance import UNKNOWN, Estimate
 from dcf.effects import two_way
 from dcf.effects.checks import Check, Verdict
-from dcf.effects.totals import ArmSums, Lines, ScoredBlock, TrialSums
+from dcf.effects.totals import ArmSums, LineSums, ScoredBlock, TrialSums
 from dcf.effects.two_way import Means
 
 _CLEAR_DISTANCE = 0.01
@@ -76,7 +76,7 @@ def means(sums: Sums, arm: ArmSums, weighted: Estimate, against_control: bool) -
     return Means(overall, by_unit, by_time)
 
 
-def _with_clusters(by_time: Estimate, scores: Lines) -> Estimate:
+def _with_clusters(by_time: Estimate, scores: LineSums) -> Estimate:
     """Means that took units as independent, with the variance that clusters add to the scores'."""
     clusters = scores.grouped_by_time
     (_, of_clusters), (_, of_cells) = clusters.mean(), scores.by_time.mean()

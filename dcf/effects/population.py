@@ -54,16 +54,15 @@ def analyse(passes: Passes, question: Question) -> Findings:
         moderators = Moderators(design, sample, ratio)
 
     reads = [*dict.fromkeys([*support.READS, *design.reads, *design.diagnosis_reads])]
-    reduction: Reduction[Sums] = Reduction("population", _block_sums)
-    sums = passes.reduce(reduction, design, wanted, moderators, cells=reads)
+    sums = passes.reduce(_POPULATION, design, wanted, moderators, cells=reads)
     trial = TrialSums(sums["common"], design)
     labels = {name: values for each in wanted for name, values in each.labels().items()}
-    _estimate(trial, wanted, sums.get("estimands", {}), labels)
+    _estimate(trial, wanted, sums["estimands"], labels)
 
     found = Findings(trial.variables, support.LABELS | labels, _attrs(trial, ratio))
     found.include(design.findings(trial))
     if moderators:
-        found.include(moderators.findings(sums.get("moderators", {}), trial, passes))
+        found.include(moderators.findings(sums["moderators"], trial, passes))
     modelled = question.paper_average or not design.randomised
     found.checks += [*support.checks(found.variables, question.control, modelled), *_groups(design)]
     found.variables["reliable"] = reliable(found.checks, "effect", question.arms)
@@ -84,6 +83,9 @@ def _block_sums(
     runs = (ScoredBlock(block.take(slice(start, start + rows)), design) for start in starts)
     sums = add(_run_sums(scored, wanted) for scored in runs)
     return sums | {"moderators": moderators.chunk(block) if moderators else {}}
+
+
+_POPULATION: Reduction[Sums] = Reduction("population", _block_sums)
 
 
 def _run_sums(scored: ScoredBlock, wanted: list[Estimand]) -> Sums:
@@ -108,8 +110,8 @@ def _estimate(trial: TrialSums, wanted: list[Estimand], sums: Sums, labels: Arra
             if estimand.compares and arm.number == question.control:
                 found = _against_itself(estimand, trial)
             else:
-                found = estimand.finalise(sums.get(estimand.name, {}).get(arm.number, {}), arm)
-            for name in [*found]:
+                found = estimand.finalise(sums[estimand.name][arm.number], arm)
+            for name in [*found]:  # Each array over the units goes as soon as it is copied.
                 variables[name][arm.number] = found.pop(name)
         if arm.number != question.control and not trial.design.completed:
             variables["effect_cells"][arm.number] = arm.contrasts.by_time.groups.sum()

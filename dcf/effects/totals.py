@@ -61,7 +61,7 @@ class ScoredBlock:
         return np.array([self.groups.by_cluster(part, 2 * values.shape[1]) for part in known])
 
     def _lines(self, tally: Tally, within_units: np.ndarray | None, seen: np.ndarray) -> Sums:
-        """What `Lines` reads. `seen` is (units,) outcomes in the arm that has fewest."""
+        """What `LineSums` reads. `seen` is (units,) outcomes in the arm that has fewest."""
         by_unit = (tally if within_units is None else self.tally(within_units)).by_unit
         mean, variance = by_unit.mean()
         units = {
@@ -135,7 +135,7 @@ class TrialSums:
 
     def __init__(self, sums: Sums, design: "Design") -> None:
         self.design, self.question, self._sums = design, design.question, sums
-        self.diagnostics: Sums = sums.get("diagnostics", {})
+        self.diagnostics: Sums = sums["diagnostics"]
         self.variables: Arrays = dict(sums["cells"])
         self.mass_by_time = Moments(*sums["arms"][self.question.control]["scores"]["by_time"]).mass
         covered_mass, covered, counted = sums["cover_by_time"]
@@ -148,7 +148,7 @@ class TrialSums:
         return ArmSums(self, number, self._sums["arms"][number], seen)
 
 
-class Lines:
+class LineSums:
     """The sums of ψ, or of d, along each unit and each time."""
 
     def __init__(self, sums: Sums, support_by_time: np.ndarray) -> None:
@@ -185,9 +185,9 @@ class ArmSums:
     def __init__(self, trial: TrialSums, number: int, sums: Sums, seen: np.ndarray) -> None:
         self.trial, self.number, self._sums, self.seen_by_time = trial, number, sums, seen
         """(2, times) outcomes in the arm and in the control."""
-        self.scores = Lines(sums["scores"], seen[0])
+        self.scores = LineSums(sums["scores"], seen[0])
         if "contrasts" in sums:  # The control has none.
-            self.contrasts = Lines(sums["contrasts"], seen.min(axis=0))
+            self.contrasts = LineSums(sums["contrasts"], seen.min(axis=0))
         totals = totals_of(sums["totals"])
         self.own, self.control = ArmTotals(*totals[:4]), ArmTotals(*totals[4:8])
         covered_mass, covered, counted, self._pair_mass, pair = totals[8:]

@@ -5,8 +5,8 @@ import numpy as np
 from dcf.core.trial import time_values
 from dcf.report.chart import GREY, Axis, Chart, Mark, shortened, whiskers
 from dcf.report.view import Band, ShownUnits, View
+from dcf.results.findings import well_seen
 from dcf.results.text import printable
-from dcf.results.variation import well_seen
 
 _POOLS = 10
 _MOST_WHISKERS = 40

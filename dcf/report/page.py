@@ -18,9 +18,9 @@ from dcf.report.svg import layout
 from dcf.report.view import View
 from dcf.results import findings
 from dcf.results.facts import Facts
+from dcf.results.findings import slopes
 from dcf.results.results import Results
 from dcf.results.text import Table, number, printable
-from dcf.results.variation import slopes
 from dcf.store.files import redact, write_file
 
 _TRAJECTORIES = 2

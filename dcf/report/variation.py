@@ -8,8 +8,8 @@ import numpy as np
 from dcf.core.labels import counted
 from dcf.report.chart import Axis, Chart, Image, Mark, evenly, shortened, steps
 from dcf.report.view import View
+from dcf.results.findings import slopes
 from dcf.results.text import Quantity, number, printable
-from dcf.results.variation import slopes
 
 _MOST_ROWS = 24
 _LONGEST_NAME = 26

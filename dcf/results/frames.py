@@ -36,12 +36,12 @@ def _computable(reduce: Callable[..., Any]) -> Callable[..., Any]:
     return reduced
 
 
-class Column(pd.Series):
+class FrameColumn(pd.Series):
     """A column of a `Frame`. It, and a number that it is reduced to, can be computed."""
 
     @property
     def _constructor(self) -> type:
-        return Column
+        return FrameColumn
 
     @property
     def _constructor_expanddim(self) -> type:
@@ -52,7 +52,7 @@ class Column(pd.Series):
 
 
 for _name in _REDUCTIONS.split():
-    setattr(Column, _name, _computable(getattr(pd.Series, _name)))
+    setattr(FrameColumn, _name, _computable(getattr(pd.Series, _name)))
 
 
 class Frame(pd.DataFrame):
@@ -64,7 +64,7 @@ class Frame(pd.DataFrame):
 
     @property
     def _constructor_sliced(self) -> type:
-        return Column
+        return FrameColumn
 
     def compute(self, **_: Any) -> pd.DataFrame:
         return pd.DataFrame(self)

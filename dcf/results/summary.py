@@ -8,7 +8,7 @@ import pandas as pd
 
 from dcf.core.labels import counted, joined
 from dcf.ingest.log import describe_changes
-from dcf.results import checks, findings, variation
+from dcf.results import checks, findings
 from dcf.results.facts import Facts
 from dcf.results.text import printable, table
 
@@ -79,7 +79,7 @@ class Summary:
     def __init__(self, facts: Facts, warnings: Sequence[str]) -> None:
         self.analysed, self.findings = _analysed(facts), findings.findings(facts)
         self.arm_table = findings.arm_table(facts)
-        self.over_time, self.for_whom = variation.over_time(facts), variation.for_whom(facts)
+        self.over_time, self.for_whom = findings.over_time(facts), findings.for_whom(facts)
         self.checks, self.warnings = checks.listed(facts), warnings
         self.advice = next((check.advice for check in self.checks if check.advice), "")
         assumed = facts.population.attrs.get("assumption") if facts.others else None

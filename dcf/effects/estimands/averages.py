@@ -7,7 +7,7 @@ from dcf.core.reduction import Arrays, Sums
 from dcf.core.variance import Estimate, Moments
 from dcf.effects import paper
 from dcf.effects.estimands import INTERVAL, TESTED, Estimand, Variable, named
-from dcf.effects.totals import ArmSums, Lines, ScoredBlock
+from dcf.effects.totals import ArmSums, LineSums, ScoredBlock
 from dcf.effects.two_way import Means
 
 _PRIOR_OUTCOMES = 30
@@ -53,13 +53,13 @@ class _Mean(Estimand):
             **named(f"{self.name}_by_time", means.by_time.interval(self.alpha)),
         }
 
-    def _by_unit(self, lines: Lines) -> Estimate:
+    def _by_unit(self, lines: LineSums) -> Estimate:
         """A unit's cells are taken as independent: its interval is about times like these."""
         units = lines.units
         steadied = self._steadied(units["variance"], units["count"], units["support"])
         return Estimate.of(units["mean"], steadied, units["support"] - 1)
 
-    def _by_time(self, lines: Lines) -> Estimate:
+    def _by_time(self, lines: LineSums) -> Estimate:
         groups, support = lines.grouped_by_time, lines.support_by_time
         mean, of_mean = groups.mean()
         steadied = self._steadied(of_mean, lines.by_time.groups, support)

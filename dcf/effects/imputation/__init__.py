@@ -6,7 +6,7 @@ and which imputed, `fit` has the estimator and its variance, and `learning` find
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -108,20 +108,18 @@ def impute(passes: Passes, question: Question) -> Imputation:
     """The effects on the treated and their placebos, with --rank factors or as many as help."""
     panel = partial(Panel.of, control=question.control, covariates=question.roles.covariates)
     rank, times, clusters = question.options.rank, len(question.time), question.clusters
-    sample = None
 
     def over_all(name: str, step: Callable[..., Sums], *arguments: Any, numbers: int = 0) -> Sums:
         chunk = partial(_on_panel, step, panel)
         return passes.reduce(Reduction(f"rollout {name}", chunk), *arguments, size=8 * numbers)
 
     def on_sample(name: str, step: Callable[..., Sums], *arguments: Any) -> Sums:
-        nonlocal sample
-        sample = passes.gather(positions) if sample is None else sample
-        return passes.run(f"rollout {name}", [(_on_panel, step, panel, sample, *arguments)])[0]
+        return passes.run(f"rollout {name}", [(_on_panel, step, panel, sample(), *arguments)])[0]
 
     counts = over_all("counts", tabulate, question.arms)
     layouts = {name: Targets.of(counts, name) for name in FITS}
     positions = learning.positions(counts, passes.shuffled("rollout"))
+    sample = cache(lambda: passes.gather(positions))
     learnt: Sums = {}
     factors = dict.fromkeys(FITS, np.empty((times, 0)))
     if rank != 0 and len(positions):

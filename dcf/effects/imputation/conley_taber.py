@@ -37,7 +37,9 @@ class Placebos:
             spots = fit.column[mine], cells.time[mine]
             self.targets.append(csr_array((fit.mass[mine], spots), (layout.width, len(base))))
         self.squares, self.count = np.zeros((2, *self.mass.shape))
+        """(treated clusters, columns) Σ of the donors' squared errors, and their number."""
         self.noise = np.zeros((4, len(self.treated)))
+        """Σ w·e² and Σ w over the fitted cells: of each treated cluster, and then of its donors."""
 
     def add(self, units: np.ndarray, mean: np.ndarray, factors: np.ndarray) -> None:
         """Take the `units` as donors, with time effects and factors found without them."""
