@@ -77,8 +77,12 @@ def save_record(folder: str, name: str, content: CodedPart | MergeHistory | dict
 
 def _load_record(folder: str, name: str) -> Any:
     """None unless it is there, intact, and under its own name."""
-    found = unpack(read_file(f"{folder}/{name}") or b"") or {}
-    text = found.get(f"{_LAYOUT} {name}")
+    content = read_file(f"{folder}/{name}") or b""
+    # Release 0.2.0 wrote a digest and then JSON. Its index still says what the last night read.
+    seal, _, body = content.partition(b"\n") if name == _INDEX else (b"", b"", b"")
+    if seal and seal == hashlib.sha256(b"2 index" + body).hexdigest().encode():
+        return json.loads(body)
+    text = (unpack(content) or {}).get(f"{_LAYOUT} {name}")
     return None if text is None else json.loads(text.tobytes())
 
 

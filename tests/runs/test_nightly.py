@@ -1,9 +1,14 @@
 """pipelines/nightly.toml, over several days."""
 
+import json
+import shutil
+from hashlib import sha256
+
 import pytest
 
 import dcf
 from dcf.ingest import gather
+from dcf.ingest.cache import latest_index
 from dcf.runs import folder
 from tests.runs.harness import ROOT, assert_same_results, record, snapshot
 
@@ -60,6 +65,18 @@ def test_a_folder_for_each_day_with_new_logs(deliver, nightly, cli, tmp_path, re
 
     (tmp_path / "logs" / "12.csv").write_text("unit,time,treatment,outcome\n0,12,1,oops\n")
     assert nightly(5).code == 2 and days(tmp_path) == [1, 3]
+
+
+def test_the_night_after_an_upgrade_knows_the_last_one(deliver, nightly, tmp_path):
+    deliver(0, 7)
+    assert nightly(1).code == 0
+    read = tmp_path / "results/2030-01-01/.dcf/read"
+    body = json.dumps(latest_index([str(read)])).encode()
+    shutil.rmtree(read), read.mkdir()
+    # As 0.2.0 wrote it.
+    (read / "index").write_bytes(sha256(b"2 index" + body).hexdigest().encode() + b"\n" + body)
+    deliver(8, 9)
+    assert "Since the last run: 1 new file ('8.csv'); 96 more rows" in nightly(2).err
 
 
 def test_a_run_cut_short_is_finished_the_next_day(deliver, nightly, interrupt, tmp_path):
