@@ -18,7 +18,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from benchmarks.measure import Version, Watched, chosen_rows, python, release, show, working_tree
-from dcf.ingest.formats.fingerprint import SETTLING_SECONDS
+from dcf.ingest.formats.listing import SETTLING_SECONDS
 
 _READING = """
 import sys, time

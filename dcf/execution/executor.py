@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import dask
 from dask.delayed import Delayed
@@ -16,7 +16,6 @@ from dcf.store import writing
 from dcf.store.files import children
 from dcf.store.scratch import load_sums, save_sums
 
-C = TypeVar("C")
 Report = Callable[[str, int, int, int], None]
 """Takes a step's name, and its tasks done, in all, and found finished."""
 
@@ -30,14 +29,10 @@ def _say_nothing(step: str, done: int, total: int, reused: int) -> None:
     pass
 
 
-def _call_here(function: Callable[[C, Any], T], common: C, item: Any) -> T:
-    return function(common, item.compute() if isinstance(item, Delayed) else item)
-
-
-def _result_or_refusal(function: Callable[[C, Any], T], common: C, item: Any) -> T | InputError:
+def _result_or_refusal(function: Callable[[Any], T], item: Any) -> T | InputError:
     """A refusal waits for its turn, so that the message does not depend on who was quickest."""
     try:
-        return _call_here(function, common, item)
+        return function(item)
     except InputError as refusal:
         return refusal
 
@@ -105,23 +100,22 @@ class Executor:
         names = [*blockwise.frame.variables, *blockwise.declared]
         writing.seal(url, blockwise.kind, names, {**blockwise.frame.attrs, "dcf_key": key})
 
-    def stream(
-        self, step: str, function: Callable[[C, Any], T], common: C, items: Sequence[Any]
-    ) -> Iterator[T]:
-        """`function(common, item)` for each item, in order, with few results in memory at once.
+    def stream(self, step: str, function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
+        """`function(item)` for each item, in order, with few results in memory at once.
 
-        A Delayed item is computed first. Of tasks that refuse their input, the first in order is
-        heard. Without a backend, and for a lone item, the calls are made in this thread.
+        Of tasks that refuse their input, the first in order is heard. Without a backend, and for a
+        lone item, the calls are made in this thread. On a cluster the function, with all that it
+        holds, travels once, and an item may be Delayed.
         """
         if self.backend is None or len(items) < 2:
-            yield from (_call_here(function, common, item) for item in items)
+            yield from map(function, items)
             return
         if self.is_remote:
-            node = self.keep(shared(common))
-            tasks = [Task(_result_or_refusal, function, node, shared(item)) for item in items]
+            node = self.keep(shared(function))
+            tasks = [Task(_result_or_refusal, node, shared(item)) for item in items]
         else:
-            # Inside a partial, a Delayed is left to the user's scheduler, which may hold its data.
-            tasks = [Task(partial(_result_or_refusal, function, common, item)) for item in items]
+            # Inside a partial, an item is hidden from Dask, which would search it for collections.
+            tasks = [Task(partial(_result_or_refusal, function, item)) for item in items]
         on_done = self._counter(step, len(tasks), reused=0)
         for start, stop in spans(len(tasks), _TASKS_A_THREAD * self.backend.threads):
             for result in self._compute(step, tasks[start:stop], on_done):

@@ -18,6 +18,8 @@ from threadpoolctl import ThreadpoolController
 from dcf import schema, version
 from dcf.core.errors import ClusterError
 from dcf.core.reduction import Arrays
+from dcf.core.trial import Axes
+from dcf.schema.trial import variables_of
 from dcf.store.datasets import StoredRows, opened_key, origin
 
 STORE_CELLS = 2**18
@@ -167,6 +169,10 @@ class Blockwise:
     declared: Mapping[str, schema.Declared]
     rows: int
     tasks: Sequence[Task]
+
+    @staticmethod
+    def of_trial(axes: Axes, rows: int, tasks: Sequence[Task]) -> "Blockwise":
+        return Blockwise("trial", schema.trial_frame(axes), variables_of(axes), rows, tasks)
 
     @property
     def spans(self) -> list[tuple[int, int]]:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -16,7 +17,7 @@ from dcf.execution.tasks import power_of_two
 from dcf.ingest.dictionaries import PlacedChunk, RowDecoder
 from dcf.ingest.log import Remarks
 from dcf.ingest.spill import Spill, Stored, join
-from dcf.ingest.values.spacing import time_steps
+from dcf.ingest.values.times import time_steps
 
 BAND_CELLS = 2**20
 TASK_ROWS = 2**19
@@ -46,13 +47,6 @@ class UnitBand:
 
 
 @dataclass(frozen=True)
-class BandedRows:
-    units: np.ndarray
-    times: np.ndarray
-    bands: list[UnitBand]
-
-
-@dataclass(frozen=True)
 class _Clock:
     """Counts time from each unit's first row."""
 
@@ -66,15 +60,8 @@ class _Clock:
         # Rounded, because 0.3 - 0.1 must be the same time as 0.2 - 0.
         return np.round(self.steps[time] - self.steps[self.first[unit]], 9)
 
-
-@dataclass(frozen=True)
-class _Sorting:
-    rows: RowDecoder
-    times: np.ndarray
-    band_units: int
-    """A power of two."""
-    clock: _Clock | None
-    spill: Spill
+    def times_in(self, chunks: list[PlacedChunk]) -> np.ndarray:
+        return np.unique(np.concatenate([self.elapsed(*self.rows.positions(c)) for c in chunks]))
 
 
 def _in_tasks(chunks: Sequence[PlacedChunk]) -> list[list[PlacedChunk]]:
@@ -92,7 +79,8 @@ def sort_into_bands(
     chunks: Sequence[PlacedChunk],
     executor: Executor,
     spill: Spill,
-) -> BandedRows:
+) -> list[UnitBand]:
+    """Bands of consecutive units, which all have the same times."""
     tasks, times, clock = _in_tasks(chunks), rows.times.labels, None
     if rows.options.time_since_start and len(times):
         times, clock = _since_start(rows, len(units), tasks, executor)
@@ -100,9 +88,8 @@ def sort_into_bands(
     size = power_of_two(BAND_CELLS // max(1, len(times)))
     bands = [UnitBand(units[at : at + size], times, []) for at in range(0, len(units), size)]
     tally: Counter[str] = Counter()
-    for parts, counts in executor.stream(
-        "sort", _sort, _Sorting(rows, times, size, clock, spill), tasks
-    ):
+    sort = partial(_sort, rows, times, size, clock, spill)
+    for parts, counts in executor.stream("sort", sort, tasks):
         tally.update(counts)
         for band, part in parts.items():
             bands[band].parts.append(part)
@@ -112,20 +99,27 @@ def sort_into_bands(
             f"The table is empty: no row has both a unit in column {rows.names['unit']!r} and a "
             f"time in column {rows.names['time']!r}."
         )
-    return BandedRows(units, times, bands)
+    return bands
 
 
-def _sort(sorting: _Sorting, chunks: list[PlacedChunk]) -> tuple[dict[int, Stored], Counter[str]]:
-    """The rows of some chunks by band, and the tally of those that have no place."""
+def _sort(
+    decoder: RowDecoder,
+    times: np.ndarray,
+    band_units: int,
+    clock: _Clock | None,
+    spill: Spill,
+    chunks: list[PlacedChunk],
+) -> tuple[dict[int, Stored], Counter[str]]:
+    """Some chunks' rows by band, of a power of two units, and the tally of those with no place."""
     tally: Counter[str] = Counter()
-    rows = join([sorting.rows.decode(chunk, tally) for chunk in chunks])
+    rows = join([decoder.decode(chunk, tally) for chunk in chunks])
     unit, time = rows.pop("unit"), rows.pop("time")
     if not len(unit):
         return {}, tally
-    if sorting.clock:
-        time = np.searchsorted(sorting.times, sorting.clock.elapsed(unit, time)).astype(np.int32)
-    band = unit >> (sorting.band_units.bit_length() - 1)
-    rows["cell"] = (unit & (sorting.band_units - 1)) * len(sorting.times) + time
+    if clock:
+        time = np.searchsorted(times, clock.elapsed(unit, time)).astype(np.int32)
+    band = unit >> (band_units.bit_length() - 1)
+    rows["cell"] = (unit & (band_units - 1)) * len(times) + time
     if (band[1:] < band[:-1]).any():
         # NumPy sorts short integers by radix, in linear time.
         order = np.argsort(band.astype(np.min_scalar_type(band.max())), kind="stable")
@@ -134,7 +128,7 @@ def _sort(sorting: _Sorting, chunks: list[PlacedChunk]) -> tuple[dict[int, Store
     parts: list[Arrays] = [
         {n: a[start:stop] for n, a in rows.items()} for start, stop in pairwise(edges)
     ]
-    return dict(zip(band[edges[:-1]].tolist(), sorting.spill.put(parts), strict=True)), tally
+    return dict(zip(band[edges[:-1]].tolist(), spill.put(parts), strict=True)), tally
 
 
 def _first_times(rows: RowDecoder, chunks: list[PlacedChunk]) -> tuple[np.ndarray, np.ndarray]:
@@ -145,20 +139,16 @@ def _first_times(rows: RowDecoder, chunks: list[PlacedChunk]) -> tuple[np.ndarra
     return unit[first].astype(np.int32), time[first].astype(np.int32)
 
 
-def _elapsed_times(clock: _Clock, chunks: list[PlacedChunk]) -> np.ndarray:
-    return np.unique(np.concatenate([clock.elapsed(*clock.rows.positions(c)) for c in chunks]))
-
-
 def _since_start(
     rows: RowDecoder, units: int, tasks: list[list[PlacedChunk]], executor: Executor
 ) -> tuple[np.ndarray, _Clock]:
     """The axis of times since a unit's start, and the clock that tells them."""
     steps = time_steps(rows.times, rows.options, rows.remarks)
     first = np.full(units, len(steps) - 1, np.int32)
-    for unit, time in executor.stream("starts", _first_times, rows, tasks):
+    for unit, time in executor.stream("starts", partial(_first_times, rows), tasks):
         first[unit] = np.minimum(first[unit], time)
     clock, axis = _Clock(rows, steps, first), np.empty(0, steps.dtype)
-    for elapsed in executor.stream("times", _elapsed_times, clock, tasks):
+    for elapsed in executor.stream("times", clock.times_in, tasks):
         axis = np.union1d(axis, elapsed)
         _refuse_empty_grid(units, len(axis), rows)
     return (axis.astype(np.int64) if (axis == np.floor(axis)).all() else axis), clock

@@ -8,17 +8,18 @@ import hashlib
 import json
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, is_dataclass
-from typing import Any, NamedTuple, Self, TypeVar
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
 from dcf.core.errors import InputError
 from dcf.ingest.coded import Chunk, ChunkDictionary, CodedPart
-from dcf.ingest.formats.batches import Declarations, Places
-from dcf.ingest.formats.fingerprint import Contents
+from dcf.ingest.formats.listing import Contents
+from dcf.ingest.formats.piece import Declarations, Places
 from dcf.ingest.formats.sources import Span
 from dcf.ingest.log import Remarks
 from dcf.ingest.spill import DamagedRows, SpiltGroup, Stored
@@ -29,13 +30,14 @@ from dcf.version import __version__
 
 _LAYOUT = 3
 """Raise it when a part's coding changes."""
-_INDEX, _HISTORY = "index", "units"
+_INDEX, HISTORY = "index", "units"
 _OURS = re.compile(r"(index|units|[0-9a-f]{32}\.(part|rows|work))(\.\w+\.partial)?")
 _NAMED = 5
 """Files of each kind of change that the log names."""
 
 
-class MergeStep(NamedTuple):
+@dataclass
+class MergeStep:
     """How one chunk's dictionary was merged into the table's."""
 
     file: str
@@ -52,7 +54,11 @@ class MergeHistory:
     codebook: Stored
 
 
-T = TypeVar("T", CodedPart, MergeHistory)
+_OF_A_PART = CodedPart, Span, Places, Remarks, Declarations, Chunk, ChunkDictionary, SpiltGroup
+_CLASSES = {kind.__name__: kind for kind in (*_OF_A_PART, MergeHistory, MergeStep)}
+"""All that a record is made of. Nothing else is ever built from one."""
+_CLASS = "\0class"
+"""The key under which a record's object names its class. No label or file is called that."""
 
 
 def part_name(content: str, start: int, options: TableOptions) -> str:
@@ -63,10 +69,19 @@ def part_name(content: str, start: int, options: TableOptions) -> str:
 
 
 def _plain(value: Any) -> Any:
-    if is_dataclass(value):
-        # The folder is where the record is found, which may be a copy.
-        return {f.name: getattr(value, f.name) for f in fields(value) if f.name != "folder"}
-    return sorted(value)
+    if not is_dataclass(value):
+        return sorted(value)
+    # The folder is where the record is found, which may be a copy.
+    named = {f.name: getattr(value, f.name) for f in fields(value) if f.name != "folder"}
+    return {_CLASS: type(value).__name__, **named}
+
+
+def _built(folder: str, plain: dict[str, Any]) -> Any:
+    """The inverse of `_plain`, for a record whose rows are in `folder`."""
+    if _CLASS not in plain:
+        return plain
+    kind = _CLASSES[plain.pop(_CLASS)]
+    return SpiltGroup(folder, **plain) if kind is SpiltGroup else kind(**plain)
 
 
 def save_record(folder: str, name: str, content: CodedPart | MergeHistory | dict[str, Any]) -> None:
@@ -75,52 +90,23 @@ def save_record(folder: str, name: str, content: CodedPart | MergeHistory | dict
     save_sums({f"{_LAYOUT} {name}": np.frombuffer(text, np.uint8)}, f"{folder}/{name}")
 
 
-def _load_record(folder: str, name: str) -> Any:
+def _load_record(folder: str, name: str, rows_in: str) -> Any:
     """None unless it is there, intact, and under its own name."""
     content = read_file(f"{folder}/{name}") or b""
-    # Release 0.2.0 wrote a digest and then JSON. Its index still says what the last night read.
-    seal, _, body = content.partition(b"\n") if name == _INDEX else (b"", b"", b"")
-    if seal and seal == hashlib.sha256(b"2 index" + body).hexdigest().encode():
-        return json.loads(body)
-    text = (unpack(content) or {}).get(f"{_LAYOUT} {name}")
-    return None if text is None else json.loads(text.tobytes())
-
-
-def _part(record: dict[str, Any], folder: str) -> CodedPart:
-    def chunk(rows: int, arrays: dict[str, Any], dictionaries: dict[str, Any]) -> Chunk:
-        for dictionary in dictionaries.values():
-            dictionary["packed"] = SpiltGroup(folder, **dictionary["packed"])
-        return Chunk(
-            rows,
-            SpiltGroup(folder, **arrays),
-            {r: ChunkDictionary(**b) for r, b in dictionaries.items()},
-        )
-
-    record["span"] = Span(*record["span"])
-    record["chunks"] = [chunk(**described) for described in record["chunks"]]
-    record["places"], record["remarks"] = Places(**record["places"]), Remarks(**record["remarks"])
-    record["declarations"] = {
-        role: Declarations(said["labels"], set(map(tuple, said["orders"])), said["ordered"])
-        for role, said in record["declarations"].items()
-    }
-    return CodedPart(**record)
-
-
-def _history(record: dict[str, Any], folder: str) -> MergeHistory:
-    steps = [
-        MergeStep(file, start, SpiltGroup(folder, **key)) for file, start, key in record["steps"]
-    ]
-    return MergeHistory(steps, SpiltGroup(folder, **record["codebook"]))
+    if (text := (unpack(content) or {}).get(f"{_LAYOUT} {name}")) is not None:
+        return json.loads(text.tobytes(), object_hook=partial(_built, rows_in))
+    # Of the records that 0.2.0 wrote, the index is still of use: it tells what has changed since.
+    seal, _, body = content.partition(b"\n")
+    is_its_index = seal == hashlib.sha256(b"2 index" + body).hexdigest().encode()
+    return json.loads(body) if name == _INDEX and is_its_index else None
 
 
 def _groups(kept: CodedPart | MergeHistory) -> Iterator[SpiltGroup]:
     if isinstance(kept, MergeHistory):
         groups = [kept.codebook, *(step.key for step in kept.steps)]
     else:
-        dictionaries = (
-            dictionary.packed for chunk in kept.chunks for dictionary in chunk.dictionaries.values()
-        )
-        groups = [*(chunk.arrays for chunk in kept.chunks), *dictionaries]
+        groups = [chunk.arrays for chunk in kept.chunks]
+        groups += [found.packed for chunk in kept.chunks for found in chunk.dictionaries.values()]
     return (group for group in groups if isinstance(group, SpiltGroup))
 
 
@@ -136,7 +122,7 @@ def _link(source: str, target: str) -> None:
 
 def latest_index(folders: Iterable[str]) -> dict[str, Any]:
     """What the last run noted of its input, in the first of `folders` to have that."""
-    return next(filter(None, (_load_record(folder, _INDEX) for folder in folders)), {})
+    return next(filter(None, (_load_record(folder, _INDEX, folder) for folder in folders)), {})
 
 
 class PartCache:
@@ -167,18 +153,12 @@ class PartCache:
         self._listings = {folder: set(children(folder)) for folder in (self.folder, *self._earlier)}
         self._used.clear()
 
-    def find(self, name: str) -> CodedPart | None:
-        return self._find(name, _part)
-
-    def find_history(self) -> MergeHistory | None:
-        return self._find(_HISTORY, _history)
-
-    def _find(self, name: str, build: Callable[[dict[str, Any], str], T]) -> T | None:
+    def find(self, name: str) -> Any:
+        """The part or the history of this name, with its rows in our folder; or None."""
         for folder, names in self._listings.items():
-            if name not in names or (record := _load_record(folder, name)) is None:
+            if name not in names or (kept := _load_record(folder, name, self.folder)) is None:
                 continue
-            part = build(record, self.folder)
-            files: set[str] = {group.file for group in _groups(part)}
+            files = {group.file for group in _groups(kept)}
             if not files <= names:
                 continue
             with suppress(DamagedRows, FileNotFoundError):
@@ -186,17 +166,15 @@ class PartCache:
                     if file in self._listings[self.folder]:
                         remove(f"{self.folder}/{file}")
                     _link(f"{folder}/{file}", f"{self.folder}/{file}")
-                for group in _groups(part) if self.suspect else ():
+                for group in _groups(kept) if self.suspect else ():
                     group()
-                return part
+                return kept
         return None
 
     def use(self, name: str, kept: CodedPart | MergeHistory) -> None:
         self._used |= {name, *(group.file for group in _groups(kept))}
-
-    def use_history(self, history: MergeHistory) -> None:
-        self._history = history
-        self.use(_HISTORY, history)
+        if isinstance(kept, MergeHistory):
+            self._history = kept
 
     def _remove_all_but(self, kept: set[str]) -> None:
         gone = [
@@ -211,7 +189,7 @@ class PartCache:
         """Leave `index` and the parts in use for the next run, and no more; without it, nothing."""
         self._is_kept = True
         if index and self._history:
-            save_record(self.folder, _HISTORY, self._history)
+            save_record(self.folder, HISTORY, self._history)
         if index:
             save_record(self.folder, _INDEX, index)
         self._remove_all_but({_INDEX, *self._used} if index else set())

@@ -13,9 +13,8 @@ import pyarrow as pa
 from dcf.core.errors import InputError
 from dcf.core.reduction import Arrays
 from dcf.ingest.columns import ColumnFinder, holds, option_of
-from dcf.ingest.formats.batches import Batches, Declarations, Places
 from dcf.ingest.formats.parts import TablePart
-from dcf.ingest.formats.piece import Reading
+from dcf.ingest.formats.piece import Declarations, Places, Reading, in_batches
 from dcf.ingest.formats.sources import Span
 from dcf.ingest.log import Remarks
 from dcf.ingest.spill import Spill, Stored
@@ -24,8 +23,8 @@ from dcf.ingest.values.labels import MAX_SPELLINGS
 from dcf.ingest.values.numerals import NumberColumn
 from dcf.ingest.values.raw import as_integers
 from dcf.ingest.values.sightings import Fault, Sightings, raise_first
-from dcf.ingest.values.spacing import drop_seconds
 from dcf.ingest.values.text import Place, to_numpy
+from dcf.ingest.values.times import drop_seconds
 from dcf.ingest.values.vocabulary import Codebook
 from dcf.options.table import TableOptions
 
@@ -83,6 +82,9 @@ class Readers:
         self.seen: dict[str, Sightings] = {}
         self.dictionaries: dict[str, list[str]] = {}
         """The roles that each Codebook is for: "time" may be for "time" and "time 2"."""
+        self._options = options
+        self._overflowed: set[str] = set()
+        """The features that have shown too many values to be levels."""
         for role, name in names.items():
             if holds(role) == "number":
                 self.numbers[role] = NumberColumn(name, options.decimal, options.missing)
@@ -108,23 +110,16 @@ class Readers:
         for feature in self.features.values():
             yield from feature.faults(place)
 
-
-class _Encoder:
-    def __init__(self, reading: Reading, spill: Spill) -> None:
-        self.readers = Readers(reading.columns.names, reading.options)
-        self._options, self._spill = reading.options, spill
-        self._overflowed: set[str] = set()
-        """The features that have shown too many values to be levels."""
-
-    def chunk(self, batch: pa.Table, row: int) -> Chunk:
+    def chunk(self, batch: pa.Table, row: int, spill: Spill) -> Chunk:
+        """Code a batch that begins at `row`, and leave its arrays in `spill`."""
         arrays: Arrays = {}
         dictionaries: dict[str, Codebook] = {}
-        for name, roles in self.readers.dictionaries.items():
+        for name, roles in self.dictionaries.items():
             if name in self._overflowed:
                 continue
             columns = [self._labels(role, batch[role], row) for role in roles]
             dictionaries[name] = Codebook(len(roles))
-            if name in self.readers.features:
+            if name in self.features:
                 dictionaries[name].encode([columns[0][:_GLANCE]])
                 if len(dictionaries[name].entries) > MAX_SPELLINGS:
                     self._overflowed.add(name)
@@ -132,10 +127,10 @@ class _Encoder:
             codes = dictionaries[name].encode(columns)
             if len(dictionaries[name].entries) < len(batch) or (codes[1:] < codes[:-1]).any():
                 arrays[name] = codes
-        for role, reader in (self.readers.numbers | self.readers.features).items():
+        for role, reader in (self.numbers | self.features).items():
             arrays |= {f"{role} {mark}": x for mark, x in reader.read(batch[role], row).items()}
         packed = [dictionary.packed() for dictionary in dictionaries.values()]
-        stored, *kept = self._spill.put([arrays, *packed])
+        stored, *kept = spill.put([arrays, *packed])
         entries = [len(dictionary.entries) for dictionary in dictionaries.values()]
         described = map(ChunkDictionary, map(_digest, packed), entries, kept)
         return Chunk(len(batch), stored, dict(zip(dictionaries, described, strict=True)))
@@ -147,7 +142,7 @@ class _Encoder:
             ids = to_numpy(column)
             if (rounded := np.abs(ids) > 2.0 ** (np.finfo(ids.dtype).nmant + 1)).any():
                 index = int(np.argmax(rounded))
-                self.readers.seen[role].add({str(ids.dtype): (index, f"{ids[index]}")}, row)
+                self.seen[role].add({str(ids.dtype): (index, f"{ids[index]}")}, row)
         return as_integers(column) if holds(role) == "id" else column
 
 
@@ -168,24 +163,23 @@ def code_part(
     progress: Callable[[int], None] | None = None,
 ) -> CodedPart:
     """Read up to the part's end or its first fault. `progress` is told the rows read so far."""
-    coded = CodedPart(part.span)
-    reading = Reading(options, coded.remarks, columns(options, coded.remarks))
-    batches, encoder, row = Batches(part.pieces(reading), reading), None, 0
+    reading, readers, row = Reading(options, columns), Readers({}, options), 0
+    coded = CodedPart(part.span, places=reading.places, remarks=reading.remarks)
     try:
-        for batch in batches:
-            encoder = encoder or _Encoder(reading, spill)
-            coded.chunks.append(encoder.chunk(batch, row))
+        for batch in in_batches(part.pieces(reading), reading):
+            if not coded.chunks:  # Only now are the columns known.
+                readers = Readers(reading.columns.names, options)
+            coded.chunks.append(readers.chunk(batch, row, spill))
             row += len(batch)
             if progress:
                 progress(row)
-            raise_first(encoder.readers.faults(batches.places))
+            raise_first(readers.faults(reading.places))
     except InputError as fault:
         coded.fault = str(fault)
     found = reading.columns
     coded.file, coded.names, coded.same_as_time = found.first_file, found.names, found.same_as_time
     coded.semicolons, coded.mended = reading.semicolons, reading.mended
-    coded.places, coded.declarations = batches.places, dict(batches.declarations)
-    if encoder:
-        coded.sightings = {role: seen.first for role, seen in encoder.readers.seen.items()}
-        coded.first_days = {role: f.first_day for role, f in encoder.readers.features.items()}
+    coded.declarations = dict(reading.declarations)
+    coded.sightings = {role: seen.first for role, seen in readers.seen.items()}
+    coded.first_days = {role: feature.first_day for role, feature in readers.features.items()}
     return coded

@@ -24,7 +24,7 @@ from dcf.ingest.values.labels import MAX_SPELLINGS, dataset_coding
 from dcf.ingest.variables import DIMS, REQUIRED, select
 from dcf.options.roles import RoleOptions
 from dcf.options.table import TableOptions
-from dcf.schema.trial import OPTIONAL, arm_codes_of, has, roles_of, variables_of
+from dcf.schema.trial import OPTIONAL, arm_codes_of, has, roles_of
 
 _CellLabels = Sequence[np.ndarray]
 """The labels of a block's units, and of its times."""
@@ -294,6 +294,4 @@ class ScannedDataset:
         return tasks
 
     def blockwise(self) -> Blockwise:
-        declared = variables_of(self.axes)
-        frame = schema.trial_frame(self.axes)
-        return Blockwise("trial", frame, declared, self._rows, self._tasks())
+        return Blockwise.of_trial(self.axes, self._rows, self._tasks())

@@ -13,11 +13,9 @@ import pyarrow as pa
 from dcf.core.errors import InputError
 from dcf.core.reduction import Arrays
 from dcf.core.trial import UNASSIGNED
-from dcf.ingest.cache import MergeHistory, MergeStep, PartCache
-from dcf.ingest.coded import ChunkDictionary, CodedPart, Readers
+from dcf.ingest.cache import HISTORY, MergeHistory, MergeStep, PartCache
+from dcf.ingest.coded import Chunk, ChunkDictionary, CodedPart, Readers
 from dcf.ingest.columns import holds, option_of
-from dcf.ingest.formats.batches import Declarations, Places
-from dcf.ingest.formats.encodings import warn_of_mending
 from dcf.ingest.formats.piece import Reading
 from dcf.ingest.spill import SharedSpill, Spill, SpiltGroup, Stored
 from dcf.ingest.values.labels import (
@@ -38,8 +36,7 @@ WAITING_ENTRIES = 2**19
 """Each merging has a cost for every entry known already, so several chunks' are merged at once."""
 _SMALL_DICTIONARY = 256
 """Entries up to which a key stays in memory."""
-MAX_UNITS = 20_000_000
-MAX_TIME_LABELS = 5_000_000
+_MOST_LABELS = {"id": 20_000_000, "time": 5_000_000}
 _EMPTY, _BLANK_AVAILABILITY = "empty", "blank availability"
 
 
@@ -139,10 +136,9 @@ class MergedParts:
         self, parts: Iterable[CodedPart], reading: Reading, spill: Spill, cache: PartCache | None
     ) -> None:
         self.reading, self._spill, self._cache = reading, spill, cache
-        self.rows, self.places = 0, Places()
+        self.rows = 0
         self.readers = Readers({}, reading.options)
         self._dictionaries: dict[str, TableDictionary] = {}
-        self._declarations: dict[str, Declarations] = {}
         chunks, start_of_source = [], 0
         for part in parts:
             if not part.span.start:
@@ -150,7 +146,7 @@ class MergedParts:
             self._describe(part, self.rows - start_of_source - part.span.skipped)
             for chunk in part.chunks:
                 for role, dictionary in chunk.dictionaries.items():
-                    if role not in self.readers.features or not self._overflows(role):
+                    if not self._overflows(role):
                         self._dictionaries[role].add(dictionary, self.rows)
                 chunks.append((self.rows, chunk))
                 self.rows += chunk.rows
@@ -158,23 +154,28 @@ class MergedParts:
                 self._refuse(part.fault)
         self._refuse("" if self.rows else "The table is empty: it has no rows of data.")
         self.declared = {
-            role: self._declarations[role].result(name, strict=holds(role) != "number")
+            role: reading.declarations[role].result(name, strict=holds(role) != "number")
             for role, name in reading.columns.names.items()
         }
         if reading.mended:
-            warn_of_mending(*reading.mended, reading.remarks)
-        if cache and isinstance(units := self._dictionaries["unit"], ResumedDictionary):
-            cache.use_history(units.history())
-        usable = {r: b.keys for r, b in self._dictionaries.items() if not self._overflows(r)}
-        self.chunks = [
-            PlacedChunk(
-                at,
-                c.rows,
-                c.arrays,
-                {r: keys[c.dictionaries[r].digest] for r, keys in usable.items()},
+            file, row, text = reading.mended
+            reading.remarks.warn(
+                f"Text that is not UTF-8 was read as Windows-1252, first {text!r} in row {row:,} "
+                f"of {file}. Correct the row, or give --encoding, if that looks wrong."
             )
-            for at, c in chunks
+        if cache and isinstance(units := self._dictionaries["unit"], ResumedDictionary):
+            cache.use(HISTORY, units.history())
+        self.chunks = [
+            PlacedChunk(start, chunk.rows, chunk.arrays, self._keys(chunk))
+            for start, chunk in chunks
         ]
+
+    def _keys(self, chunk: Chunk) -> dict[str, Stored]:
+        return {
+            role: dictionary.keys[chunk.dictionaries[role].digest]
+            for role, dictionary in self._dictionaries.items()
+            if not self._overflows(role)
+        }
 
     def _describe(self, part: CodedPart, shift: int) -> None:
         """Take in all but the chunks. The part's numbers for its rows are too low by `shift`."""
@@ -190,16 +191,15 @@ class MergedParts:
             self._dictionaries = {
                 n: self._new_dictionary(n, len(r)) for n, r in self.readers.dictionaries.items()
             }
-            self._declarations = {role: Declarations() for role in part.names}
         reading.remarks.absorb(part.remarks)
         reading.semicolons |= part.semicolons
         if part.mended and not reading.mended:
             file, number, text = part.mended
             reading.mended = file, number + shift, text
         for row, file, number in part.places.runs:
-            self.places.add(self.rows + row, file, number + shift)
+            reading.places.add(self.rows + row, file, number + shift)
         for role, declarations in part.declarations.items():
-            self._declarations[role].absorb(declarations)
+            reading.declarations[role].absorb(declarations)
         for role, sightings in part.sightings.items():
             self.readers.seen[role].add(sightings, self.rows)
         for role, day in part.first_days.items():
@@ -208,9 +208,8 @@ class MergedParts:
 
     def _new_dictionary(self, role: str, columns: int) -> TableDictionary:
         if role == "unit" and self._cache:
-            return ResumedDictionary(
-                columns, SharedSpill(self._cache.folder), self._cache.find_history()
-            )
+            spill, last = SharedSpill(self._cache.folder), self._cache.find(HISTORY)
+            return ResumedDictionary(columns, spill, last)
         return TableDictionary(columns, self._spill)
 
     def _refuse(self, fault: str) -> None:
@@ -225,23 +224,19 @@ class MergedParts:
         return role in self.readers.features and len(self.codebook(role).entries) > MAX_SPELLINGS
 
     def _faults(self) -> Iterator[Fault]:
-        yield from self.readers.faults(self.places)
+        yield from self.readers.faults(self.reading.places)
         for name, roles in self.readers.dictionaries.items():
-            if name not in self.readers.features:
-                dictionary = self.codebook(name)
-                for role, entries in [
-                    *zip(roles, dictionary.columns, strict=True),
-                    (name, dictionary.entries),
-                ]:
-                    limit = {"id": MAX_UNITS, "time": MAX_TIME_LABELS}.get(
-                        holds(role), MAX_SPELLINGS
-                    )
-                    if len(entries) > limit:
-                        yield Fault(entries.first_rows[limit], self._too_many(role, entries, limit))
+            if name in self.readers.features:
+                continue
+            codebook = self.codebook(name)
+            columns = zip(roles, codebook.columns, strict=True)
+            for role, entries in [*columns, (name, codebook.entries)]:
+                if len(entries) > (limit := _MOST_LABELS.get(holds(role), MAX_SPELLINGS)):
+                    yield Fault(entries.first_rows[limit], self._too_many(role, entries, limit))
 
     def _too_many(self, role: str, entries: Vocabulary, limit: int) -> InputError:
         name = self.reading.columns.names[role]
-        if holds(role) in ("id", "time"):
+        if holds(role) in _MOST_LABELS:
             fix = "" if holds(role) == "id" else ", and bin raw timestamps with --time-bin"
             return InputError(
                 f"Column {name!r} has more than {limit:,} different values, which is the limit. "
@@ -265,11 +260,11 @@ class MergedParts:
 
     def _values(self, role: str, entries: Vocabulary, declared: Declaration) -> DistinctValues:
         # How many more than the limit were seen depends on the split.
-        values = entries.values[: None if holds(role) in ("id", "time") else MAX_SPELLINGS + 1]
+        values = entries.values[: None if holds(role) in _MOST_LABELS else MAX_SPELLINGS + 1]
         return DistinctValues(
             self.reading.columns.names[role],
             as_text(values),
-            lambda index: self.places(entries.first_rows[index]),
+            lambda index: self.reading.places(entries.first_rows[index]),
             declared,
             pa.types.is_floating(values.type),
         )
@@ -292,7 +287,7 @@ class RowDecoder:
     def __init__(self, merged: MergedParts, units: LabelCoding) -> None:
         reading, readers = merged.reading, merged.readers
         self.options, self.remarks = options, remarks = reading.options, reading.remarks
-        self.names, self.place, self.count = reading.columns.names, merged.places, merged.rows
+        self.names, self.place, self.count = reading.columns.names, reading.places, merged.rows
         self.declared, self.same_as_time = merged.declared, reading.columns.same_as_time
         members = merged.codebook("time").members()
         self.times = time_coding(

@@ -14,13 +14,13 @@ from dcf.execution.progress import Progress
 from dcf.ingest.cache import PartCache, part_name, save_record
 from dcf.ingest.coded import CodedPart, code_part
 from dcf.ingest.columns import ColumnFinder
-from dcf.ingest.formats.fingerprint import Contents
+from dcf.ingest.formats.listing import Contents
 from dcf.ingest.formats.parts import DeltaPart, FilePart, FramePart, TablePart, frame_parts
 from dcf.ingest.formats.piece import Reading
 from dcf.ingest.formats.sources import WHOLE, Span, remark_on_files
 from dcf.ingest.spill import SharedSpill, Spill
 from dcf.options.table import TableOptions
-from dcf.store.files import absolute, each
+from dcf.store.files import each
 
 TASK_BYTES = 2**23
 """Small files share a task, up to this size."""
@@ -28,7 +28,7 @@ _FEWEST_TASKS = 16
 
 
 @dataclass(frozen=True)
-class _Brief:
+class _PartReader:
     """What every task is told."""
 
     options: TableOptions
@@ -36,35 +36,30 @@ class _Brief:
     spill: Spill
     cache: str | None
 
+    def read(
+        self, part: TablePart, on_rows: Callable[[int], None] | None = None
+    ) -> CodedPart | None:
+        """None if the part's file is not as it was found: it has changed, or is not to be seen."""
+        if part.content and not part.is_as_found():
+            return None
+        coded = code_part(part, self.options, self.columns, self.spill, on_rows)
+        if part.content and not part.is_as_found():
+            return None
+        if self.cache and part.content and not coded.fault:
+            save_record(self.cache, part_name(part.content, part.span.start, self.options), coded)
+        return coded
 
-def _read(
-    brief: _Brief, part: TablePart, on_rows: Callable[[int], None] | None = None
-) -> CodedPart | None:
-    """None if the part's file is not as it was found: it has changed, or it is not to be seen."""
-    if part.content and not part.is_as_found():
-        return None
-    coded = code_part(part, brief.options, brief.columns, brief.spill, on_rows)
-    if part.content and not part.is_as_found():
-        return None
-    if brief.cache and part.content and not coded.fault:
-        save_record(brief.cache, part_name(part.content, part.span.start, brief.options), coded)
-    return coded
-
-
-def _read_all(brief: _Brief, parts: Sequence[TablePart]) -> list[CodedPart | None]:
-    return [_read(brief, part) for part in parts]
+    def read_all(self, parts: Sequence[TablePart]) -> list[CodedPart | None]:
+        return [*map(self.read, parts)]
 
 
 def _holding(part: FramePart, frame: Any) -> list[TablePart]:
     return [replace(part, frame=frame)]
 
 
-def _is_lazy(part: TablePart) -> bool:
-    return isinstance(part, FramePart) and isinstance(part.frame, Delayed)
-
-
-def _item(parts: list[TablePart]) -> Any:
-    if isinstance(part := parts[0], FramePart) and _is_lazy(part):
+def _for_workers(parts: list[TablePart]) -> list[TablePart] | Delayed:
+    """A Dask frame's partition is computed where it is read, and never comes here."""
+    if isinstance(part := parts[0], FramePart):
         return delayed(partial(_holding, replace(part, frame=None)))(part.frame)
     return parts
 
@@ -98,7 +93,7 @@ class Gathering:
         self._executor, self._progress, self._rows = executor, progress, 0
         folder = cache.folder if cache else None
         spill = SharedSpill(folder) if folder else spill
-        self._brief = _Brief(reading.options, type(reading.columns), spill, folder)
+        self._reader = _PartReader(reading.options, type(reading.columns), spill, folder)
 
     def in_order(self) -> Generator[CodedPart, None, None]:
         plans = self._plans()
@@ -115,18 +110,17 @@ class Gathering:
 
     def _plans(self) -> list[list[TablePart | CodedPart]]:
         """For each file or frame, the parts that are read already, and then those that are not."""
-        contents, listing = self._contents, self._contents.listing
+        contents = self._contents
         if self._cache:
             self._cache.begin()
-        if listing is None:
+        if contents.kind == "frame":
             content = contents.fingerprint and f"{contents.fingerprint} {contents.lengths}"
             return [self._plan(frame_parts(contents.source, content, self._reading))]
-        url = absolute(contents.source)
-        if listing.is_delta:  # Its log may grow as it is read, so it is not kept.
-            return [[DeltaPart(content="", url=url)]]
-        remark_on_files(listing.paths, listing.ignored, self._reading.remarks)
+        if contents.kind == "delta":  # Its log may grow as it is read, so it is not kept.
+            return [[DeltaPart(content="", url=contents.source)]]
+        remark_on_files(len(contents.files), contents.ignored, self._reading.remarks)
         wholes = [[FilePart.whole(file)] for file in contents.files]
-        return each(self._cache.folder if self._cache else url, self._plan, wholes)
+        return each(self._cache.folder if self._cache else contents.source, self._plan, wholes)
 
     def _plan(self, parts: Sequence[TablePart]) -> list[TablePart | CodedPart]:
         def find(start: int) -> CodedPart | None:
@@ -152,10 +146,12 @@ class Gathering:
         if len(parts) == 1:
             yield self._read_here(parts[0])
             return
-        tasks, executor, done = [*map(_item, _in_tasks(parts))], self._executor, 0
-        if executor.is_remote and (isinstance(parts[0], FilePart) or _is_lazy(parts[0])):
+        tasks, executor, done = _in_tasks(parts), self._executor, 0
+        is_lazy = isinstance(parts[0], FramePart) and isinstance(parts[0].frame, Delayed)
+        if executor.is_remote and (is_lazy or isinstance(parts[0], FilePart)):
             try:
-                for results in executor.stream("read", _read_all, self._brief, tasks):
+                items = [*map(_for_workers, tasks)]
+                for results in executor.stream("read", self._reader.read_all, items):
                     if None in results:
                         break
                     done += 1
@@ -164,21 +160,20 @@ class Gathering:
                     return
             except Exception as error:
                 # A Dask dataframe may need files, or a cluster, that only this process can reach.
-                if isinstance(error, DcfError) or not _is_lazy(parts[0]):
+                if isinstance(error, DcfError) or not is_lazy:
                     raise
             self._progress.note(
                 "The workers do not see the input as it is here, so this process reads it."
             )
         here = replace(executor, backend=Threads()) if executor.is_remote else executor
-        for results in here.stream("read", _read_all, self._brief, tasks[done:]):
+        for results in here.stream("read", self._reader.read_all, tasks[done:]):
             yield from results
 
     def _read_here(self, part: TablePart) -> CodedPart | None:
-        (part,) = item.compute() if isinstance(item := _item([part]), Delayed) else item
-        return _read(self._brief, part, self._show_rows)
+        def show(rows_of_part: int) -> None:
+            self._progress.update("ingest", "read", self._rows + rows_of_part, None)
 
-    def _show_rows(self, rows_of_part: int) -> None:
-        self._progress.update("ingest", "read", self._rows + rows_of_part, None)
+        return self._reader.read(part, show)
 
     def _joined(
         self, plan: list[TablePart | CodedPart], results: Iterator[CodedPart | None]

@@ -39,29 +39,43 @@ class Measure:
         raise NotImplementedError
 
 
-class Outcomes(Measure):
+class ColumnMeasure(Measure):
+    """One that the column of a `role` gives."""
+
+    def __init__(self, rows: RowDecoder, role: str) -> None:
+        self._rows, self._role, self._name = rows, role, rows.names[role]
+
+    def _fault(self, value: float, row: int, rest: str) -> InputError:
+        """The refusal of a value, in a sentence that `rest` goes on with."""
+        what = "is blank" if np.isnan(value) else f"holds {value:g}"
+        return InputError(f"Column {self._name!r} {what} in {self._rows.place(row)}{rest}")
+
+    def _refuse(self, faulty: np.ndarray, values: np.ndarray, cells: Arrays, rest: str) -> None:
+        if faulty.any():
+            first = np.argmax(faulty)
+            raise self._fault(values[first], cells["row"][first], rest)
+
+
+class Outcomes(ColumnMeasure):
     def __init__(self, rows: RowDecoder) -> None:
-        self._rows = rows
+        super().__init__(rows, "outcome")
         self._transform = rows.options.transform
         self._offset = 1.0 if self._transform == "log1p" else rows.options.log_offset
-        self._sentinels = Sentinels(rows.names["outcome"], rows.declared["outcome"], rows.remarks)
+        self._sentinels = Sentinels(self._name, rows.declared["outcome"], rows.remarks)
 
     def check(self, cells: Arrays) -> Sums:
         outcome = cells["outcome"]
-        if self._transform and (undefined := outcome + self._offset <= 0).any():
-            i = int(np.argmax(undefined))
-            raise InputError(
-                f"Column {self._rows.names['outcome']!r} holds {outcome[i]:g} in "
-                f"{self._rows.place(int(cells['row'][i]))}, where log(y + {self._offset:g}) is not "
-                "defined. Give --transform log with a larger --log-offset, or list the value in "
-                "--missing."
+        if self._transform:
+            rest = (
+                f", where log(y + {self._offset:g}) is not defined. Give --transform log with a "
+                "larger --log-offset, or list the value in --missing."
             )
+            self._refuse(outcome + self._offset <= 0, outcome, cells, rest)
         return self._sentinels.look(outcome)
 
     def conclude(self, axes: Axes, total: Sums) -> Axes:
         if self._transform:
-            name = self._rows.names["outcome"]
-            self._rows.remarks.note(f"The outcome is log({name} + {self._offset:g}).")
+            self._rows.remarks.note(f"The outcome is log({self._name} + {self._offset:g}).")
         self._sentinels.conclude(total)
         return axes
 
@@ -72,22 +86,19 @@ class Outcomes(Measure):
         return {"outcome": np.log(outcome + self._offset) if self._transform else outcome}
 
 
-class Levels(Measure):
+class Levels(ColumnMeasure):
     """The arms or the contexts. A level that only dropped rows had is not part of the trial."""
 
-    def __init__(self, rows: RowDecoder, role: str) -> None:
-        self._role, self._name, self._coding = role, rows.names[role], rows.levels[role]
-
     def check(self, cells: Arrays) -> Sums:
-        levels = range(len(self._coding.labels))
+        levels = range(len(self._rows.levels[self._role].labels))
         counts = [np.count_nonzero(cells[self._role] == level) for level in levels]
         return {"counts": np.array(counts, np.int64)}
 
     def conclude(self, axes: Axes, total: Sums) -> Axes:
-        self.counts = total["counts"]
-        labels = self._coding.labels[self.counts > 0]
+        self.counts, coding = total["counts"], self._rows.levels[self._role]
+        labels = coding.labels[self.counts > 0]
         if self._role == "treatment":
-            return replace(axes, arms=labels, arm_codes=self._coding.codes)
+            return replace(axes, arms=labels, arm_codes=coding.codes)
         if not len(labels):
             raise InputError(f"Column {self._name!r} is blank throughout; --context '' ignores it.")
         return replace(axes, categories=labels)
@@ -113,19 +124,16 @@ def _at_every_time(values: np.ndarray) -> np.ndarray:
     return np.repeat(np.fmax.reduce(values, axis=1, keepdims=True), values.shape[1], axis=1)
 
 
-class Weights(Measure):
+class Weights(ColumnMeasure):
     """Sampling weights. If no unit has two, one row of a unit is enough to give its weight."""
 
-    def __init__(self, rows: RowDecoder) -> None:
-        self._rows = rows
+    _RULE = ". --weights needs a weight of 0 or more for each unit, or for each row with an arm."
 
     def check(self, cells: Arrays) -> Sums:
         weight, assigned = cells["weights"], cells["treatment"] != UNASSIGNED
-        if (negative := weight < 0).any():
-            raise self._fault(f"holds {weight[negative][0]:g}", cells["row"][negative][0])
+        self._refuse(weight < 0, weight, cells, self._RULE)
         shared = _unit_values(cells["unit"], weight)
-        if (none := assigned & np.isnan(shared)).any():
-            raise self._fault("is blank", cells["row"][none][0])
+        self._refuse(assigned & np.isnan(shared), shared, cells, self._RULE)
         blanks = cells["row"][assigned & np.isnan(weight)]
         positive = (np.where(np.isnan(weight), shared, weight)[assigned] > 0).any()
         return {
@@ -134,19 +142,13 @@ class Weights(Measure):
             STACKED: {"first_blanks": blanks[:1].copy()},
         }
 
-    def _fault(self, what: str, row: int) -> InputError:
-        return InputError(
-            f"Column {self._rows.names['weights']!r} {what} in {self._rows.place(int(row))}. "
-            "--weights needs a weight of 0 or more for each unit, or for each row with an arm."
-        )
-
     def conclude(self, axes: Axes, total: Sums) -> Axes:
         self._by_unit, blanks = not total["varying_bands"], total[STACKED]["first_blanks"]
         if len(blanks) and not self._by_unit:
-            raise self._fault("is blank", blanks[0])
+            raise self._fault(np.nan, blanks[0], self._RULE)
         if not total["positive_bands"]:
             raise InputError(
-                f"Column {self._rows.names['weights']!r} is 0 in every row with an arm. Name "
+                f"Column {self._name!r} is 0 in every row with an arm. Name "
                 "another column with --weights."
             )
         return replace(axes, has_weight=True, weight_column=self._rows.options.weights)
@@ -176,22 +178,18 @@ def with_features(
     return replace(axes, features=(*timed, *stored), covariates=covariates, moderators=moderators)
 
 
-class _FeatureMeasure:
+class _FeatureMeasure(ColumnMeasure):
     """One covariate or moderator. If no unit has two values, its value holds at all its times."""
 
     def __init__(self, rows: RowDecoder, role: str) -> None:
-        self._rows, self._role, self._name = rows, role, rows.names[role]
+        super().__init__(rows, role)
         self._levels = rows.features[role].levels
         self._sentinels = Sentinels(self._name, rows.declared[role], rows.remarks)
 
     def check(self, cells: Arrays) -> Sums:
         values, assigned = cells[self._role], cells["treatment"] != UNASSIGNED
-        if (huge := np.abs(values) > LARGEST_OUTCOME).any():
-            raise InputError(
-                f"Column {self._name!r} holds {values[huge][0]:g} in "
-                f"{self._rows.place(int(cells['row'][huge][0]))}, which is too large. Correct it, "
-                "or list it in --missing."
-            )
+        rest = ", which is too large. Correct it, or list it in --missing."
+        self._refuse(np.abs(values) > LARGEST_OUTCOME, values, cells, rest)
         blank, shared = np.isnan(values), _unit_values(cells["unit"], values)
         if self._levels is None:
             seen = self._sentinels.look(values)
@@ -207,7 +205,7 @@ class _FeatureMeasure:
             STACKED: {"low": [low], "high": [high]},
         }
 
-    def conclude(self, name: str, position: int, total: Sums) -> Feature:
+    def conclude(self, axes: Axes, total: Sums) -> Axes:
         remarks, column = self._rows.remarks, f"Column {self._name!r}"
         low, high = min(total[STACKED]["low"]), max(total[STACKED]["high"])
         if low > high:
@@ -231,7 +229,8 @@ class _FeatureMeasure:
             f"{'by unit' if self._by_unit else 'by row'}"
             + (f", and missing in {counted(blank, 'row')} with an arm." if blank else ".")
         )
-        return Feature(name, position, levels)
+        name = optional_names(self._rows.options)[self._role]
+        return replace(axes, features=(*axes.features, Feature(name, len(axes.features), levels)))
 
     def values(self, dense: Arrays) -> np.ndarray:
         values = _at_every_time(dense[self._role]) if self._by_unit else dense[self._role]
@@ -244,24 +243,19 @@ class _FeatureMeasure:
 class Features(Measure):
     def __init__(self, rows: RowDecoder) -> None:
         self._rows = rows
-        names = optional_names(rows.options)
-        self._columns = {names[role]: _FeatureMeasure(rows, role) for role in rows.features}
+        self._columns = [_FeatureMeasure(rows, role) for role in rows.features]
 
     def check(self, cells: Arrays) -> Sums:
-        return {
-            position: column.check(cells) for position, column in enumerate(self._columns.values())
-        }
+        return {position: column.check(cells) for position, column in enumerate(self._columns)}
 
     def conclude(self, axes: Axes, total: Sums) -> Axes:
+        for position, column in enumerate(self._columns):
+            axes = column.conclude(axes, total[position])
         rows = self._rows
-        stored = [
-            column.conclude(name, position, total[position])
-            for position, (name, column) in enumerate(self._columns.items())
-        ]
-        return with_features(axes, stored, rows.same_as_time, rows.options, rows.remarks)
+        return with_features(axes, axes.features, rows.same_as_time, rows.options, rows.remarks)
 
     def arrays(self, dense: Arrays) -> Arrays:
-        values = [column.values(dense) for column in self._columns.values()]
+        values = [column.values(dense) for column in self._columns]
         return {"features": np.stack(values, axis=-1)} if values else {}
 
 
@@ -273,27 +267,22 @@ def refuse_one_cluster(name: str, clusters: np.ndarray) -> None:
         )
 
 
-class Clusters(Measure):
+class Clusters(ColumnMeasure):
     """Each unit's cluster, which one of its rows is enough to give."""
-
-    def __init__(self, rows: RowDecoder) -> None:
-        self._rows, self._name = rows, rows.names["cluster"]
 
     def check(self, cells: Arrays) -> Sums:
         place, labels = self._rows.place, self._rows.clusters.labels
         own = np.where(cells["cluster"] < 0, np.nan, cells["cluster"])
         shared = _unit_values(cells["unit"], own)
-        if (none := np.isnan(shared)).any():
-            raise InputError(
-                f"Column {self._name!r} is blank in {place(int(cells['row'][none][0]))}, and in "
-                "that unit's other rows. --cluster needs a cluster for each unit: fill it in."
-            )
+        rest = (
+            ", and in that unit's other rows. --cluster needs a cluster for each unit: fill it in."
+        )
+        self._refuse(np.isnan(shared), shared, cells, rest)
         if (differs := (own != shared) & ~np.isnan(own)).any():
             i = int(np.argmax(differs))
             j = int(np.argmax((cells["unit"] == cells["unit"][i]) & (own == shared)))
             one, other = (
-                f"{label_text(labels[int(own[k])])!r} in {place(int(cells['row'][k]))}"
-                for k in (i, j)
+                f"{label_text(labels[int(own[k])])!r} in {place(cells['row'][k])}" for k in (i, j)
             )
             raise InputError(
                 f"Column {self._name!r} gives one unit two clusters: {one} and {other}. A unit "

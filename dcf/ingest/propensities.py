@@ -11,7 +11,7 @@ from dcf.core.reduction import Arrays, Sums
 from dcf.core.trial import UNASSIGNED, Axes
 from dcf.ingest.dictionaries import RowDecoder
 from dcf.ingest.log import Remarks
-from dcf.ingest.measures import Levels, Measure
+from dcf.ingest.measures import ColumnMeasure, Levels, Measure
 from dcf.options.table import ControlledOptions, TableOptions
 
 _CLEAR_MISFIT = 5.0
@@ -115,7 +115,7 @@ class FixedPropensity(Measure):
         return {"propensity": self._by_arm[dense["treatment"]]}
 
 
-class Propensities(Measure):
+class Propensities(ColumnMeasure):
     """Turns the column into P(arm given), and tests the user's word on which one it holds.
 
     If π is a cell's P(arm 1), then 1(arm 1) - π has mean zero. Each reading of the column implies
@@ -123,16 +123,15 @@ class Propensities(Measure):
     """
 
     def __init__(self, rows: RowDecoder) -> None:
-        self._rows, self._name = rows, rows.names["propensity"]
+        super().__init__(rows, "propensity")
         self._of = rows.options.propensity_of
-        arms = rows.levels["treatment"].labels
+        self._arms = rows.levels["treatment"].labels
         self._arm1: int | None = None
         try:
-            self._arm1 = arm_one(arms, rows.levels["treatment"].codes, rows.options)
+            self._arm1 = arm_one(self._arms, rows.levels["treatment"].codes, rows.options)
         except InputError:
             if self._of == "arm1":
                 raise
-        self._arms = arms
 
     def _of_arm_given(self, cells: Arrays) -> np.ndarray:
         written, arm = cells["propensity"], cells["treatment"]
@@ -145,14 +144,12 @@ class Propensities(Measure):
         given = self._of_arm_given(cells)
         if (wrong := assigned & ~((given > 0) & (given <= 1))).any():
             i = int(np.argmax(wrong))
-            value = cells["propensity"][i]
-            raise InputError(
-                f"Column {self._name!r} {'is blank' if np.isnan(value) else f'holds {value:g}'} in "
-                f"{self._rows.place(int(cells['row'][i]))}, where arm "
-                f"{label_text(self._arms[cells['treatment'][i]])!r} was given. The probability of "
-                "the arm given must be in (0, 1]: correct it, check --propensity-of, or give "
-                "--propensity '' to ignore the column."
+            rest = (
+                f", where arm {label_text(self._arms[cells['treatment'][i]])!r} was given. The "
+                "probability of the arm given must be in (0, 1]: correct it, check "
+                "--propensity-of, or give --propensity '' to ignore the column."
             )
+            raise self._fault(cells["propensity"][i], cells["row"][i], rest)
         written, arm = cells["propensity"][assigned], cells["treatment"][assigned]
         is_arm1 = arm == (len(self._arms) - 1 if self._arm1 is None else self._arm1)
         sums = {}

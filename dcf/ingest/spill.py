@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate, chain, pairwise
-from typing import IO, Protocol
+from typing import IO
 
 import numpy as np
 
@@ -20,14 +20,6 @@ MEMORY_BYTES = 2**24
 
 Stored = Callable[[], Arrays]
 """Call it to get the arrays back."""
-
-
-class Spill(Protocol):
-    def put(self, groups: Sequence[Arrays]) -> Sequence[Stored]:
-        """Keep groups of flat arrays, each of which can be had back by itself."""
-
-    def close(self) -> None:
-        """Free all that it keeps."""
 
 
 class LocalSpill:
@@ -123,6 +115,10 @@ class SharedSpill:
 
     def close(self) -> None:
         remove(self.folder)
+
+
+Spill = LocalSpill | SharedSpill
+"""`put` keeps groups of flat arrays, each to be had back by itself, and `close` frees them all."""
 
 
 def join(parts: Sequence[Arrays]) -> Arrays:

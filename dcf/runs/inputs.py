@@ -27,8 +27,9 @@ from dcf.execution.progress import Progress
 from dcf.execution.tasks import Blockwise
 from dcf.ingest.cache import PartCache, changes_since, index_of, latest_index
 from dcf.ingest.dataset import ScannedDataset, holds_all
-from dcf.ingest.formats.fingerprint import Contents, contents_of, identified
+from dcf.ingest.formats.fingerprint import contents_of, identified
 from dcf.ingest.formats.frames import is_frame
+from dcf.ingest.formats.listing import Contents
 from dcf.ingest.log import describe_log
 from dcf.ingest.table import ScannedTable, scan_table
 from dcf.options.base import flag
@@ -147,8 +148,7 @@ class TableInput(Input):
         cache = stack.enter_context(PartCache(workplace.folder, self._earlier))
         work = _SECONDS_A_BYTE * sum(file.size for file in contents.files)
         work += _SECONDS_A_ROW * sum(contents.lengths)
-        files = contents.listing
-        alone = files.is_one_file if files else len(contents.lengths) < 2
+        alone = contents.kind == "file" or len(contents.lengths) == 1
         used_cache = None if alone and work < _SMALL_SECONDS else cache
         if used_cache and deployment.has_workers(work, self.uses_dask):
             executor = replace(executor, backend=deployment.backend(work, workplace.folder))
@@ -158,7 +158,7 @@ class TableInput(Input):
 
         # Of a folder, what was read is kept. One file changes as a whole, if it changes.
         index = None
-        if workplace.lasting and files and not (files.is_delta or files.is_one_file):
+        if workplace.lasting and contents.kind == "files":
             index = index_of(contents, trial_digest(self, self.options), table.log)
         checked = self._checked(table, executor, progress)
         return replace(checked, on_stored=partial(cache.keep, index))
@@ -168,8 +168,7 @@ class TableInput(Input):
         """Say what was read. Only the backend that scanned a table can reach its spilt rows."""
         for line in describe_log(table.log):
             progress.note(line)
-        blockwise = partial(table.blockwise, executor)
-        return CheckedInput(table.axes, blockwise, executor.backend, table.log)
+        return CheckedInput(table.axes, table.blockwise, executor.backend, table.log)
 
     def _note_changes(self, log: dict[str, Any], progress: Progress) -> None:
         """Notice what changed during the reading, and log what changed since the last run."""

@@ -1,6 +1,7 @@
 """The executor, on threads: totals, kept results, progress and the order of refusals."""
 
 import threading
+from functools import partial
 
 import numpy as np
 import pytest
@@ -97,7 +98,7 @@ def test_a_stream_is_in_order_and_stops_within_a_wave():
         called.append(item)
         return factor * item
 
-    stream = Executor(Threads(2)).stream("products", multiply, 3, range(100))
+    stream = Executor(Threads(2)).stream("products", partial(multiply, 3), range(100))
     assert next(stream) == 0 and len(called) < 100
     assert [*stream] == [*range(3, 300, 3)]
 
@@ -105,11 +106,11 @@ def test_a_stream_is_in_order_and_stops_within_a_wave():
 def test_of_two_refusals_the_first_is_heard_though_it_is_slower():
     second_has_refused = threading.Event()
 
-    def refuse(_, item):
+    def refuse(item):
         if item == "first":
             assert second_has_refused.wait(60)
         second_has_refused.set()
         raise InputError(item)
 
     with pytest.raises(InputError, match="first"):
-        next(Executor(Threads(2)).stream("refusals", refuse, None, ["first", "second"]))
+        next(Executor(Threads(2)).stream("refusals", refuse, ["first", "second"]))

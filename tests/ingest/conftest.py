@@ -18,7 +18,7 @@ def tiny_buffers(monkeypatch):
     for name, size in {
         "formats.delimited.BLOCK_BYTES": 64,
         "formats.delimited.HEAD_BYTES": 512,
-        "formats.batches.BATCH_ROWS": 4,
+        "formats.piece.BATCH_ROWS": 4,
         "formats.parts.PART_BYTES": 512,
         "formats.frames.PIECE_ROWS": 5,
         "bands.BAND_CELLS": 12,

@@ -65,7 +65,7 @@ def cut_into(size):
             "formats.parts.PART_ROWS": size,
             "formats.delimited.HEAD_BYTES": 128,
             "formats.delimited.BLOCK_BYTES": 24 * size,
-            "formats.batches.BATCH_ROWS": size,
+            "formats.piece.BATCH_ROWS": size,
             "bands.TASK_ROWS": size,
             "dictionaries.WAITING_ENTRIES": size,
             "values.vocabulary.MANY_VALUES": 4,
@@ -162,7 +162,7 @@ def test_row_groups_are_parts(tmp_path, spans):
     frame(time=range(12)).to_parquet(tmp_path / "log.parquet", row_group_size=3)
     with cut_into(5):
         assert_trial(read(tmp_path / "log.parquet"), outcome=[[*range(12)]])
-    assert [span[:2] for span in spans] == [(0, 2), (2, None)]
+    assert [(span.start, span.stop) for span in spans] == [(0, 2), (2, None)]
 
 
 @pytest.mark.parametrize("ids", [["7", "007"], ["16", "0x10"], ["0", "-0"], ["1", "+1"]])

@@ -12,7 +12,7 @@ from distributed import Client
 
 import dcf
 from dcf.ingest import gather
-from dcf.ingest.formats import fingerprint
+from dcf.ingest.formats import fingerprint, listing
 from tests.runs.harness import PATIENCE, Processes, snapshot
 
 HEADER = "unit,time,treatment,outcome\n"
@@ -126,7 +126,7 @@ def test_units_come_and_go_over_many_nights(unit, ingest, logs, tmp_path):
 
 
 def test_old_files_are_not_even_hashed_until_they_are_written(ingest, logs, store, monkeypatch):
-    monkeypatch.setattr(fingerprint, "SETTLING_SECONDS", -1)
+    monkeypatch.setattr(listing, "SETTLING_SECONDS", -1)
     ingest()
     path, hashed, digest = logs / "3.csv", [], fingerprint._digest
     before = path.stat()

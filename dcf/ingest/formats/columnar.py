@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from dcf.ingest.columns import holds
 from dcf.ingest.formats.faults import optional_reader
-from dcf.ingest.formats.piece import PIECE_ROWS, Piece, Reading, repeated
+from dcf.ingest.formats.piece import PIECE_ROWS, Piece, Reading, repeated, without_views
 from dcf.ingest.formats.sources import TableFile
 from dcf.ingest.values.text import as_text
 from dcf.store.faults import redact, storage_failed
@@ -63,14 +63,6 @@ def categorical(array: pa.Array, name: str, schema: pa.Schema, intact: bool = Tr
     columns = (schema.pandas_metadata or {}).get("columns", ())
     was = any(c["field_name"] == name and c["pandas_type"] == "categorical" for c in columns)
     return _as_categories(array) if was else array
-
-
-def without_views(array: pa.DictionaryArray) -> pa.DictionaryArray:
-    """Few of Arrow's functions take the string views that polars writes."""
-    if not pa.types.is_string_view(array.dictionary.type):
-        return array
-    categories = array.dictionary.cast(pa.string())
-    return pa.DictionaryArray.from_arrays(array.indices, categories, ordered=array.type.ordered)
 
 
 def _pieces(

@@ -1,11 +1,10 @@
-"""What a source holds, and digests of its content that tell whether it has changed."""
+"""Digests of what a source holds, which tell whether it has changed."""
 
 import hashlib
 import os
-import time
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import dask
@@ -15,78 +14,27 @@ from dask.system import CPU_COUNT
 from dcf.core.errors import InputError
 from dcf.ingest.formats.faults import reading
 from dcf.ingest.formats.frames import is_frame, with_index_columns
-from dcf.ingest.formats.listing import FileListing, hive_partitions, list_files
-from dcf.store.files import absolute, each, filesystem, is_local
+from dcf.ingest.formats.listing import Contents, FileState, hive_partitions, list_files
+from dcf.store.files import filesystem, is_local
 
-_CONTENT_TAGS = ("ETag", "etag", "md5Hash", "crc32c")
-_TIMES = ("generation", "mtime", "LastModified", "last_modified", "created")
-SETTLING_SECONDS = 2.5
-"""Some disks tell time in steps of 2 s, so a younger file could change and keep its times."""
 _PARTITIONS_AT_ONCE = 4 * CPU_COUNT
-
-
-@dataclass(frozen=True)
-class FileState:
-    """A file as it was at one moment."""
-
-    source: str
-    path: str
-    name: str
-    size: int = 0
-    stamp: str = ""
-    """Any write changes it, and it is the same on every machine that shares the file."""
-    seal: str = ""
-    """If this is not blank, the file has the same content for as long as it has the same seal."""
-    digest: str = ""
-
-    def now(self) -> "FileState":
-        """The file's state at present. It has a digest only if the storage gives one."""
-        if is_local(self.source):
-            found = os.stat(self.path)
-            # A program can put back the time of the last write, but not that of the last change.
-            stamp = f"{found.st_size} {found.st_mtime_ns} {found.st_ctime_ns}"
-            settled = time.time() - max(found.st_mtime, found.st_ctime) > SETTLING_SECONDS
-            seal = f"{stamp} {found.st_ino} {self.path}" if settled else ""
-            return replace(self, size=found.st_size, stamp=stamp, seal=seal, digest="")
-        info = filesystem(self.source)[0].info(self.path)
-        tag = next((f"{info[key]} {info['size']}" for key in _CONTENT_TAGS if info.get(key)), "")
-        stamp = tag or " ".join(str(info.get(key)) for key in ("size", *_TIMES))
-        return replace(self, size=info.get("size") or 0, stamp=stamp, seal="", digest=tag)
-
-
-@dataclass(frozen=True)
-class Contents:
-    source: Any
-    listing: FileListing | None = None
-    """None for a dataframe."""
-    files: list[FileState] = field(default_factory=list)
-    fingerprint: str = ""
-    """Follows the content, and not its names or times. Blank until it is `identified`."""
-    lengths: tuple[int, ...] = ()
-    """Of a dataframe's partitions, once it is identified."""
 
 
 def contents_of(source: Any) -> Contents:
     """What `source` holds now, found without reading it."""
     if is_frame(source):
-        return Contents(source)
+        return Contents(source, "frame")
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"Cannot read a table from a {type(source).__name__}. Give a path, a URL, or a "
             "pandas, Dask, polars or pyarrow table."
         )
-    listing, url = list_files(source), absolute(source)
-
-    def state(path: str) -> FileState:
-        with reading(listing.name(path)):
-            return FileState(url, path, listing.name(path)).now()
-
-    return Contents(source, listing, each(url, state, listing.paths))
+    return list_files(source)
 
 
 def identified(contents: Contents, known: Mapping[str, str]) -> Contents:
     """`contents` with their digests. A file is not read if its seal is among the `known` ones."""
-    if contents.listing is None:
+    if contents.kind == "frame":
         return _identified_frame(contents)
 
     def digested(file: FileState) -> FileState:

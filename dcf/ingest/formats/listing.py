@@ -5,16 +5,18 @@ import os
 import posixpath
 import re
 import stat
+import time
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
+from typing import Any, Literal
 from urllib.parse import unquote
 
 from dcf.core.errors import InputError, nearest
 from dcf.ingest.formats.faults import reading
 from dcf.ingest.values.text import natural_key
 from dcf.store.faults import is_outage, redact
-from dcf.store.files import FileSystem, Location, absolute, filesystem, is_local
+from dcf.store.files import FileSystem, Location, absolute, each, filesystem, is_local
 
 _TABLE_NAME = re.compile(
     r"\.(csv|tsv|tab|psv|txt|parquet|parq|pq|jsonl|ndjson|json|xlsx|xlsm|dta|zip|gz|bz2|xz|zst)$",
@@ -28,6 +30,10 @@ _HIDDEN = re.compile(r"(^|/)(\.|_[^/=]*(/|$)|~\$|lost\+found(/|$))")
 OBJECT_STORES = ("s3", "s3a", "gs", "gcs", "abfs", "abfss", "az")
 DELTA_LOG = "_delta_log"
 _PARTITIONS = re.compile(r"(/[^/=]*=[^/]*)+$")
+_CONTENT_TAGS = ("ETag", "etag", "md5Hash", "crc32c")
+_TIMES = ("generation", "mtime", "LastModified", "last_modified", "created")
+SETTLING_SECONDS = 2.5
+"""Some disks tell time in steps of 2 s, so a younger file could change and keep its times."""
 _EXPORT = "Export its current rows to Parquet or CSV, and give dcf those."
 _LOGS = {
     rf"{DELTA_LOG}(/|$)": ("a Delta table", "Name that table's own folder, by itself."),
@@ -38,31 +44,67 @@ _LOGS = {
 
 
 @dataclass(frozen=True)
-class FileListing:
-    fs: FileSystem
-    paths: list[str]
+class FileState:
+    """A file as it was at one moment."""
+
+    source: str
+    path: str
+    name: str
+    size: int = 0
+    stamp: str = ""
+    """Any write changes it, and it is the same on every machine that shares the file."""
+    seal: str = ""
+    """If this is not blank, the file has the same content for as long as it has the same seal."""
+    digest: str = ""
+
+    def now(self) -> "FileState":
+        """The file's state at present. It has a digest only if the storage gives one."""
+        if is_local(self.source):
+            found = os.stat(self.path)
+            # A program can put back the time of the last write, but not that of the last change.
+            stamp = f"{found.st_size} {found.st_mtime_ns} {found.st_ctime_ns}"
+            settled = time.time() - max(found.st_mtime, found.st_ctime) > SETTLING_SECONDS
+            seal = f"{stamp} {found.st_ino} {self.path}" if settled else ""
+            return replace(self, size=found.st_size, stamp=stamp, seal=seal, digest="")
+        info = filesystem(self.source)[0].info(self.path)
+        tag = next((f"{info[key]} {info['size']}" for key in _CONTENT_TAGS if info.get(key)), "")
+        stamp = tag or " ".join(str(info.get(key)) for key in ("size", *_TIMES))
+        return replace(self, size=info.get("size") or 0, stamp=stamp, seal="", digest=tag)
+
+
+@dataclass(frozen=True)
+class Contents:
+    source: Any
+    """A dataframe, or an absolute path or URL."""
+    kind: Literal["frame", "file", "files", "delta"]
+    """A folder or a pattern gives "files", however few."""
+    files: list[FileState] = field(default_factory=list)
     """In the order in which they are read; for a Delta table, the files of its log."""
-    ignored: list[str]
-    root: str
-    """The folder that was named, or that holds the file or the glob's first wildcard."""
-    is_delta: bool = False
-    is_one_file: bool = False
-    """Whether a file was named, and not a folder or a pattern."""
-
-    def name(self, path: str) -> str:
-        """`path` below the root, without a URL's query, which may be a secret."""
-        return re.sub(r"\?.*=.*", "", path.removeprefix(self.root)).lstrip("/")
+    ignored: list[str] = field(default_factory=list)
+    fingerprint: str = ""
+    """Follows the content, and not its names or times. Blank until it is `identified`."""
+    lengths: tuple[int, ...] = ()
+    """Of a dataframe's partitions, once it is identified."""
 
 
-def list_files(source: Location) -> FileListing:
+def _states(url: str, paths: Sequence[str], root: str) -> list[FileState]:
+    def state(path: str) -> FileState:
+        # Below the root, and without a URL's query, which may be a secret.
+        name = re.sub(r"\?.*=.*", "", path.removeprefix(root)).lstrip("/")
+        with reading(name):
+            return FileState(url, path, name).now()
+
+    return each(url, state, paths)
+
+
+def list_files(source: Location) -> Contents:
     fs, path = filesystem(source)
-    shown, local = redact(str(source)), is_local(source)
+    url, shown, local = absolute(source), redact(str(source)), is_local(source)
     with reading(shown):
         kind = _kind(fs, path, local)
         if kind == "file":
-            return FileListing(
-                fs, [path], [], posixpath.dirname(path.split("?")[0]), is_one_file=True
-            )
+            root = posixpath.dirname(path.split("?")[0])
+            return Contents(url, "file", _states(url, [path], root))
         if kind == "directory":
             root, pattern = path, ""
         elif kind:
@@ -78,16 +120,17 @@ def list_files(source: Location) -> FileListing:
             parts = pattern.split("/") if pattern else []
             found = set(_local_files(root, parts, ()) if _kind(fs, root, local) else ())
         else:
-            found = _remote_files(fs, absolute(source).split("://")[0], path, bool(pattern))
+            found = _remote_files(fs, url.split("://")[0], path, bool(pattern))
         log = sorted(p for p in found if posixpath.dirname(p) == f"{root}/{DELTA_LOG}")
         if log and not pattern:
-            return FileListing(fs, log, [], root, is_delta=True)
+            return Contents(url, "delta", _states(url, log, root))
         matched = {posixpath.dirname(file) for file in found if not file.endswith("/")}
         refuse_logged_tables(found, shown, fs, matched if pattern else [root])
     paths, ignored = choose_tables(found, root)
     if not paths:
         raise InputError(f"There are no table files in {shown}.")
-    return FileListing(fs, _each_once(paths, root) if local else paths, ignored, root)
+    paths = _each_once(paths, root) if local else paths
+    return Contents(url, "files", _states(url, paths, root), ignored)
 
 
 def _kind(fs: FileSystem, path: str, local: bool) -> str | None:

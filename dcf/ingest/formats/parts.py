@@ -8,19 +8,17 @@ from functools import partial
 from typing import Any
 
 import pandas as pd
+from dask.delayed import Delayed
 
 from dcf.core.errors import DcfError
 from dcf.ingest.formats import faults
 from dcf.ingest.formats.columnar import read_arrow, read_delta, read_parquet, row_group_cuts
 from dcf.ingest.formats.delimited import byte_cuts, read_delimited
-from dcf.ingest.formats.excel import read_xlsx
-from dcf.ingest.formats.fingerprint import FileState
 from dcf.ingest.formats.frames import read_frame, wanted_columns
-from dcf.ingest.formats.json_lines import read_json
-from dcf.ingest.formats.labelled import read_readstat, read_stata
-from dcf.ingest.formats.listing import OBJECT_STORES
+from dcf.ingest.formats.labelled import read_r, read_readstat, read_stata
+from dcf.ingest.formats.listing import OBJECT_STORES, FileState, hive_partitions
+from dcf.ingest.formats.objects import read_json, read_xlsx
 from dcf.ingest.formats.piece import Piece, Reading
-from dcf.ingest.formats.r import read_r
 from dcf.ingest.formats.sources import (
     HEAD_BYTES,
     WHOLE,
@@ -28,11 +26,10 @@ from dcf.ingest.formats.sources import (
     TableFile,
     format_of,
     is_packed,
-    table_file,
     unpack,
 )
 from dcf.options.table import TableOptions
-from dcf.store.files import is_local
+from dcf.store.files import filesystem, is_local
 
 PART_BYTES = 2**25
 PART_ROWS = 2**20
@@ -81,7 +78,10 @@ class FilePart(TablePart):
         return FilePart(content=content, size=file.size, file=file)
 
     def _table_file(self) -> TableFile:
-        return table_file(self.file.source, self.file.path, self.file.name, self.span)
+        file, local = self.file, is_local(self.file.source)
+        opener: Any = partial(open if local else filesystem(file.source)[0].open, file.path, "rb")
+        partitions = hive_partitions(file.name)
+        return TableFile(file.name, opener, partitions, file.path if local else None, self.span)
 
     def pieces(self, reading: Reading) -> Iterator[Piece]:
         with faults.reading(self.file.name):
@@ -128,11 +128,12 @@ class FramePart(TablePart):
     """Its span counts partitions, or slices of a pandas frame."""
 
     frame: Any
-    """Of pandas; for a partition of Dask, Delayed until it is read."""
+    """Of pandas; for a partition of Dask, Delayed, and left to the user's scheduler."""
     header: list[str]
 
     def pieces(self, reading: Reading) -> Iterator[Piece]:
-        return read_frame(self.frame, reading.columns.locate(self.header, "the dataframe"))
+        frame = self.frame.compute() if isinstance(self.frame, Delayed) else self.frame
+        return read_frame(frame, reading.columns.locate(self.header, "the dataframe"))
 
 
 def frame_parts(frame: Any, content: str, reading: Reading) -> list[TablePart]:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import IO, Any, Literal, NamedTuple
+from typing import IO, Any, Literal
 
 import pyarrow as pa
 
@@ -19,7 +19,6 @@ from dcf.core.errors import InputError
 from dcf.core.labels import counted, listing
 from dcf.ingest.formats.listing import choose_tables, hive_partitions, refuse_logged_tables
 from dcf.ingest.log import Remarks
-from dcf.store.files import filesystem, is_local
 
 Format = Literal[
     "text", "json", "parquet", "arrow", "xlsx", "stata", "sav", "por", "sas7bdat", "xport", "r"
@@ -95,8 +94,7 @@ def unread_format(name: str, what: str, fix: str = _EXPORT) -> InputError:
 
 
 def format_of(head: bytes, name: str) -> Format:
-    """A file's first bytes tell its format better than its name does."""
-    """`head` is the first HEAD_BYTES of the file. A format that is not read is refused by name."""
+    """A file's `head`, its first HEAD_BYTES, tells its format better than its name does."""
     for signature, form in _READ.items():
         if re.match(signature, head, re.DOTALL):
             return form
@@ -109,7 +107,8 @@ def format_of(head: bytes, name: str) -> Format:
     return next(named, "text") if head else "text"
 
 
-class Span(NamedTuple):
+@dataclass(frozen=True)
+class Span:
     """A stretch of a file: row groups of Parquet, or the rows of text between two byte offsets."""
 
     start: int = 0
@@ -138,20 +137,13 @@ class TableFile:
             yield stream if stream.seekable() else io.BytesIO(stream.read())
 
 
-def table_file(source: str, path: str, name: str, span: Span = WHOLE) -> TableFile:
-    """One of the files of `source`."""
-    local = is_local(source)
-    opener: Any = partial(open, path, "rb") if local else partial(filesystem(source)[0].open, path)
-    return TableFile(name, opener, hive_partitions(name), path if local else None, span)
-
-
 def is_packed(head: bytes) -> bool:
     return any(re.match(magic, head) for magic in (*_DECOMPRESSORS, _ZIP))
 
 
-def remark_on_files(tables: list[str], ignored: list[str], remarks: Remarks) -> None:
-    if len(tables) > 1:
-        remarks.note(f"The table is in {counted(len(tables), 'file')}.")
+def remark_on_files(tables: int, ignored: list[str], remarks: Remarks) -> None:
+    if tables > 1:
+        remarks.note(f"The table is in {counted(tables, 'file')}.")
     if ignored:
         names = listing(map(posixpath.basename, ignored))
         remarks.warn(f"Files that are not named like tables were not read: {names}.")
@@ -191,7 +183,7 @@ def _unzip(file: TableFile, remarks: Remarks, depth: int) -> Iterator[tuple[Tabl
         members, ignored = choose_tables(names, "")
         if not members:
             raise InputError(f"There is no table in {file.name}.")
-        remark_on_files(members, ignored, remarks)
+        remark_on_files(len(members), ignored, remarks)
         for member in members:
             partitions = file.partitions | hive_partitions(member)
             inner = TableFile(f"{file.name}/{member}", partial(archive.open, member), partitions)

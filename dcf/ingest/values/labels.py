@@ -4,6 +4,7 @@ import shlex
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -50,13 +51,13 @@ class LabelCoding:
     codes: Mapping[str, str] = field(default_factory=dict, kw_only=True)
     """The label of each code, if value labels name the levels."""
 
-    @staticmethod
-    def of(keys: np.ndarray, present: np.ndarray) -> "LabelCoding":
+    @classmethod
+    def of(cls, keys: np.ndarray, present: np.ndarray) -> Self:
         """The coding by `keys`, which hold one entry for each value that is `present`."""
         labels, inverse = np.unique(keys, return_inverse=True)
         positions = np.full(len(present), UNASSIGNED, np.int32)
         positions[present] = inverse
-        return LabelCoding(labels, positions)
+        return cls(labels, positions)
 
 
 def blank_levels(

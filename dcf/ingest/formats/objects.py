@@ -1,16 +1,56 @@
-"""JSON Lines files."""
+"""Excel workbooks and JSON Lines: the formats whose rows come one by one, as Python objects."""
 
 import io
 import json
-from collections.abc import Iterator
-from itertools import chain
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from itertools import chain, islice
 from typing import Any
 
 from dcf.core.errors import InputError
-from dcf.ingest.formats.encodings import detect_encoding
-from dcf.ingest.formats.piece import Piece, Reading, in_groups, repeated
+from dcf.ingest.columns import HEADER_SEARCH_ROWS, further_header_rows
+from dcf.ingest.formats.delimited import detect_encoding
+from dcf.ingest.formats.faults import unwarned
+from dcf.ingest.formats.piece import PIECE_ROWS, Piece, Reading, repeated
 from dcf.ingest.formats.sources import TableFile
 from dcf.ingest.values.text import fold, from_objects
+
+
+def _in_groups(rows: Iterable[Any]) -> Iterator[list[Any]]:
+    rows = iter(rows)
+    while group := list(islice(rows, PIECE_ROWS)):
+        yield group
+
+
+def read_xlsx(file: TableFile, reading: Reading) -> Iterator[Piece]:
+    import openpyxl
+
+    with file.open() as stream:
+        with unwarned():  # About styles, which are not read.
+            book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+        with closing(book):
+            tops = {sheet.title: _top_rows(sheet) for sheet in book.worksheets}
+            title = reading.choose_table("sheet", tops, file.name)
+            sheet, top = book[title], tops[title]
+            if not any(map(any, top)):
+                return
+            above = reading.columns.find_header(top)
+            positions, constants = reading.locate(top[above], file)
+            reading.skipped_below_header(further := further_header_rows(top[above:]))
+            row = above + further + 2
+            for rows in _in_groups(sheet.iter_rows(row, max_col=len(top[above]), values_only=True)):
+                arrays = {
+                    r: from_objects([cells[i] for cells in rows]) for r, i in positions.items()
+                }
+                yield Piece(arrays | repeated(constants, len(rows)), file.name, row)
+                row += len(rows)
+
+
+def _top_rows(sheet: Any) -> list[list[str]]:
+    # Some programs record too small a size, and openpyxl would stop there.
+    sheet.reset_dimensions()
+    rows = islice(sheet.iter_rows(values_only=True), HEADER_SEARCH_ROWS)
+    return [["" if cell is None else str(cell) for cell in row] for row in rows]
 
 
 def read_json(file: TableFile, reading: Reading) -> Iterator[Piece]:
@@ -20,7 +60,7 @@ def read_json(file: TableFile, reading: Reading) -> Iterator[Piece]:
     with file.open() as stream:
         keys: dict[str, None] = {}
         row = 1
-        for records in in_groups(_records(io.TextIOWrapper(stream, encoding), file.name)):
+        for records in _in_groups(_records(io.TextIOWrapper(stream, encoding), file.name)):
             keys |= dict.fromkeys(chain.from_iterable(records))
             header = list(keys)
             positions, constants = reading.locate(header, file)
