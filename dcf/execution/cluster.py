@@ -13,7 +13,7 @@ import dask
 import dask.threaded
 
 from dcf.core.errors import ClusterError
-from dcf.execution.backends import Backend, OnCluster, Threads
+from dcf.execution.executor import Backend, OnCluster, Threads
 from dcf.execution.progress import Progress
 from dcf.execution.slurm import LOOPBACK, SlurmJobs
 from dcf.execution.workers import Resources, Workers, resources_of, within
@@ -140,8 +140,7 @@ class Deployment:
         self._asked_for_own = options.workers is not None or options.slurm is not None
         self._slurm = None if options.slurm is None else SlurmJobs(options.slurm, options.workers)
         self._workers: Workers | None = None
-        self.has_started = False
-        """Whether workers of its own are running, as they are once they have read a table."""
+        self._has_started = False
 
     def _timeout(self, default: float) -> float:
         return self.options.timeout or default
@@ -226,22 +225,23 @@ class Deployment:
                 found = Resources(1, workers, MEMORY_LIMIT)
         return Resources(found.workers, found.threads, limit or found.memory)
 
-    def starts_workers(self, work: float) -> bool:
-        return self.connect() is None and not self._in_process(work)
+    def has_own_workers(self, work: float) -> bool:
+        """Whether it is to start some, or has done so already, as it may have to read a table."""
+        return self._has_started or (self.connect() is None and not self._in_process(work))
 
     def has_workers(self, work: float, uses_dask: bool = False) -> bool:
         """Whether a cluster does the work. An input that `uses_dask` may be held by another."""
         running, active = self.connect(), active_client()
         if uses_dask and active and not (running and running.client is active):
             return False
-        return running is not None or self.starts_workers(work)
+        return running is not None or not self._in_process(work)
 
     def backend(self, work: float, shared_folder: str | None = None) -> Backend:
         """For so much work. Workers start when first needed, and must then see `shared_folder`."""
         resources = self.resources(work)
         if self.has_workers(work):
             connect = partial(self._ready_workers, work, shared_folder)
-            return OnCluster(connect, resources.workers * resources.threads)
+            return OnCluster(connect, resources.all_threads)
         if (
             "distributed" not in sys.modules
             and threading.current_thread() is threading.main_thread()
@@ -253,7 +253,7 @@ class Deployment:
 
     def _ready_workers(self, work: float, shared_folder: str | None) -> Workers:
         if self._workers is None:
-            self._workers, self.has_started = self._start(work), True
+            self._workers, self._has_started = self._start(work), True
         if shared_folder:
             self._workers.require(shared_folder, None)
         return self._workers

@@ -95,6 +95,10 @@ class Resources:
     memory: int | None = None
     """Bytes per worker."""
 
+    @property
+    def all_threads(self) -> int:
+        return self.workers * self.threads
+
 
 def in_thread(call: Callable[[], T]) -> Future[T]:
     """`call` in a thread that may be left behind."""

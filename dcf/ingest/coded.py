@@ -22,8 +22,7 @@ from dcf.ingest.values.features import FeatureColumn
 from dcf.ingest.values.labels import MAX_SPELLINGS
 from dcf.ingest.values.numerals import NumberColumn
 from dcf.ingest.values.raw import as_integers
-from dcf.ingest.values.sightings import Fault, Sightings, raise_first
-from dcf.ingest.values.text import Place, to_numpy
+from dcf.ingest.values.text import Fault, Place, Sightings, raise_first, to_numpy
 from dcf.ingest.values.times import drop_seconds
 from dcf.ingest.values.vocabulary import Codebook
 from dcf.options.table import TableOptions
@@ -160,7 +159,7 @@ def code_part(
     options: TableOptions,
     columns: type[ColumnFinder],
     spill: Spill,
-    progress: Callable[[int], None] | None = None,
+    progress: Callable[[int], None] | None,
 ) -> CodedPart:
     """Read up to the part's end or its first fault. `progress` is told the rows read so far."""
     reading, readers, row = Reading(options, columns), Readers({}, options), 0

@@ -174,7 +174,7 @@ def _tally(arrays: Arrays) -> Sums:
 class ScannedDataset:
     """A dataset that has been checked, in the form of a trial. Checking reads it."""
 
-    def __init__(self, dataset: xr.Dataset, options: TableOptions, executor: Executor) -> None:
+    def __init__(self, dataset: xr.Dataset, options: TableOptions) -> None:
         self.remarks = Remarks()
         self._selection = selection = select(dataset, options)
         self._recipe, self._clusters = _Recipe(), np.empty(0, np.int32)
@@ -186,7 +186,7 @@ class ScannedDataset:
         ]
         coded = [role for role in selection.names if self._is_categorical(role)]
         inspections = [Task(_inspect, *block, coded) for block in self._blocks]
-        total = add(executor.map("check", inspections))
+        total = add(Executor().map("check", inspections))
         if not total["outcomes"]:
             raise InputError("No cell of the dataset has an outcome.")
         found = total[STACKED]["found"]
@@ -198,7 +198,7 @@ class ScannedDataset:
         axes = Axes(units, times, levels["treatment"], levels.get("context"), time_order=order)
         axes = replace(axes, arm_codes=arm_codes_of(selection.cells))
         self.axes = self._with_clusters(self._with_features(axes, found, levels), found)
-        self._settle_propensity_and_weights(executor)
+        self._settle_propensity_and_weights()
         self.fingerprint = self._fingerprint(total[STACKED]["digests"], levels)
 
     def _is_categorical(self, role: str) -> bool:
@@ -255,7 +255,7 @@ class ScannedDataset:
         self._clusters = positions.astype(np.int32)
         return replace(axes, clusters=clusters, cluster_column=name)
 
-    def _settle_propensity_and_weights(self, executor: Executor) -> None:
+    def _settle_propensity_and_weights(self) -> None:
         """Their checks need the arms, so they take a second pass."""
         options, names, axes = self._selection.options, self._selection.names, self.axes
         fixed = options.fixed_propensity is not None
@@ -265,7 +265,7 @@ class ScannedDataset:
             refuse_third_arm(axes.arms)
             self._recipe.arm_one = arm_one(axes.arms, axes.arm_codes, options)
         if fixed or names.keys() & {"propensity", "available", "weights"}:
-            tally: Sums = executor.reduce(Reduction("check", _tally), self._tasks())
+            tally: Sums = Executor().reduce(Reduction("check", _tally), self._tasks())
             counts = tally["counts"][: len(axes.arms)]
             if not tally["weight"]:
                 raise InputError(f"{names['weights']!r} is 0 in every cell with an arm.")

@@ -27,8 +27,14 @@ from dcf.ingest.values.labels import (
     level_coding,
     unit_coding,
 )
-from dcf.ingest.values.sightings import Fault, raise_first
-from dcf.ingest.values.text import Declaration, DistinctValues, as_text, to_numpy
+from dcf.ingest.values.text import (
+    Declaration,
+    DistinctValues,
+    Fault,
+    as_text,
+    raise_first,
+    to_numpy,
+)
 from dcf.ingest.values.times import time_coding
 from dcf.ingest.values.vocabulary import Codebook, Vocabulary, entries_before
 

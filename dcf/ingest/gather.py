@@ -8,8 +8,7 @@ from typing import Any
 from dask.delayed import Delayed, delayed
 
 from dcf.core.errors import DcfError
-from dcf.execution.backends import Threads
-from dcf.execution.executor import Executor
+from dcf.execution.executor import Executor, Threads
 from dcf.execution.progress import Progress
 from dcf.ingest.cache import PartCache, part_name, save_record
 from dcf.ingest.coded import CodedPart, code_part

@@ -8,8 +8,8 @@ import json
 import os
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -20,10 +20,9 @@ import xarray as xr
 from dcf import schema
 from dcf.core.errors import InputError
 from dcf.core.trial import Axes
-from dcf.execution.backends import Backend, Threads
 from dcf.execution.cluster import Deployment
-from dcf.execution.executor import Executor
-from dcf.execution.progress import Progress
+from dcf.execution.executor import Backend, Executor, Threads
+from dcf.execution.progress import Progress, showing
 from dcf.execution.tasks import Blockwise
 from dcf.ingest.cache import PartCache, changes_since, index_of, latest_index
 from dcf.ingest.dataset import ScannedDataset, holds_all
@@ -33,6 +32,7 @@ from dcf.ingest.formats.listing import Contents
 from dcf.ingest.log import describe_log
 from dcf.ingest.table import ScannedTable, scan_table
 from dcf.options.base import flag
+from dcf.options.execution import ClusterOptions
 from dcf.options.roles import RoleOptions
 from dcf.options.simulation import SimulationOptions
 from dcf.options.table import PROPENSITY_OPTIONS, TableOptions
@@ -53,13 +53,20 @@ def digest(*parts: Any) -> str:
 
 
 @dataclass(frozen=True)
-class Workplace:
-    """What the reading of an input may use, once its destination is locked."""
+class Job:
+    """What one command holds open until it ends."""
 
+    progress: Progress
+    locks: ExitStack
+    """Closed after `stack`: the workers stop before a folder is let go."""
+    stack: ExitStack
     deployment: Deployment
-    folder: str
-    lasting: bool = True
-    """Whether the folder serves later runs too, and not only one that resumes."""
+
+
+@contextmanager
+def new_job(options: ClusterOptions) -> Iterator[Job]:
+    with showing(options.quiet) as progress, ExitStack() as locks, ExitStack() as stack:
+        yield Job(progress, locks, stack, Deployment(options, stack, progress))
 
 
 @dataclass(frozen=True)
@@ -99,15 +106,17 @@ class Input(ABC):
         """
 
     @abstractmethod
-    def read(
-        self, stack: ExitStack, progress: Progress, workplace: Workplace | None = None
-    ) -> CheckedInput:
-        """Check all of the input. What its blocks need stays open until `stack` closes."""
+    def read(self, job: Job, folder: str | None = None, lasting: bool = True) -> CheckedInput:
+        """Check all of the input. What its blocks need stays open until the job ends.
+
+        What is read may be kept in `folder`, which is locked: for a run that resumes, and if it is
+        `lasting` for later ones too.
+        """
 
     def load(self) -> xr.Dataset:
         """Its trial, with nothing written, and nothing said but warnings."""
-        with ExitStack() as stack:
-            checked = self.read(stack, Progress())
+        with new_job(ClusterOptions.parse({"quiet": True})) as job:
+            checked = self.read(job)
             assert checked.blockwise is not None
             return checked.blockwise().lazy()
 
@@ -136,31 +145,29 @@ class TableInput(Input):
     def fingerprint(self) -> str:
         return self._identified.fingerprint
 
-    def read(
-        self, stack: ExitStack, progress: Progress, workplace: Workplace | None = None
-    ) -> CheckedInput:
-        executor = Executor(Threads(), partial(progress.report, "ingest"))
-        if workplace is None:  # Nothing is kept, so the pass that makes the digests is spared.
-            table = scan_table(self.source, self.options, executor, progress=progress)
-            return self._checked(stack.enter_context(table), executor, progress)
+    def read(self, job: Job, folder: str | None = None, lasting: bool = True) -> CheckedInput:
+        executor = Executor(Threads(), partial(job.progress.report, "ingest"))
+        if folder is None:  # Nothing is kept, so the pass that makes the digests is spared.
+            table = scan_table(self.source, self.options, executor, progress=job.progress)
+            return self._checked(job.stack.enter_context(table), executor, job.progress)
 
-        contents, deployment = self._identified, workplace.deployment
-        cache = stack.enter_context(PartCache(workplace.folder, self._earlier))
+        contents = self._identified
+        cache = job.stack.enter_context(PartCache(folder, self._earlier))
         work = _SECONDS_A_BYTE * sum(file.size for file in contents.files)
         work += _SECONDS_A_ROW * sum(contents.lengths)
         alone = contents.kind == "file" or len(contents.lengths) == 1
         used_cache = None if alone and work < _SMALL_SECONDS else cache
-        if used_cache and deployment.has_workers(work, self.uses_dask):
-            executor = replace(executor, backend=deployment.backend(work, workplace.folder))
-        table = scan_table(contents, self.options, executor, used_cache, progress)
-        stack.enter_context(table)
-        self._note_changes(table.log, progress)
+        if used_cache and job.deployment.has_workers(work, self.uses_dask):
+            executor = replace(executor, backend=job.deployment.backend(work, folder))
+        table = scan_table(contents, self.options, executor, used_cache, job.progress)
+        job.stack.enter_context(table)
+        self._note_changes(table.log, job.progress)
 
         # Of a folder, what was read is kept. One file changes as a whole, if it changes.
         index = None
-        if workplace.lasting and contents.kind == "files":
+        if lasting and contents.kind == "files":
             index = index_of(contents, trial_digest(self, self.options), table.log)
-        checked = self._checked(table, executor, progress)
+        checked = self._checked(table, executor, job.progress)
         return replace(checked, on_stored=partial(cache.keep, index))
 
     @staticmethod
@@ -206,19 +213,17 @@ class DatasetInput(Input):
 
     @cached_property
     def _scanned(self) -> ScannedDataset:
-        return ScannedDataset(self.dataset, self.options, Executor())
+        return ScannedDataset(self.dataset, self.options)
 
     @cached_property
     def fingerprint(self) -> str:
         return self._scanned.fingerprint
 
-    def read(
-        self, stack: ExitStack, progress: Progress, workplace: Workplace | None = None
-    ) -> CheckedInput:
+    def read(self, job: Job, folder: str | None = None, lasting: bool = True) -> CheckedInput:
         for note in self._scanned.remarks.notes:
-            progress.note(note)
+            job.progress.note(note)
         for warning in self._scanned.remarks.warnings:
-            progress.say(f"Warning: {warning}")
+            job.progress.say(f"Warning: {warning}")
         # Arrays in this process's memory are written from here, and not sent to workers first.
         is_lazy = any(array.chunks for array in self.dataset.data_vars.values())
         backend = None if is_lazy else Threads(1)
@@ -235,9 +240,7 @@ class SimulatedInput(Input):
     def fingerprint(self) -> str:
         return digest(self.options.changed())
 
-    def read(
-        self, stack: ExitStack, progress: Progress, workplace: Workplace | None = None
-    ) -> CheckedInput:
+    def read(self, job: Job, folder: str | None = None, lasting: bool = True) -> CheckedInput:
         return CheckedInput(simulated_axes(self.options), partial(simulate, self.options))
 
 
@@ -252,9 +255,7 @@ class StoreInput(Input):
     def fingerprint(self) -> str:
         return datasets.store_fingerprint(self.url)
 
-    def read(
-        self, stack: ExitStack, progress: Progress, workplace: Workplace | None = None
-    ) -> CheckedInput:
+    def read(self, job: Job, folder: str | None = None, lasting: bool = True) -> CheckedInput:
         if not datasets.is_whole(self.url, thorough=False):
             raise InputError(
                 f"{self.name} has a missing or corrupt chunk. Repeat the command that wrote it."
@@ -268,7 +269,7 @@ class StoreInput(Input):
 def identify(
     source: Any,
     options: TableOptions,
-    deployment: Deployment | None = None,
+    job: Job | None = None,
     earlier: Sequence[str] = (),
 ) -> Input:
     """What `source` is, found without reading its cells.
@@ -276,8 +277,8 @@ def identify(
     `earlier` are the folders in which runs may have left what they read, latest first.
     """
     found = _classify(source, options, earlier)
-    if deployment and found.uses_dask:
-        deployment.require_active_client(found.readable)
+    if job and found.uses_dask:
+        job.deployment.require_active_client(found.readable)
     return found
 
 

@@ -111,18 +111,17 @@ class RunPlan:
         )
         return units * (times * (trial + 17 * arms) + 48 * arms + distances)
 
-    @property
-    def trades_tiles(self) -> bool:
-        """As it will in a local folder, where blocks wait their turn for the threads."""
-        at_once = self.resources.workers * self.resources.threads * self.rows
-        return self.design.axes.shape[0] > 2 * at_once and can_trade_tiles(self.design)
+    def blocks_take_turns(self, rows: int) -> bool:
+        """Whether blocks of so many units wait for the threads, so one can help a later one."""
+        return self.design.axes.shape[0] > 2 * self.resources.all_threads * rows
 
     @property
     def seconds(self) -> float:
-        threads = self.resources.workers * self.resources.threads
+        """As in a local folder."""
+        trades_tiles = self.blocks_take_turns(self.rows) and can_trade_tiles(self.design)
         serial = serial_seconds(self.design)
-        spread = core_seconds(self.design, self.trades_tiles) - serial
-        return _START_SECONDS + serial + spread / threads
+        spread = core_seconds(self.design, trades_tiles) - serial
+        return _START_SECONDS + serial + spread / self.resources.all_threads
 
     def lines(self) -> list[str]:
         (units, times), resources = self.design.axes.shape, self.resources

@@ -1,19 +1,16 @@
 """Making a trial store on its own, for `dcf ingest` and `dcf simulate`."""
 
 import os
-from contextlib import ExitStack
 from typing import Any
 
 import xarray as xr
 
 from dcf.core.errors import InputError
-from dcf.execution.cluster import Deployment
 from dcf.execution.executor import Executor
-from dcf.execution.progress import showing
 from dcf.ingest.cache import PartCache, latest_index
 from dcf.options.execution import ClusterOptions
 from dcf.options.table import TableOptions
-from dcf.runs.inputs import Input, StoreInput, Workplace, identify, trial_digest
+from dcf.runs.inputs import Input, StoreInput, identify, new_job, trial_digest
 from dcf.store import datasets, switch
 from dcf.store.datasets import trial_key
 from dcf.store.faults import storage_faults
@@ -86,40 +83,36 @@ def write_trial(
     trial: Any, out: Location, table: TableOptions, options: ClusterOptions
 ) -> xr.Dataset:
     """Store a trial at `out`, resuming or doing nothing if it is the same as the one there."""
-    with storage_faults(url := absolute(out)), ExitStack() as stack:
-        # The workers stop before the store is let go, so the lock has a place of its own.
-        hold = stack.enter_context(ExitStack())
-        progress = stack.enter_context(showing(options.quiet))
-        deployment = Deployment(options, stack, progress)
+    with storage_faults(url := absolute(out)), new_job(options) as job:
         read_folder, has_room = _home(url, "read"), _has_room_beside(url)
-        source = identify(trial, table, deployment, [read_folder] if trial_key(url) else [])
+        source = identify(trial, table, job, [read_folder] if trial_key(url) else [])
         if isinstance(source, StoreInput):
             raise InputError(f"{source.name} is a trial store already; use it where it is.")
         key = trial_digest(source, table)
         is_switching = has_room and switch.is_store_committed(url)
         if not is_switching and trial_key(url) == key and datasets.is_whole(url):
-            progress.note(f"Nothing to do: {url} holds this trial.")
+            job.progress.note(f"Nothing to do: {url} holds this trial.")
             return datasets.open_store(url, "trial")
 
-        still_held = hold.enter_context(locked(url, _home(url, "lock")))
+        still_held = job.locks.enter_context(locked(url, _home(url, "lock")))
         if has_room:
             switch.complete_store(url)
         if not trial_key(url) and latest_index([read_folder]):
             PartCache(read_folder).keep(None)  # Whoever deleted the store meant to start afresh.
-        checked = source.read(stack, progress, Workplace(deployment, read_folder, has_room))
+        checked = source.read(job, read_folder, lasting=has_room)
         key = trial_digest(source, table)  # The input may have changed as it was read.
         _refuse_occupied(url, source, key, options.overwrite)
 
         def report(step: str, done: int, total: int, reused: int) -> None:
-            progress.update("ingest", step, done, total)
+            job.progress.update("ingest", step, done, total)
             still_held()
 
         units, times = checked.axes.shape
-        backend = checked.backend or deployment.backend(units * times * _SECONDS_PER_CELL)
+        backend = checked.backend or job.deployment.backend(units * times * _SECONDS_PER_CELL)
         target = _target(url, key)
         backend.check(_home(url, "lock"), source.readable)
         checked.store(Executor(backend, report), target, key)
         if target != url:
             switch.complete_store(url)
-        progress.finish("ingest", "done")
+        job.progress.finish("ingest", "done")
         return datasets.open_store(url, "trial")

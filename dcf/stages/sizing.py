@@ -67,5 +67,5 @@ class Workload:
 
     def rows(self, resources: Resources) -> int:
         """The largest block that fits, or a smaller one if that gives every thread its share."""
-        share = self.units // (4 * resources.workers * resources.threads)
+        share = self.units // (4 * resources.all_threads)
         return min(self.largest_rows(resources), power_of_two(max(share, _MIN_SHARED_UNITS)))

@@ -87,7 +87,8 @@ def each(url: str, action: Callable[[T], R], items: Iterable[T]) -> list[R]:
 
 
 @contextmanager
-def _unless_absent() -> Iterator[None]:
+def unless_absent() -> Iterator[None]:
+    """Pass over a missing file, but not over a failure of the storage that looks like one."""
     try:
         yield
     except _ABSENT as error:
@@ -103,7 +104,7 @@ def is_within(url: str, folder: str) -> bool:
 
 def _type(url: str) -> str | None:
     fs, path = filesystem(url)
-    with _unless_absent():
+    with unless_absent():
         return str(fs.info(path)["type"])
     return None
 
@@ -119,7 +120,7 @@ def is_file(url: str) -> bool:
 def children(url: str) -> list[str]:
     """The names in a folder; none if there is no such folder."""
     fs, path = filesystem(url)
-    with _unless_absent():
+    with unless_absent():
         if is_local(url):
             return sorted(os.listdir(path))
         names = {name.rstrip("/") for name in fs.ls(path, detail=False)} - {path}
@@ -135,7 +136,7 @@ class Entry(NamedTuple):
 
 def _local_files(folder: str, prefix: str = "") -> Iterator[tuple[str, Entry]]:
     for name in children(folder):
-        with _unless_absent():  # A writer may just have renamed it.
+        with unless_absent():  # A writer may just have renamed it.
             if os.path.isdir(path := f"{folder}/{name}"):
                 yield from _local_files(path, f"{prefix}{name}/")
             else:
@@ -162,7 +163,7 @@ def state_of(folder: str, files: Mapping[str, Entry]) -> str:
 
 def read_file(url: str, start: int | None = None, stop: int | None = None) -> bytes | None:
     fs, path = filesystem(url)
-    with _unless_absent():
+    with unless_absent():
         return bytes(fs.cat_file(path, start=start, end=stop))
     return None
 

@@ -8,8 +8,7 @@ import pytest
 
 from dcf.core.errors import InputError
 from dcf.core.reduction import STACKED, Reduction
-from dcf.execution.backends import Threads
-from dcf.execution.executor import Executor
+from dcf.execution.executor import Executor, Threads
 from dcf.execution.tasks import Task
 
 pytestmark = pytest.mark.quick

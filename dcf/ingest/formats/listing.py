@@ -7,6 +7,7 @@ import re
 import stat
 import time
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from typing import Any, Literal
@@ -15,8 +16,16 @@ from urllib.parse import unquote
 from dcf.core.errors import InputError, nearest
 from dcf.ingest.formats.faults import reading
 from dcf.ingest.values.text import natural_key
-from dcf.store.faults import is_outage, redact
-from dcf.store.files import FileSystem, Location, absolute, each, filesystem, is_local
+from dcf.store.faults import redact
+from dcf.store.files import (
+    FileSystem,
+    Location,
+    absolute,
+    each,
+    filesystem,
+    is_local,
+    unless_absent,
+)
 
 _TABLE_NAME = re.compile(
     r"\.(csv|tsv|tab|psv|txt|parquet|parq|pq|jsonl|ndjson|json|xlsx|xlsm|dta|zip|gz|bz2|xz|zst)$",
@@ -135,12 +144,9 @@ def list_files(source: Location) -> Contents:
 
 def _kind(fs: FileSystem, path: str, local: bool) -> str | None:
     """fsspec's own `isfile` and `isdir` answer no when the storage fails."""
-    try:
+    with unless_absent():
         return str(fs.info(os.path.realpath(path) if local else path)["type"])
-    except (FileNotFoundError, NotADirectoryError) as error:
-        if is_outage(error):
-            raise
-        return "other" if local and os.path.exists(path) else None
+    return "other" if local and os.path.exists(path) else None
 
 
 def _remote_files(fs: FileSystem, protocol: str, path: str, is_pattern: bool) -> set[str]:
@@ -219,11 +225,8 @@ def hive_partitions(path: str) -> dict[str, str | None]:
 
 def _entries(fs: FileSystem, folder: str) -> list[str]:
     """What a folder beside the input holds. One that the user may not list is no fault."""
-    try:
+    with suppress(PermissionError), unless_absent():
         return list(fs.ls(folder, detail=False))
-    except (FileNotFoundError, NotADirectoryError, PermissionError) as error:
-        if is_outage(error):
-            raise
     return []
 
 

@@ -19,8 +19,15 @@ from dcf.ingest.values.numerals import (
     loose_numbers,
 )
 from dcf.ingest.values.sentinels import LONGEST_SCALE
-from dcf.ingest.values.sightings import Fault, raise_first
-from dcf.ingest.values.text import MISSING, DistinctValues, Place, as_text, to_numpy
+from dcf.ingest.values.text import (
+    MISSING,
+    DistinctValues,
+    Fault,
+    Place,
+    as_text,
+    raise_first,
+    to_numpy,
+)
 from dcf.options.table import TableOptions
 
 _SPARED = (0, 1)

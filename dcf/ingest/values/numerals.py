@@ -10,8 +10,17 @@ from dcf.core.errors import InputError
 from dcf.core.labels import TRUTH
 from dcf.ingest.log import Remarks
 from dcf.ingest.values.raw import ends_in_digits, holds_byte
-from dcf.ingest.values.sightings import Fault, RowOf, Sightings, raise_first
-from dcf.ingest.values.text import MISSING, DistinctValues, Place, as_text, to_numpy
+from dcf.ingest.values.text import (
+    MISSING,
+    DistinctValues,
+    Fault,
+    Place,
+    RowOf,
+    Sightings,
+    as_text,
+    raise_first,
+    to_numpy,
+)
 
 _SPACERS = " '’\u00a0\u202f\u2009"
 _MARKS = {"point": (".", ","), "comma": (",", ".")}

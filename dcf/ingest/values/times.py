@@ -21,8 +21,7 @@ from dcf.ingest.values.dates import (
 )
 from dcf.ingest.values.labels import LabelCoding
 from dcf.ingest.values.numerals import DecimalMark, are_numbers
-from dcf.ingest.values.sightings import Sightings
-from dcf.ingest.values.text import MISSING, DistinctValues, fold, natural_key, to_numpy
+from dcf.ingest.values.text import MISSING, DistinctValues, Sightings, fold, natural_key, to_numpy
 from dcf.options.roles import TIME
 from dcf.options.table import TableOptions, split_bin
 
