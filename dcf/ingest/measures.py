@@ -148,8 +148,8 @@ class Weights(ColumnMeasure):
             raise self._fault(np.nan, blanks[0], self._RULE)
         if not total["positive_bands"]:
             raise InputError(
-                f"Column {self._name!r} is 0 in every row with an arm. Name "
-                "another column with --weights."
+                f"Column {self._name!r} is 0 in every row with an arm. Name another column with "
+                "--weights."
             )
         return replace(axes, has_weight=True, weight_column=self._rows.options.weights)
 

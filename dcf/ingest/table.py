@@ -77,6 +77,22 @@ def _refuse_nothing_left(total: Sums, rows: RowDecoder) -> None:
         raise InputError(f"Column {names['outcome']!r} has no value in any row with an arm.")
 
 
+def _log(rows: RowDecoder, axes: Axes, by_arm: np.ndarray, observed: int) -> dict[str, Any]:
+    """As run.json holds it, and `describe_log` words it."""
+    shares = (by_arm[by_arm > 0] / by_arm.sum()).tolist()
+    units, times = axes.shape
+    return {
+        "rows_read": rows.count,
+        "rows_left_out": rows.remarks.left_out,
+        "units": units,
+        "times": times,
+        "arms": dict(zip(map(label_text, axes.arms), shares, strict=True)),
+        "fill": observed / (units * times),
+        "notes": rows.remarks.notes,
+        "warnings": rows.remarks.warnings,
+    }
+
+
 def _block(measures: list[Measure], kept_times: np.ndarray, cut: Cut) -> Arrays:
     """Checked cells as a trial's. `kept_times` says which of the table's times that has."""
     slabs, units = cut
@@ -117,18 +133,7 @@ class ScannedTable:
                 f"Dropped {counted(total['dropped_units'], 'unit')} with fewer than "
                 f"{rows.options.min_available} available times."
             )
-        shares = (arms.counts[arms.counts > 0] / arms.counts.sum()).tolist()
-        self.log: dict[str, Any] = {
-            "rows_read": rows.count,
-            "rows_left_out": rows.remarks.left_out,
-            "units": len(units),
-            "times": len(times),
-            "arms": dict(zip(map(label_text, self.axes.arms), shares, strict=True)),
-            "fill": total["observed"] / (len(units) * len(times)),
-            "notes": rows.remarks.notes,
-            "warnings": rows.remarks.warnings,
-        }
-        """As run.json holds it, and `describe_log` words it."""
+        self.log = _log(rows, self.axes, arms.counts, total["observed"])
 
     def _check(self, bands: list[UnitBand], rows: RowDecoder) -> Iterator[Sums]:
         check = partial(check_band, rows, self._measures, self._spill)

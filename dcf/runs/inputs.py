@@ -267,10 +267,7 @@ class StoreInput(Input):
 
 
 def identify(
-    source: Any,
-    options: TableOptions,
-    job: Job | None = None,
-    earlier: Sequence[str] = (),
+    source: Any, options: TableOptions, job: Job | None = None, earlier: Sequence[str] = ()
 ) -> Input:
     """What `source` is, found without reading its cells.
 

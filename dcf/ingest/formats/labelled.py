@@ -27,10 +27,10 @@ _READSTAT_ROWS = 2**21
 """ReadStat finds a row by passing all those before it, so it is asked for many at once."""
 _PROGRAMS = {"sav": "SPSS", "por": "SPSS", "sas7bdat": "SAS", "xport": "SAS"}
 _XPORT_RECORD = 80
+_NA_INTEGER64 = np.iinfo(np.int64).min
+
 RObject = Any
 """rdata's parsed form of any R object."""
-
-_NA_INTEGER64 = np.iinfo(np.int64).min
 
 
 def _value_labels(labels: Mapping[Any, str]) -> dict[str, str]:

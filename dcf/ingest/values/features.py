@@ -11,13 +11,7 @@ import pyarrow.compute as pc
 from dcf.core.labels import label_text
 from dcf.ingest.log import Remarks
 from dcf.ingest.values.labels import MAX_SPELLINGS, LabelCoding, blank_levels, level_coding
-from dcf.ingest.values.numerals import (
-    INFINITE,
-    NO_NUMBER,
-    NumberColumn,
-    are_numbers,
-    loose_numbers,
-)
+from dcf.ingest.values.numerals import INFINITE, NO_NUMBER, NumberColumn, are_numbers, loose_numbers
 from dcf.ingest.values.sentinels import LONGEST_SCALE
 from dcf.ingest.values.text import (
     MISSING,

@@ -60,7 +60,7 @@ def time_coding(
     times = parts[0] if len(parts) == 1 else _combine(parts, combinations)
     if times.labels.dtype.kind == "m":
         times = replace(times, labels=_as_names(times.labels))
-    _mind_spacing(times.labels, columns[0].column, options, remarks)
+    _check_gaps(times.labels, columns[0].column, options, remarks)
     return _binned(times, options.time_bin) if options.time_bin and len(times.labels) else times
 
 
@@ -195,7 +195,7 @@ def drop_seconds(array: pa.ChunkedArray, options: TableOptions) -> pa.ChunkedArr
     return array
 
 
-def _mind_spacing(labels: np.ndarray, column: str, options: TableOptions, remarks: Remarks) -> None:
+def _check_gaps(labels: np.ndarray, column: str, options: TableOptions, remarks: Remarks) -> None:
     """Mind the times whose order is right but whose distances are not."""
     if labels.dtype.kind == "M":
         years = labels.astype("datetime64[Y]").astype(np.int64) + 1970
