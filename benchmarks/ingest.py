@@ -27,8 +27,7 @@ from dcf.ingest.formats.fingerprint import contents_of, identified
 from dcf.ingest.spill import LocalSpill
 from dcf.ingest.table import read_parts
 from dcf.options.table import TableOptions
-from dcf.execution.backends import Threads
-from dcf.execution.executor import Executor
+from dcf.execution.executor import Executor, Threads
 from dcf.execution.startup import prepare_process
 
 prepare_process()
