@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.measure import ENVIRONMENT, show
 from dcf.neighbours.distance import Histories, Metric, pairwise_distances
-from dcf.neighbours.fast import counts, screen, sums
+from dcf.neighbours.fast import screen, sums
 from dcf.neighbours.fast.frame import Narrowed, Scaling
 from tests import trials
 
@@ -47,8 +47,8 @@ def main() -> None:
         with patch.object(screen, "_LOOSEST", loosest):
             show(f"The whole screen, in {name}", per_pair(partial(within, etas[0.05])))
 
-    moments, tally = sums.empty_moments(UNITS, TIMES, 2), counts.empty_counts(1, UNITS, TIMES)
-    show("Counts alone", per_pair(partial(counts.add_counts, tally, within(etas[0.05]), y)))
+    moments, tally = sums.empty_moments(UNITS, TIMES, 2), sums.empty_counts(1, UNITS, TIMES)
+    show("Counts alone", per_pair(partial(sums.add_counts, tally, within(etas[0.05]), y)))
     rows = sums.DonorRows(y, np.zeros(TIMES), np.float32)
     for share, eta in etas.items():
         add = partial(rows.add_to, moments, within(eta)[0])

@@ -9,7 +9,7 @@ from dcf.methods._calibration import fit, from_both, from_factors, from_neighbou
 from dcf.methods._heldout import HeldOut
 from dcf.neighbours.finder import Neighbours
 from dcf.options.simulation import SimulationOptions
-from dcf.simulation.trial import prepare, simulate_rows
+from dcf.simulation import prepare, simulate_rows
 
 METHODS = {"nn": from_neighbours, "factor": from_factors, "blend": from_both}
 

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from dcf.core.trial import Block, Feature
 from dcf.options.simulation import SimulationOptions
-from dcf.simulation.trial import prepare, simulate_rows
+from dcf.simulation import prepare, simulate_rows
 
 SHAPE = {"units": 2000, "times": 96, "surface": "shared", "ate": 0.1, "policy": "coin"}
 BASE = SHAPE | {"noise": 0.7}

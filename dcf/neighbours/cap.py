@@ -11,8 +11,7 @@ import numpy as np
 
 from dcf.core.compiled import inner, loop
 from dcf.core.draws import scramble, uniform
-from dcf.neighbours.fast.bits import lowest_bit, without_lowest_bit
-from dcf.neighbours.fast.lanes import WIDTH
+from dcf.neighbours.fast.lanes import WIDTH, lowest_bit, without_lowest_bit
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dcf.core.compiled import inner, loop
-from dcf.neighbours.fast.bits import count_bits, lowest_bit, without_lowest_bit
-from dcf.neighbours.fast.lanes import WIDTH
+from dcf.neighbours.fast.lanes import WIDTH, count_bits, lowest_bit, without_lowest_bit
 
 _TOGETHER = 256
 """Units compared at once: at the usual lengths they stay in the second-level cache."""
@@ -70,6 +69,23 @@ def unpack_bits(words: np.ndarray, columns: int) -> np.ndarray:
     """The inverse of `pack_bits`, as uint8."""
     as_bytes = np.ascontiguousarray(words).view(np.uint8)
     return np.unpackbits(as_bytes, axis=1, count=columns, bitorder="little")
+
+
+def transposed(bits: np.ndarray, donors: int) -> np.ndarray:
+    """(targets, words over donors) as (donors, words over targets).
+
+    Each square of 64 × 64 bits swaps its off-diagonal halves, then their quarters, and so on
+    (Warren, Hacker's Delight, section 7-3).
+    """
+    padded = np.pad(bits, ((0, -len(bits) % WIDTH), (0, 0)))
+    squares = padded.reshape(-1, WIDTH, bits.shape[1]).transpose(1, 2, 0).copy()
+    for size in (32, 16, 8, 4, 2, 1):
+        low_halves = np.uint64((2**WIDTH - 1) // (2**size + 1))
+        upper, lower = squares.reshape(WIDTH // (2 * size), 2, -1).swapaxes(0, 1)
+        differing = ((upper >> np.uint64(size)) ^ lower) & low_halves
+        lower ^= differing
+        upper ^= differing << np.uint64(size)
+    return np.ascontiguousarray(squares.swapaxes(0, 1).reshape(-1, squares.shape[2])[:donors])
 
 
 @inner

@@ -11,9 +11,8 @@ from dcf.core.layers import Layer, centres
 from dcf.core.trial import Block, Donors, Units
 from dcf.neighbours.cap import Cap
 from dcf.neighbours.distance import Histories, Metric
-from dcf.neighbours.fast.mirror import Mirror
 from dcf.neighbours.nearest import Nearest
-from dcf.neighbours.search import DonorBlock, Listing, Search, Spread, Thresholds
+from dcf.neighbours.search import DonorBlock, Listing, Mirror, Search, Spread, Thresholds
 
 _FLOAT32_SQUARES = 1e-12, 1e12
 """Spreads of the outcomes at which float32 holds their squares with room to spare."""

@@ -11,8 +11,7 @@ import numpy as np
 
 from dcf.core.compiled import inner, loop
 from dcf.neighbours.distance import Histories, Metric, pair_distance, whole_words
-from dcf.neighbours.fast.bits import lowest_bit, without_lowest_bit
-from dcf.neighbours.fast.lanes import WIDTH
+from dcf.neighbours.fast.lanes import WIDTH, lowest_bit, without_lowest_bit
 
 _PAIR = np.dtype([("target", "i4"), ("donor", "i8"), ("distance", "f8")])
 _MOST_PAIRS = 2**21

@@ -3,18 +3,23 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
 from dcf.neighbours.cap import Cap, add_drawn, drawn
-from dcf.neighbours.distance import Histories, Metric, pack_bits, pairwise_distances, unpack_bits
-from dcf.neighbours.fast.counts import add_counts, empty_counts
+from dcf.neighbours.distance import (
+    Histories,
+    Metric,
+    pack_bits,
+    pairwise_distances,
+    transposed,
+    unpack_bits,
+)
 from dcf.neighbours.fast.frame import Narrowed, Scaling, is_small
 from dcf.neighbours.fast.lanes import WIDTH
-from dcf.neighbours.fast.mirror import Mirror, transposed
 from dcf.neighbours.fast.screen import maybe_nearest, pairs_within
-from dcf.neighbours.fast.sums import DonorRows, empty_moments
+from dcf.neighbours.fast.sums import DonorRows, add_counts, empty_counts, empty_moments
 from dcf.neighbours.nearest import Nearest, Shortlist
 
 _ROUGH_PAIRS = 2**22
@@ -52,6 +57,25 @@ class Listing(NamedTuple):
     distance: np.ndarray
     shared_times: np.ndarray
     outcome: np.ndarray
+
+
+class Mirror(Protocol):
+    """One block's end of an exchange of tiles. Donor blocks are numbered as they stream past.
+
+    Distances are symmetric, so a tile of neighbour bits also answers for the tile across from it.
+    """
+
+    @property
+    def block(self) -> int:
+        """The targets' own number among them."""
+
+    def of_layer(self, arm: int, stratum: int) -> "Mirror": ...
+
+    def take(self, donors: int) -> np.ndarray | None:
+        """The bits that the donors' own task left for these targets, if it has."""
+
+    def leave(self, donors: int, bits: np.ndarray) -> None:
+        """Offer the donors' own task its bits against these targets."""
 
 
 @dataclass(frozen=True)

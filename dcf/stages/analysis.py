@@ -2,7 +2,7 @@
 
 import copy
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -14,16 +14,15 @@ from dcf import methods, schema
 from dcf.core.draws import generator
 from dcf.core.errors import InputError
 from dcf.core.labels import find_arm, label_text
-from dcf.core.trial import MAX_ARMS, Axes, Block
+from dcf.core.trial import MAX_ARMS, Axes, Block, Units
 from dcf.core.variants import Variant
 from dcf.effects import weighting
-from dcf.execution.tasks import parts, shared, spans
+from dcf.execution.tasks import Part, parts, read, shared, spans
 from dcf.methods import _heldout as heldout
 from dcf.neighbours.finder import Rule
 from dcf.options.method import MethodOptions
 from dcf.schema.trial import arm_codes_of, roles_of
-from dcf.stages.blocks import Loader, Pool, Stream, join
-from dcf.stages.sizing import Workload
+from dcf.stages.sizing import KEPT_CELLS, Workload
 from dcf.store.datasets import StoredRows
 
 _PIECE_WORK = 2**34
@@ -180,6 +179,57 @@ class Specification:
         return xr.Dataset(coords={dim: coords[dim] for dim in dims}, attrs=attrs)
 
 
+class Loader:
+    """Makes a part of a trial into the units that the method sees."""
+
+    def __init__(self, ids: np.ndarray, variant: Variant) -> None:
+        self.ids, self.variant = ids, variant
+
+    def load(self, part: Part) -> Units:
+        return Units(self.ids, self.variant.apply(Block(**read(part))))
+
+    def pick(self, part: Part, rows: np.ndarray) -> Units:
+        return Units(self.ids[rows], self.variant.apply(Block(**read(part)).take(rows)))
+
+
+class Stream:
+    """Donor blocks that can be passed over again and again.
+
+    The tasks on a worker share one stream, which keeps the first blocks that it reads for them.
+    """
+
+    def __init__(self, loaders: Sequence[Loader], *blocks: Part) -> None:
+        self.loaders, self.blocks = loaders, blocks
+        self._kept: dict[int, Units] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Stream, (self.loaders, *self.blocks)
+
+    def __call__(self) -> Iterator[Units]:
+        cells = 0
+        for index, (loader, part) in enumerate(zip(self.loaders, self.blocks, strict=True)):
+            units = self._kept.get(index) or loader.load(part)
+            cells += units.block.outcome.size
+            if cells <= KEPT_CELLS and isinstance(part, StoredRows):
+                self._kept[index] = units
+            yield units
+
+
+class Pool:
+    """Donors held in memory, served in blocks of `rows`."""
+
+    def __init__(self, units: Units, rows: int) -> None:
+        self.units, self.rows = units, rows
+
+    def __call__(self) -> Iterator[Units]:
+        return (self.units.take(slice(*span)) for span in spans(len(self.units.ids), self.rows))
+
+
+def _joined(order: np.ndarray, *picked: Units) -> Units:
+    ids = np.concatenate([units.ids for units in picked])
+    return Units(ids, Block.concatenate([units.block for units in picked])).take(order)
+
+
 class Analysis(Specification):
     """A design with its trial's cells, as arguments for tasks."""
 
@@ -225,7 +275,7 @@ class Analysis(Specification):
             rows = rising[rising // self.donor_rows == index] - index * self.donor_rows
             if len(rows):
                 picks.append(delayed(Loader.pick)(loader, part, rows))
-        return delayed(join)(np.searchsorted(rising, positions), *picks)
+        return delayed(_joined)(np.searchsorted(rising, positions), *picks)
 
     @cached_property
     def donors(self) -> Delayed:

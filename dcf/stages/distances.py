@@ -8,8 +8,7 @@ from dcf.core.trial import Donors, Units
 from dcf.execution.tasks import Blockwise, Task
 from dcf.neighbours.distance import pairwise_distances
 from dcf.neighbours.finder import Rule
-from dcf.stages.analysis import Analysis
-from dcf.stages.blocks import Loader
+from dcf.stages.analysis import Analysis, Loader
 
 _BLOCK_PAIRS = 2**23
 """Distances in a task and in its chunks: 64 MB."""

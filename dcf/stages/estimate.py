@@ -9,11 +9,10 @@ from dcf.core.reduction import Arrays
 from dcf.core.trial import Donors, Units
 from dcf.execution.tasks import Blockwise, Task, shared
 from dcf.methods._base import Estimator, Setting, with_fallbacks
-from dcf.neighbours.fast.mirror import Mirror
 from dcf.neighbours.finder import Finder, Work, no_donors
+from dcf.neighbours.search import Mirror
 from dcf.schema.tuning import method_state
-from dcf.stages.analysis import Analysis, Specification, options_of
-from dcf.stages.blocks import Loader
+from dcf.stages.analysis import Analysis, Loader, Specification, options_of
 from dcf.store.scratch import TileFolder
 
 _TILE_BYTES = 2**30

@@ -13,8 +13,7 @@ from dcf.core.reduction import Reduction, Sums, T
 from dcf.core.trial import Units
 from dcf.execution.executor import Executor
 from dcf.execution.tasks import Part, Task, parts, read, shared
-from dcf.stages.analysis import Analysis
-from dcf.stages.blocks import Loader
+from dcf.stages.analysis import Analysis, Loader
 
 
 def _beside_cells(units: Units, cells: Part) -> EstimatedUnits:

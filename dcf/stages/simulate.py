@@ -7,8 +7,7 @@ from dcf.core.reduction import Arrays
 from dcf.core.trial import Axes
 from dcf.execution.tasks import Blockwise, Task, shared, spans, store_rows
 from dcf.options.simulation import SimulationOptions
-from dcf.simulation.trial import prepare, simulate_rows
-from dcf.simulation.units import Scenario
+from dcf.simulation import Scenario, prepare, simulate_rows
 from dcf.stages.analysis import sequence_labels
 
 

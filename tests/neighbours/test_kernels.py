@@ -6,10 +6,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dcf.neighbours.cap import Cap
-from dcf.neighbours.distance import Histories, Metric, pack_bits, pairwise_distances, unpack_bits
+from dcf.neighbours.distance import (
+    Histories,
+    Metric,
+    pack_bits,
+    pairwise_distances,
+    transposed,
+    unpack_bits,
+)
 from dcf.neighbours.fast import frame, screen
 from dcf.neighbours.fast.frame import Narrowed, Scaling
-from dcf.neighbours.fast.mirror import transposed
 from dcf.neighbours.search import DonorBlock, Search
 from tests import loop
 

@@ -4,7 +4,7 @@ import pytest
 import dcf
 from dcf.core.trial import MAX_ARMS, Block
 from dcf.options.simulation import MAX_SEQUENCES, SimulationOptions
-from dcf.simulation.trial import prepare, simulate_rows
+from dcf.simulation import prepare, simulate_rows
 from tests.simulation.arrays import noise_of, simulate
 
 pytestmark = pytest.mark.quick

@@ -1,4 +1,4 @@
-"""A vector of 64 numbers that numba keeps in registers.
+"""A vector of 64 numbers that numba keeps in registers, and the word that has a bit for each.
 
 numba vectorises loops, but it will not hold an accumulator array in registers across a loop, and
 the hot loops of dcf depend on that. LLVM splits these vectors to fit the processor at hand.
@@ -202,3 +202,50 @@ def as_floats(_: Any, value: Any) -> Any:
         return builder.sitofp(arguments[0], context.get_value_type(signature.return_type))
 
     return Lanes(types.float32)(Lanes(types.uint32)), generate
+
+
+@operation
+def add_bits(_: Any, count: Any, word: Any) -> Any:
+    """Add bit k of `word` to lane k of an integer vector."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        flags = builder.bitcast(arguments[1], ir.VectorType(ir.IntType(1), WIDTH))
+        return builder.add(arguments[0], builder.zext(flags, arguments[0].type))
+
+    return count(count, types.uint64), generate
+
+
+@operation
+def common_bits(_: Any, left: Any, right: Any) -> Any:
+    """In each lane of two uint8 vectors, how many bits both have set."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return call_llvm(builder, f"llvm.ctpop.v{WIDTH}i8", builder.and_(*arguments))
+
+    return Lanes(types.uint8)(Lanes(types.uint8), Lanes(types.uint8)), generate
+
+
+@operation
+def count_bits(_: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ctpop(arguments[0])
+
+    return types.int64(types.uint64), generate
+
+
+@operation
+def lowest_bit(_: Any, word: Any) -> Any:
+    """The position of the lowest set bit of a word that is not zero."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], cgutils.true_bit)
+
+    return types.int64(types.uint64), generate
+
+
+@operation
+def without_lowest_bit(_: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.and_(arguments[0], builder.sub(arguments[0], arguments[0].type(1)))
+
+    return types.uint64(types.uint64), generate

@@ -6,8 +6,6 @@ import numpy as np
 
 from dcf.core.compiled import inner, loop
 from dcf.neighbours.distance import pair_distance
-from dcf.neighbours.fast.bits import lowest_bit, without_lowest_bit
-from dcf.neighbours.fast.counts import add_common
 from dcf.neighbours.fast.frame import EXACT_INTEGERS, TARGET_TILE, aligned_zeros
 from dcf.neighbours.fast.lanes import (
     WIDTH,
@@ -15,11 +13,14 @@ from dcf.neighbours.fast.lanes import (
     below,
     divide,
     load,
+    lowest_bit,
     multiply,
     nan_unless_below,
     splat,
     store,
+    without_lowest_bit,
 )
+from dcf.neighbours.fast.sums import add_common
 
 SHARED = TARGET_TILE * WIDTH
 """A screen's scratch holds a tile's sums against a panel, and from here their shared times."""

@@ -1,1 +1,0 @@
-"""Trials with a known truth."""
