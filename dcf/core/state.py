@@ -1,4 +1,4 @@
-"""A fitted model's state as named arrays, and back.
+"""How a stored variable is declared; and a fitted model's state as such variables, and back.
 
 A dataclass marks each field that is to be stored with `= stored(meaning, *dims)`. The variable is
 named `<prefix>_<field>`. A field may itself be such a dataclass, or a list of them along one
@@ -15,25 +15,26 @@ import numpy as np
 from dcf.core.reduction import Arrays, T
 
 
-class Stored(NamedTuple):
-    """A variable that a method adds to the tuning store."""
+class Declared(NamedTuple):
+    """A variable of one of the stores."""
 
     dims: tuple[str, ...]
     meaning: str
     dtype: str = "float64"
+    attrs: Mapping[str, Any] = {}
     private: bool = False
     """Whether it is left out of the reference, and so may change with the format."""
 
 
 def stored(meaning: str, *dims: str, dtype: str = "float64") -> Any:
     """A dataclass's field that is stored. It has no default, and an `int` is kept as int64."""
-    return field(metadata={"stored": Stored(dims, meaning, dtype)})
+    return field(metadata={"stored": Declared(dims, meaning, dtype)})
 
 
 class _StoredField(NamedTuple):
     field: str
     variable: str
-    declared: Stored
+    declared: Declared
     kind: Any
     """The field's type, or that of its elements if it is a list."""
     is_list: bool
@@ -52,7 +53,7 @@ def _stored_fields(kind: Any, prefix: str) -> Iterator[_StoredField]:
 
 def declared(
     kind: Any, prefix: str, dims: tuple[str, ...] = (), private: bool = False
-) -> dict[str, Stored]:
+) -> dict[str, Declared]:
     """The variables that hold a dataclass, or an array of them over `dims`."""
     variables = {}
     for part in _stored_fields(kind, prefix):

@@ -10,7 +10,7 @@ import numpy as np
 from dcf.core.cells import Source
 from dcf.core.layers import Layer
 from dcf.core.reduction import Arrays, Passes
-from dcf.core.state import Stored
+from dcf.core.state import Declared
 from dcf.core.trial import Block, Feature
 from dcf.neighbours.finder import Finder, Work
 from dcf.options.method import MethodOptions
@@ -119,7 +119,7 @@ class Estimator(ABC):
     """One sentence for the reference."""
     options: ClassVar[frozenset[str]] = frozenset()
     """Those that it takes of the options that only some methods take."""
-    stores: ClassVar[Mapping[str, Stored]] = {}
+    stores: ClassVar[Mapping[str, Declared]] = {}
     """What `fit` adds to the tuning store."""
     rivals: ClassVar[tuple[str, ...]] = ()
     """Other methods that can run on that fit, and are scored beside it."""

@@ -18,7 +18,7 @@ from dcf.core.families import FAMILIES
 from dcf.core.labels import counted
 from dcf.core.layers import Layer, others_mean
 from dcf.core.reduction import Arrays, Passes, Reduction, Sums, add
-from dcf.core.state import Stored
+from dcf.core.state import Declared
 from dcf.core.trial import Donors, Units
 from dcf.methods import _apart
 from dcf.methods._apart import Apart, with_bare_intervals
@@ -272,9 +272,11 @@ class OverTimes(Apart):
     rivals = ("factor",)
     stores = {  # noqa: RUF012
         **Apart.stores,
-        "eta": Stored(("arm",), "Largest distance of a neighbour."),
-        "eta_time": Stored(("arm",), "Largest distance of a similar time; NaN if no pair has one."),
-        "time_distance": Stored(
+        "eta": Declared(("arm",), "Largest distance of a neighbour."),
+        "eta_time": Declared(
+            ("arm",), "Largest distance of a similar time; NaN if no pair has one."
+        ),
+        "time_distance": Declared(
             ("arm", "stratum", "time", "other_time"),
             "Distance of two times; NaN if too few units were seen at both.",
         ),

@@ -10,10 +10,9 @@ import numpy as np
 import xarray as xr
 
 from dcf.core.cells import Source
-from dcf.schema.base import CELL
-from dcf.schema.base import CODES as CODES
-from dcf.schema.base import Declared as Declared
-from dcf.schema.trial import TRIAL
+from dcf.core.state import Declared as Declared
+from dcf.schema.trial import CELL, TRIAL
+from dcf.schema.trial import CODES as CODES
 from dcf.schema.trial import axes_of as axes_of
 from dcf.schema.trial import labels as labels
 from dcf.schema.trial import trial_frame as trial_frame
@@ -26,26 +25,20 @@ _SOURCE_FLAGS = {
 _PARTS = {"_lower": "Its lower end.", "_upper": "Its upper end.", "_p": "Its two-sided p-value."}
 
 CELLS = {
-    "estimate": Declared(CELL, "float32", "Mean outcome under the arm; NaN if there is none."),
-    "lower": Declared(CELL, "float32", "Lower end of its interval; NaN for a fallback."),
-    "upper": Declared(CELL, "float32", "Upper end of its interval; NaN for a fallback."),
-    "neighbors": Declared(CELL, "int32", "Neighbours that were averaged."),
-    "source": Declared(CELL, "int8", "What the estimate rests on.", _SOURCE_FLAGS),
+    "estimate": Declared(CELL, "Mean outcome under the arm; NaN if there is none.", "float32"),
+    "lower": Declared(CELL, "Lower end of its interval; NaN for a fallback.", "float32"),
+    "upper": Declared(CELL, "Upper end of its interval; NaN for a fallback.", "float32"),
+    "neighbors": Declared(CELL, "Neighbours that were averaged.", "int32"),
+    "source": Declared(CELL, "What the estimate rests on.", "int8", _SOURCE_FLAGS),
 }
-MARGIN = {
-    "margin": Declared(
-        CELL,
-        "float32",
-        "What the arm adds, in quadrature, to an effect's half-width; auto and joint only.",
-    )
-}
-GAP = Declared(("arm", "time"), "float64", "Bias that the population intervals allow for.")
+MARGIN = Declared(
+    CELL,
+    "What the arm adds, in quadrature, to an effect's half-width; auto and joint only.",
+    "float32",
+)
+GAP = Declared(("arm", "time"), "Bias that the population intervals allow for.")
 
-DISTANCES = {
-    "distance": Declared(
-        ("arm", "unit", "other"), "float64", "Distance of two units; NaN if too little overlap."
-    ),
-}
+DISTANCE = Declared(("arm", "unit", "other"), "Distance of two units; NaN if too little overlap.")
 
 
 def _population_variables() -> dict[str, Declared]:
@@ -57,7 +50,7 @@ def _population_variables() -> dict[str, Declared]:
         meanings = {"": variable.meaning, "_se": variable.se_meaning, **_PARTS}
         dims = ("arm", *variable.over)
         for suffix in variable.parts:
-            found[variable.name + suffix] = Declared(dims, variable.dtype, meanings[suffix])
+            found[variable.name + suffix] = Declared(dims, meanings[suffix], variable.dtype)
     return found
 
 
@@ -66,9 +59,9 @@ def stores() -> dict[str, Mapping[str, Declared]]:
     return {
         "trial": TRIAL,
         "tuning": TUNING,
-        "cells": {**CELLS, **MARGIN, "gap": GAP},
+        "cells": {**CELLS, "margin": MARGIN, "gap": GAP},
         "population": _population_variables(),
-        "distances": DISTANCES,
+        "distances": {"distance": DISTANCE},
     }
 
 

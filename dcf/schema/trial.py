@@ -7,40 +7,44 @@ import numpy as np
 import xarray as xr
 
 from dcf.core.errors import InputError, nearest
+from dcf.core.state import Declared
 from dcf.core.trial import Axes, Feature, Roles, time_values
 from dcf.options.base import flag
 from dcf.options.roles import TIME, RoleOptions
-from dcf.schema.base import CELL, CODES, GRID, Declared
 
+GRID = ("unit", "time")
+CELL = ("arm", *GRID)
+
+CODES = "dcf_codes_into"
+"""The attribute that marks a variable as holding positions in a coordinate, not labels."""
 _ROLE = "dcf_role"
 """The attribute that tells dcf's variable from a user's of the same name, such as body weight."""
 
 TRIAL = {
-    "outcome": Declared(GRID, "float64", "The outcome; NaN where missing."),
+    "outcome": Declared(GRID, "The outcome; NaN where missing."),
     "treatment": Declared(
-        GRID, "int8", "Position in `arm` of the arm given; -1 if none.", {CODES: "arm"}
+        GRID, "Position in `arm` of the arm given; -1 if none.", "int8", {CODES: "arm"}
     ),
-    "propensity": Declared(GRID, "float64", "Probability of the arm that was given."),
+    "propensity": Declared(GRID, "Probability of the arm that was given."),
     "context": Declared(
-        GRID, "int8", "Position in `category` of the context; -1 if none.", {CODES: "category"}
+        GRID, "Position in `category` of the context; -1 if none.", "int8", {CODES: "category"}
     ),
     "features": Declared(
         (*GRID, "feature"),
-        "float64",
         "Covariates and moderators; of a categorical one, the position among `feature`'s `levels`.",
     ),
-    "weight": Declared(GRID, "float64", "Sampling weight.", {_ROLE: "weights"}),
+    "weight": Declared(GRID, "Sampling weight.", attrs={_ROLE: "weights"}),
     "cluster": Declared(
-        ("unit",), "int32", "Position in `group` of the unit's cluster.", {CODES: "group"}
+        ("unit",), "Position in `group` of the unit's cluster.", "int32", {CODES: "group"}
     ),
-    "truth": Declared(CELL, "float64", "In a simulation, the true mean outcome."),
+    "truth": Declared(CELL, "In a simulation, the true mean outcome."),
     "sequence_truth": Declared(
-        ("sequence", *GRID), "float64", "With carry-over, the true mean of each sequence of arms."
+        ("sequence", *GRID), "With carry-over, the true mean of each sequence of arms."
     ),
 }
 
 
-class Column(NamedTuple):
+class OptionalColumn(NamedTuple):
     """An optional column of the input."""
 
     variable: str | None
@@ -54,13 +58,13 @@ class Column(NamedTuple):
 
 
 OPTIONAL = {
-    "available": Column(None, "truth", found_by_name=True),
-    "propensity": Column("propensity", "number", found_by_name=True),
-    "context": Column("context", "level", found_by_name=True, shared=True),
-    "covariates": Column("features", "feature", shared=True),
-    "moderators": Column("features", "feature", shared=True),
-    "weights": Column("weight", "number"),
-    "cluster": Column("cluster", "id", shared=True),
+    "available": OptionalColumn(None, "truth", found_by_name=True),
+    "propensity": OptionalColumn("propensity", "number", found_by_name=True),
+    "context": OptionalColumn("context", "level", found_by_name=True, shared=True),
+    "covariates": OptionalColumn("features", "feature", shared=True),
+    "moderators": OptionalColumn("features", "feature", shared=True),
+    "weights": OptionalColumn("weight", "number"),
+    "cluster": OptionalColumn("cluster", "id", shared=True),
 }
 """By the option that names the column."""
 
@@ -215,15 +219,10 @@ def roles_of(axes: Axes, options: RoleOptions) -> Roles:
     """An option that is unset takes what the trial was read with, and '' takes nothing."""
     covariates = axes.covariates if options.covariates is None else options.covariates
     moderators = axes.moderators if options.moderators is None else options.moderators
+    clustered = axes.clusters is not None
     return Roles(
         _features(axes, covariates, "covariates"),
         _features(axes, moderators, "moderators"),
         _uses(axes.has_weight, "weight", axes.weight_column, options.weights, "weights"),
-        _uses(
-            axes.clusters is not None,
-            "cluster",
-            axes.cluster_column,
-            options.cluster,
-            "cluster",
-        ),
+        _uses(clustered, "cluster", axes.cluster_column, options.cluster, "cluster"),
     )

@@ -31,7 +31,7 @@ def distances(analysis: Analysis) -> Blockwise:
     axes, rule = analysis.axes, analysis.rule
     others = axes.units if analysis.pool is None else axes.units[analysis.pool]
     frame = analysis.frame("arm", "unit").assign_coords(other=others)
-    declared = schema.DISTANCES["distance"]
+    declared = schema.DISTANCE
     if axes.categories is not None:
         frame = frame.assign_coords(category=axes.categories)
         declared = declared._replace(dims=("arm", "category", "unit", "other"))

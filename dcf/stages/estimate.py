@@ -71,7 +71,7 @@ def estimate(analysis: Analysis, tuning: xr.Dataset, scratch: str | None = None)
         )
         for number, block in enumerate(analysis.blocks(rows))
     ]
-    variables = {**schema.CELLS, **(schema.MARGIN if estimator.shares_error else {})}
+    variables = schema.CELLS | ({"margin": schema.MARGIN} if estimator.shares_error else {})
     declared = {
         name: variable._replace(dtype=precision) if variable.dtype == "float32" else variable
         for name, variable in variables.items()

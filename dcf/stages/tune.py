@@ -25,7 +25,6 @@ from dcf.methods._comparison import Comparison, compare
 from dcf.neighbours import threshold
 from dcf.neighbours.finder import Finder
 from dcf.neighbours.threshold import Curve
-from dcf.schema.tuning import as_declared
 from dcf.stages.analysis import Analysis
 from dcf.stages.passes import TrialPasses
 from dcf.stages.sizing import sample_units
@@ -197,6 +196,6 @@ def tune(analysis: Analysis, executor: Executor) -> xr.Dataset:
         "warnings": wording.warnings(tuner.checks),
         "notes": [*fitted.notes, *comparison.notes],
     }
-    for name, stored in analysis.estimator.stores.items():
-        frame[name] = schema.variable(as_declared(stored), fitted.final[name])
+    for name, declared in analysis.estimator.stores.items():
+        frame[name] = schema.variable(declared, fitted.final[name])
     return schema.dataset("tuning", arrays, frame)

@@ -32,9 +32,9 @@ from dcf.studies.probabilities import checked, read_policy
 
 _BEST = {
     "best": schema.Declared(
-        ("unit", "time"), "int8", "Position in `arm` of the best arm.", {schema.CODES: "arm"}
+        ("unit", "time"), "Position in `arm` of the best arm.", "int8", {schema.CODES: "arm"}
     ),
-    "separated": schema.Declared(("unit", "time"), "bool", "Whether the intervals single it out."),
+    "separated": schema.Declared(("unit", "time"), "Whether the intervals single it out.", "bool"),
 }
 _FEW_OUTCOMES = 30
 """The usual rule of thumb for taking a mean as normal, here in effective outcomes."""

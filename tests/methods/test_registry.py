@@ -7,7 +7,7 @@ import dcf
 from dcf import methods
 from dcf.core.cells import Source
 from dcf.core.reduction import Reduction
-from dcf.core.state import Stored
+from dcf.core.state import Declared
 from dcf.methods._base import Answer, Estimator, Fitted, Reason
 from tests import loop
 
@@ -22,7 +22,7 @@ def _totals(units):
 class ArmMean(Estimator):
     name = "arm-mean"
     summary = "The arm's mean outcome, whoever and whenever."
-    stores = {"arm_mean": Stored(("arm",), "Mean of the arm's outcomes.")}  # noqa: RUF012
+    stores = {"arm_mean": Declared(("arm",), "Mean of the arm's outcomes.")}  # noqa: RUF012
     searches = False
 
     @classmethod

@@ -10,7 +10,7 @@ import xarray as xr
 
 import dcf
 from dcf import methods
-from dcf.core.state import Stored, declared, from_arrays, stored, to_arrays
+from dcf.core.state import Declared, declared, from_arrays, stored, to_arrays
 from dcf.schema.tuning import method_state
 from tests.fixtures.format_2_runs import RUNS
 
@@ -30,8 +30,8 @@ class Tree:
 @pytest.mark.parametrize("veins", [[], [[1, 2], [3, 4], [5, 6]]])
 def test_nested_fields_come_back_from_their_named_variables(veins):
     assert declared(Tree, "tree", ("wood",)) == {
-        "tree_height": Stored(("wood",), "Its height."),
-        "tree_leaves_veins": Stored(("wood", "leaf", "vein"), "A leaf. Its veins.", "int64"),
+        "tree_height": Declared(("wood",), "Its height."),
+        "tree_leaves_veins": Declared(("wood", "leaf", "vein"), "A leaf. Its veins.", "int64"),
     }
     arrays = to_arrays(Tree(2.5, [Leaf("red", np.array(own)) for own in veins]), "tree")
     tree = from_arrays(Tree, arrays, "tree", colour="green")

@@ -57,7 +57,7 @@ import numpy as np
 from dcf.core.cells import Source
 from dcf.core.families import FAMILIES
 from dcf.core.reduction import Passes, Sums
-from dcf.core.state import Stored, declared, from_arrays
+from dcf.core.state import Declared, declared, from_arrays
 from dcf.methods import _apart, register
 from dcf.methods._base import Answer, Cost, Estimator, Fitted, Reason, Setting, Training
 from dcf.methods.auto import calibration, corrections
@@ -139,7 +139,7 @@ class Auto(Joint):
         **Blend.stores,
         **Joint.stores,
         **declared(Corrections, "correction", private=True),
-        "apart": Stored((), "1 if each arm is estimated alone, by `blend`.", private=True),
+        "apart": Declared((), "1 if each arm is estimated alone, by `blend`.", private=True),
     }
     rivals = (*Blend.rivals, Joint.name)
     searches = True
