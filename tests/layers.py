@@ -7,7 +7,7 @@ import pytest
 
 from dcf.methods._calibration import fit, from_both, from_factors, from_neighbours, predict
 from dcf.methods._heldout import HeldOut
-from dcf.neighbours.finder import Neighbours
+from dcf.neighbours.search import Neighbours
 from dcf.options.simulation import SimulationOptions
 from dcf.simulation import prepare, simulate_rows
 
@@ -19,18 +19,22 @@ def predicted(model, y, near, method, alpha=0.05):
     return predict(model, y, None if method == "factor" else near, METHODS[method], alpha)[:3]
 
 
+def time_means(y):
+    counts = np.count_nonzero(~np.isnan(y), axis=0)
+    return np.nansum(y, axis=0) / np.where(counts > 0, counts, np.nan)
+
+
 def neighbours_of(targets, donors, eta):
     """Row i of `targets` is unit i of `donors`, perhaps with cells hidden."""
     seen, donor_seen = (1.0 * ~np.isnan(y) for y in (targets, donors))
-    counts = donor_seen.sum(axis=0)
-    time_mean = np.nansum(donors, axis=0) / np.where(counts > 0, counts, np.nan)
+    time_mean = time_means(donors)
     a, b = np.nan_to_num(targets - time_mean), np.nan_to_num(donors - time_mean)
     shared = seen @ donor_seen.T
     near = (shared > 0) & (a**2 @ donor_seen.T + seen @ (b**2).T - 2 * a @ b.T <= eta * shared)
     np.fill_diagonal(near, False)
     count = near @ donor_seen
     mean = time_mean + near @ b / np.where(count > 0, count, np.nan)
-    return Neighbours(count.astype(int), mean, None, time_mean)
+    return Neighbours(count.astype(int), mean)
 
 
 @pytest.fixture(scope="session")
@@ -40,7 +44,7 @@ def analyse():
     def analyse(y, eta=0.024, sample=None):
         held = HeldOut.of(y[:sample], len(y), seed=0)
         held_out = neighbours_of(np.where(held.choosing, np.nan, held.outcome), y, eta)
-        model = fit(held, held_out, np.sqrt(eta / 2), np.random.default_rng(0)).final
+        model = fit(held, held_out, time_means(y), np.sqrt(eta / 2), np.random.default_rng(0)).final
         return SimpleNamespace(y=y, near=neighbours_of(y, y, eta), model=model)
 
     return analyse

@@ -31,6 +31,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^ *(?:from dcf([\w.]*) import (\([^)]*\)|.*)|import dcf\b([\w.]*))", re.M)
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 _listeners: list[Callable[[], None]] = []
 
 
@@ -138,31 +139,20 @@ def _announce() -> None:
             _listeners.pop()()
 
 
-def compiled(function: F) -> F:
-    """Compile `function` to run without the GIL, cached on disk where there is a place for it."""
-    return _dispatcher(function)
-
-
 def loop(function: F) -> F:
-    """Like `compiled`, for a function that makes and returns no arrays.
+    """Compile a function that makes and returns no arrays, to run without the GIL.
 
-    Without reference counts it compiles sooner, and slicing an array costs nothing.
+    Without reference counts it compiles sooner, and slicing an array costs nothing. The machine
+    code is cached on disk where there is a place for it.
     """
-    return _dispatcher(function, _nrt=False)
-
-
-def inner(function: F) -> F:
-    """A part of a `loop` that Python never calls, and that is compiled into its callers."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return cast(F, numba.extending.register_jitable(error_model="numpy", **options)(function))
-
-
-def _dispatcher(function: F, **options: bool) -> F:
-    settings: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    settings |= options
-    made: Any = numba.njit(**settings)(function)
+    made: Any = numba.njit(nogil=True, **_OPTIONS)(function)
     try:
         made._cache = _Cache(function)
     except RuntimeError:  # A read-only install with no home directory.
         made._cache = _NoCache()
     return cast(F, made)
+
+
+def inner(function: F) -> F:
+    """A part of a `loop` that Python never calls, and that is compiled into its callers."""
+    return cast(F, numba.extending.register_jitable(no_cpython_wrapper=True, **_OPTIONS)(function))

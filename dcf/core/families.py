@@ -47,6 +47,8 @@ class Family:
     """
 
     linear = True
+    bounds = -np.inf, np.inf
+    """Of a mean."""
 
     def link(self, mean: np.ndarray) -> np.ndarray:
         return mean
@@ -62,14 +64,12 @@ class Family:
         """Of an outcome, over the model's noise level."""
         return 1.0
 
-    def bounds(self) -> tuple[float, float]:
-        return -np.inf, np.inf
-
 
 class Binary(Family):
     """The logit link. E σ(η) ≈ σ(η/√(1 + πv/8)) is MacKay's (1992)."""
 
     linear = False
+    bounds = 0.0, 1.0
 
     def link(self, mean: np.ndarray) -> np.ndarray:
         return np.log(mean / (1 - mean))
@@ -83,14 +83,12 @@ class Binary(Family):
     def variance(self, mean: np.ndarray, overdispersion: float) -> Any:
         return mean * (1 - mean)
 
-    def bounds(self) -> tuple[float, float]:
-        return 0.0, 1.0
-
 
 class Count(Family):
     """The log link, with the negative binomial's variance μ·(1 + overdispersion·μ)."""
 
     linear = False
+    bounds = 0.0, np.inf
 
     def link(self, mean: np.ndarray) -> np.ndarray:
         return np.log(mean)
@@ -103,9 +101,6 @@ class Count(Family):
 
     def variance(self, mean: np.ndarray, overdispersion: float) -> Any:
         return mean * (1 + overdispersion * mean)
-
-    def bounds(self) -> tuple[float, float]:
-        return 0.0, np.inf
 
 
 FAMILIES = {"continuous": Family(), "binary": Binary(), "count": Count()}

@@ -15,14 +15,10 @@ def _earlier(array: np.ndarray, steps: int, fill: float) -> np.ndarray:
     return shifted
 
 
-def previous_outcome(outcome: np.ndarray) -> np.ndarray:
-    return _earlier(outcome, 1, np.nan)
-
-
 def remove_lag(block: Block, lag: tuple[float, ...]) -> Block:
     """Y[i,t] − α[A[i,t]]·Y[i,t−1]; missing where either outcome, or the arm, is."""
     slope = np.append(lag, np.nan)[block.treatment]
-    return replace(block, outcome=block.outcome - slope * previous_outcome(block.outcome))
+    return replace(block, outcome=block.outcome - slope * _earlier(block.outcome, 1, np.nan))
 
 
 def as_sequences(block: Block, arms: int, length: int) -> Block:

@@ -111,7 +111,8 @@ def cross_fitted_neighbours(
         means = np.empty(estimate.shape[1:])
         for hidden in folds:
             kept = 1 - hidden[~rule.test_times].mean()
-            search = rule.search(layer, targets, donors, finder.centre(layer), hidden, kept, hidden)
+            rest = targets.without(hidden)
+            search = rule.search(layer, rest, donors, finder.centre(layer), kept, hidden)
             means[:, hidden] = search.means(eta, cap=rule.cap(layer)).mean[0]
         np.copyto(estimate[layer.arm], means, where=layer.holds(targets.block))
     return estimate

@@ -56,11 +56,11 @@ def _rows_of(model: Latent) -> RowPosterior:
 
 def posterior(model: Latent, cells: WeightedOutcomes) -> CellPosterior:
     """θ given each unit's outcomes."""
-    rows, noise = _rows_of(model), model.noise_model
-    units = unit_posterior(rows, noise, cells)
+    rows = _rows_of(model)
+    units = unit_posterior(rows, model.noise_model, cells)
     (estimate,) = predictor_mean(rows.mean, units.z)
-    (variance,) = predictor_variance(rows, units, noise)
-    return CellPosterior(estimate, variance, units.z, units.noise_ratio(noise))
+    (variance,) = predictor_variance(rows, units)
+    return CellPosterior(estimate, variance, units.z, units.noise_ratio)
 
 
 def drawn_residuals(
@@ -74,9 +74,9 @@ def drawn_residuals(
     Residuals from the estimate would not do, since fitting leaves its own pattern in them. With
     several arms, `rows` are theirs and `model` is the part that they share.
     """
-    rows, noise = rows or _rows_of(model), model.noise_model
-    units = unit_posterior(rows, noise, cells)
-    covariance = (units.noise_ratio(noise) * units.weight)[:, None, None] * units.covariance
+    rows = rows or _rows_of(model)
+    units = unit_posterior(rows, model.noise_model, cells)
+    covariance = (units.noise_ratio * units.weight)[:, None, None] * units.covariance
     z_error = np.linalg.cholesky(covariance) @ rng.standard_normal((*units.z.shape, 1))
     loading_error = np.sqrt(model.loading_variance) * rng.standard_normal(model.loadings.shape)
     mean_error = np.sqrt(model.mean_variance) * rng.standard_normal(model.mean.shape)
@@ -131,17 +131,24 @@ def step(model: Latent, cells: WeightedOutcomes, rank: int | None = None) -> Lat
     With `rank`, none is, and only so many vary over time: one more is the unit's level.
     """
     units, seen_times = unit_posterior(_rows_of(model), model.noise_model, cells), cells.seen_times
-    model, units = standardised(with_noise(model, units), units, seen_times, rank)
+    model, units = standardised(
+        with_noise(model, units.squares, cells.count), units, seen_times, rank
+    )
     regression = RowRegression(model, units, cells, seen_times, rank)
     gram, products = regression.sums(units.weight)
     mean, covariance = regress(gram[0], products[0], regression.prior_precision)
     return regression.fitted(mean, diagonal(covariance) + prior_mean_variance(gram))
 
 
-def with_noise(model: Latent, units: UnitPosterior, law: NoiseLaw = NORMAL) -> Latent:
-    """σ² becomes the expected mean squared residual, as far as the `law` allows."""
-    noise = max(float(units.squares.sum() / units.seen.sum()), law.least)
-    dof = noise_dof(units.squares, units.seen, law.kurtosis)
+def with_noise(
+    model: Latent, squares: np.ndarray, count: np.ndarray, law: NoiseLaw = NORMAL
+) -> Latent:
+    """σ² becomes the expected mean squared residual, as far as the `law` allows.
+
+    `squares` holds each unit's expected sum of them, and `count` its number of outcomes.
+    """
+    noise = max(float(squares.sum() / count.sum()), law.least)
+    dof = noise_dof(squares, count, law.kurtosis)
     return replace(model, noise=min(noise, law.most), noise_dof=dof)
 
 

@@ -148,17 +148,14 @@ class UnitPosterior(NamedTuple):
     """(units, components)"""
     covariance: np.ndarray
     """(units, components, components)"""
-    seen: np.ndarray
-    """(units,) the number of outcomes."""
     squares: np.ndarray
     """(units,) expected sum of squared residuals."""
+    noise_ratio: np.ndarray
+    """(units,) the unit's noise variance over the model's."""
     weight: np.ndarray
     """(units,) what each of the unit's outcomes counted for."""
     prior: np.ndarray
     """The precision of z before any outcome; it broadcasts to the shape of `covariance`."""
-
-    def noise_ratio(self, noise: Noise) -> np.ndarray:
-        return noise_ratio(self.squares / noise.level, self.seen, noise.dof)
 
 
 class CellPosterior(NamedTuple):
@@ -198,13 +195,14 @@ def unit_posterior(rows: RowPosterior, noise: Noise, cells: WeightedOutcomes) ->
         explained = 2 * np.einsum("ik,ik->i", z, products)
         explained -= np.einsum("ikl,ikl->i", gram, outer(z) + covariance)
         squares = np.maximum(total - explained, 0)
-        return UnitPosterior(z, covariance, cells.count, squares, weight, prior)
+        ratio = noise_ratio(squares / noise.level, cells.count, noise.dof)
+        return UnitPosterior(z, covariance, squares, ratio, weight, prior)
 
     prior = np.eye(size - 1)
     units = solve(np.ones(count), prior)
     if noise.dof >= COMMON_NOISE or (rows.unit_effects is None and not noise.weighted):
         return units
-    weight = 1 / units.noise_ratio(noise)
+    weight = 1 / units.noise_ratio
     if rows.unit_effects is not None and not noise.weighted:
         is_factor = np.arange(size - 1) < size - 1 - rows.unit_effects
         prior = prior * np.where(is_factor, weight[:, None], 1)[:, None]
@@ -216,12 +214,12 @@ def predictor_mean(rows: np.ndarray, z: np.ndarray) -> np.ndarray:
     return with_one(z) @ np.swapaxes(rows, 1, 2)
 
 
-def predictor_variance(rows: RowPosterior, units: UnitPosterior, noise: Noise) -> np.ndarray:
+def predictor_variance(rows: RowPosterior, units: UnitPosterior) -> np.ndarray:
     """(arms, units, times) posterior variance of ⟨R, (1, z)⟩, from that of z and that of R."""
     # A sandwich, right whether or not the unit was weighted by its noise: Σ·prior·Σ is the error
     # from shrinkage, and the rest of Σ the error from noise.
     shrinkage = units.covariance @ units.prior @ units.covariance
-    noisiness = (units.noise_ratio(noise) * units.weight)[:, None, None]
+    noisiness = (units.noise_ratio * units.weight)[:, None, None]
     covariance = shrinkage + noisiness * (units.covariance - shrinkage)
     # Treating z and the loadings as independent counts the product of their variances once. In a
     # large matrix the squared error of a weak component holds it three times.

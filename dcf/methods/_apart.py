@@ -14,16 +14,10 @@ from dcf.core.state import from_arrays, stacked, to_arrays
 from dcf.core.trial import Donors
 from dcf.methods import _calibration as calibration
 from dcf.methods._base import Answer, Estimator, Fitted, Setting, Training
-from dcf.methods._calibration import (
-    LAYER_MODELS,
-    Calibrated,
-    LayerModel,
-    from_factors,
-    from_neighbours,
-)
+from dcf.methods._calibration import LAYER_MODELS, Calibrated, Combine, LayerModel, predict
 from dcf.methods._heldout import TuningSample
-from dcf.neighbours.finder import Finder, Neighbours, Work
-from dcf.neighbours.search import Spread
+from dcf.neighbours.finder import Finder, Work
+from dcf.neighbours.search import Neighbours, Spread
 
 PAPER_INTERVALS = ("asymptotic", "adjusted")
 _WIDTH_UNITS = 256
@@ -37,24 +31,11 @@ def paper_half_width(near: Neighbours, sigma: float, interval: str, alpha: float
     return z_value(alpha) * scale / np.sqrt(count)
 
 
-def with_bare_intervals(answer: Answer, count: np.ndarray, spread: float, alpha: float) -> Answer:
-    """± z·spread·√(1 + 1/n) where n outcomes were averaged and nothing could be calibrated.
-
-    That allows the neighbours to be no closer than any two cells.
-    """
-    if (bare := (count > 0) & np.isnan(answer.lower)).any():
-        half_width = z_value(alpha) * spread * np.sqrt(1 + 1 / count[bare])
-        answer.lower[bare] = answer.estimate[bare] - half_width
-        answer.upper[bare] = answer.estimate[bare] + half_width
-    return answer
-
-
 def _held_out_neighbours(
     sample: TuningSample, rows: slice, donors: Donors, finder: Finder, layer: Layer
 ) -> Neighbours:
-    targets, choosing = sample.by_arm[layer.arm].take(rows), sample.layer(layer).choosing[rows]
     spread: Spread = "rough" if rows.start < _WIDTH_UNITS else "none"
-    return finder.neighbours(layer, targets, donors, spread, choosing, sample.kept_share(layer))
+    return sample.work(finder, layer, rows, donors).neighbours(layer, spread)
 
 
 def held_out_neighbours(
@@ -75,10 +56,9 @@ def joined(pieces: Sequence[Neighbours]) -> Neighbours:
 def calibrated(
     sample: TuningSample, setting: Setting, layer: Layer, near: Neighbours
 ) -> Calibrated:
-    options, sigma = setting.options, setting.sigma[layer.arm]
-    near = near._replace(time_mean=setting.finder.time_mean[layer])
-    rng = generator(options.seed, "fit", *layer)
-    return calibration.fit(sample.layer(layer), near, sigma, rng, options.rank)
+    time_mean, sigma = setting.finder.time_mean[layer], setting.sigma[layer.arm]
+    rng = generator(setting.options.seed, "fit", *layer)
+    return calibration.fit(sample.layer(layer), near, time_mean, sigma, rng, setting.options.rank)
 
 
 def layer_arrays(fit: Calibrated) -> Sums:
@@ -112,9 +92,8 @@ def _fit_layer(sample: TuningSample, setting: Setting, layer: Layer, *pieces: Ne
     held = sample.layer(layer).take(few)
     spread = np.concatenate([piece.spread for piece in pieces if piece.spread is not None])
     near = Neighbours(near.count[few], near.mean[few], spread[few])
-    found = calibration.predict(
-        fit.final, held.without(held.choosing), near, from_neighbours, alpha
-    )
+    visible = held.without(held.choosing)
+    found = predict(fit.final, visible, near, calibration.from_neighbours, alpha)
     has_interval = found.upper >= found.lower
     papers = [2 * paper_half_width(near, sigma, name, alpha) for name in PAPER_INTERVALS]
     return {
@@ -157,28 +136,44 @@ class Apart(Estimator):
     def fit(cls, passes: Passes, training: Training) -> Fitted:
         return collected(passes.run("model", layer_calls(passes, training)), len(training.sizes))
 
-    def model(self, layer: Layer) -> LayerModel:
-        return from_arrays(LayerModel, self.stored, "model", at=layer)
+    def calibrated_answer(
+        self, work: Work, layer: Layer, combine: Combine, near: Neighbours | None = None
+    ) -> Answer:
+        """The layer's cells as `combine` makes them of its model and of the neighbours.
+
+        Where n outcomes were averaged and nothing could be calibrated, the interval is
+        ± z·spread·√(1 + 1/n), which allows the neighbours to be no closer than any two cells.
+        """
+        model = from_arrays(LayerModel, self.stored, "model", at=layer)
+        alpha = self.setting.options.alpha
+        answer = predict(model, work.known(layer), near, combine, alpha)
+        if near and (bare := (near.count > 0) & np.isnan(answer.lower)).any():
+            half_width = z_value(alpha) * work.finder.spread * np.sqrt(1 + 1 / near.count[bare])
+            answer.lower[bare] = answer.estimate[bare] - half_width
+            answer.upper[bare] = answer.estimate[bare] + half_width
+        return answer
 
     @abstractmethod
     def estimate_layer(self, work: Work, layer: Layer) -> Answer:
         """Like `estimate`, with arrays over (units, times)."""
 
     def estimate(self, work: Work) -> Answer:
-        rule = self.setting.finder.rule
-        layers = ((layer, self.estimate_layer(work, layer)) for layer in rule.layers)
-        return Answer.of_layers(layers, rule.arms, work.targets.block)
+        shape = work.finder.rule.arms, *work.shape
+        estimate, lower, upper, noise = (np.full(shape, np.nan) for _ in range(4))
+        counts, source = np.zeros(shape, np.int32), np.zeros(shape, np.int8)
+        whole: list[np.ndarray] = [estimate, lower, upper, counts, source, noise]
+        for layer in work.finder.rule.layers:
+            holds = layer.holds(work.targets.block)
+            for array, part in zip(whole, self.estimate_layer(work, layer), strict=False):
+                np.copyto(array[layer.arm], part, "unsafe", holds)
+        return Answer(*whole)
 
-    def predict(self, work: Work, folds: np.ndarray) -> np.ndarray:
+    def from_model(self, work: Work) -> np.ndarray:
         """The low-rank model's. At seen cells, neighbours' residuals understate their bias."""
-        estimate = super().predict(work, folds)
-        for layer in self.setting.finder.rule.layers:
-            known, model = work.known(layer), self.model(layer)
-            for hidden in folds:
-                rest = np.where(hidden, np.nan, known)
-                fitted = calibration.predict(model, rest, None, from_factors, 0.5).estimate
-                cells = hidden & layer.holds(work.targets.block)
-                np.copyto(estimate[layer.arm], fitted, where=cells)
+        estimate = np.full((work.finder.rule.arms, *work.shape), np.nan)
+        for layer in work.finder.rule.layers:
+            fitted = self.calibrated_answer(work, layer, calibration.from_factors).estimate
+            np.copyto(estimate[layer.arm], fitted, where=layer.holds(work.targets.block))
         return estimate
 
     def stored_gap(self, name: str) -> np.ndarray:

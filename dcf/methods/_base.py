@@ -1,14 +1,13 @@
 """What a method declares, what it is given to work with, and what it answers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from dcf.core.cells import Source
-from dcf.core.layers import Layer
 from dcf.core.reduction import Arrays, Passes
 from dcf.core.state import Declared
 from dcf.core.trial import Block, Feature
@@ -33,11 +32,13 @@ class Setting:
 
 @dataclass(frozen=True)
 class Training:
-    """What a method is fitted on. `sample` and `donors` are handles, as `Passes` has them."""
+    """What a method is fitted on. The samples and the donors are handles, as `Passes` has them."""
 
     setting: Setting
     sample: Any
     """A `TuningSample`."""
+    by_arm: Sequence[Any]
+    """The `Units` of each arm's sample."""
     donors: Any
     """The `Donors`."""
     sizes: Sequence[int]
@@ -84,19 +85,6 @@ class Answer(NamedTuple):
     """Variance of an outcome around its mean, to check the intervals on held-out outcomes."""
     margin: Any = None
     """What the arm adds, in quadrature, to the half-width of an effect."""
-
-    @staticmethod
-    def of_layers(layers: Iterable[tuple[Layer, "Answer"]], arms: int, block: Block) -> "Answer":
-        """Layers' answers over (units, times) as one over (arms, units, times)."""
-        shape = arms, *block.outcome.shape
-        estimate, lower, upper, noise = (np.full(shape, np.nan) for _ in range(4))
-        counts, source = np.zeros(shape, np.int32), np.zeros(shape, np.int8)
-        whole: list[np.ndarray] = [estimate, lower, upper, counts, source, noise]
-        for layer, answer in layers:
-            holds = layer.holds(block)
-            for array, part in zip(whole, answer, strict=False):
-                np.copyto(array[layer.arm], part, "unsafe", holds)
-        return Answer(*whole)
 
 
 @dataclass(frozen=True)
@@ -154,12 +142,20 @@ class Estimator(ABC):
         """The estimate, not a fallback, of the one unit in `work`."""
         return Reason(self.summary)
 
-    def predict(self, work: Work, folds: np.ndarray) -> np.ndarray:
-        """(arms, units, times) estimates that never saw the unit's outcomes in their own fold.
+    def from_model(self, work: Work) -> np.ndarray | float:
+        """(arms, units, times) estimates that need no donors; NaN if the method has none."""
+        return np.nan
 
-        `folds` is (folds, times) bool. Policies are valued with these, and `work` has no donors.
+    def predict(self, work: Work, folds: np.ndarray) -> np.ndarray:
+        """`from_model`, where no estimate saw the unit's outcomes in its own fold of the times.
+
+        `folds` is (folds, times) bool. Policies are valued with these.
         """
-        return np.full((self.setting.finder.rule.arms, *work.shape), np.nan)
+        estimate = np.full((self.setting.finder.rule.arms, *work.shape), np.nan)
+        for hidden in folds:
+            rest = replace(work, targets=work.targets.without(hidden))
+            np.copyto(estimate, self.from_model(rest), where=hidden)
+        return estimate
 
     def gap(self) -> np.ndarray:
         """(arms, times) bias that the population intervals allow for."""

@@ -12,13 +12,12 @@ import numpy as np
 
 from dcf.core.cells import z_value
 from dcf.core.draws import sample_size
-from dcf.core.layers import others_mean
 from dcf.core.state import declared, from_arrays, stored
 from dcf.lowrank import choice
 from dcf.lowrank.posterior import NOISE_FLOOR, CellPosterior, Latent, WeightedOutcomes
 from dcf.methods._base import Answer
 from dcf.methods._heldout import HeldOut
-from dcf.neighbours.finder import Neighbours
+from dcf.neighbours.search import Neighbours
 
 _OWN_SHARE = 0.1
 """How much of the difference between nn and blend is taken from the cell, the rest being its unit's
@@ -61,8 +60,7 @@ def from_factors(model: LayerModel, posterior: CellPosterior, _: object = None) 
 def from_both(model: LayerModel, posterior: CellPosterior, neighbours: Neighbours) -> WithVariance:
     """f + w·d, where d is nn − f and w = nn_weight·v/(v + σ²/n)."""
     step = _blending(model, posterior, neighbours)
-    estimate = posterior.estimate + step.weight * step.apart
-    return _where_alone(model, posterior, neighbours, estimate, step.variance)
+    return posterior.estimate + step.weight * step.apart, step.variance
 
 
 def from_neighbours(
@@ -71,8 +69,7 @@ def from_neighbours(
     """nn, whose error is that of the blend plus the known (1 − w)·d."""
     step = _blending(model, posterior, neighbours)
     squared = _OWN_SHARE * step.apart**2 + (1 - _OWN_SHARE) * step.usual
-    variance = step.variance + (1 - step.weight) ** 2 * squared
-    return _where_alone(model, posterior, neighbours, neighbours.mean.copy(), variance)
+    return neighbours.mean, step.variance + (1 - step.weight) ** 2 * squared
 
 
 class _Blending(NamedTuple):
@@ -99,20 +96,6 @@ def _blending(model: LayerModel, posterior: CellPosterior, neighbours: Neighbour
     saved = np.minimum(weight * usual, model.nn_weight * variance)
     variance += weight * (model.blend_excess - saved)
     return _Blending(apart, usual, weight, variance)
-
-
-def _where_alone(
-    model: LayerModel,
-    posterior: CellPosterior,
-    near: Neighbours,
-    estimate: np.ndarray,
-    variance: np.ndarray,
-) -> WithVariance:
-    """The tuning sample may hold nobody at a time where the whole trial does."""
-    alone = np.isnan(posterior.estimate) & (near.count > 0)
-    estimate[alone] = near.mean[alone]
-    variance[alone] = model.nn_excess + model.pure_noise / near.count[alone]
-    return estimate, variance
 
 
 def _precision_share(variance: np.ndarray, count: np.ndarray, noise: float) -> np.ndarray:
@@ -176,14 +159,15 @@ class Calibrated(NamedTuple):
 def fit(
     held: HeldOut,
     neighbours: Neighbours,
+    time_mean: np.ndarray,
     sigma: float,
     rng: np.random.Generator,
     rank: int | None = None,
 ) -> Calibrated:
     """Fit and calibrate a layer's model on a sample of units.
 
-    The distances behind `neighbours` must not have seen the choosing cells. `sigma` is the paper's
-    σ̂, or NaN.
+    The distances behind `neighbours` must not have seen the choosing cells. `time_mean` is the
+    whole trial's, and `sigma` is the paper's σ̂, or NaN.
     """
     seen = ~np.isnan(held.outcome)
     if not held.choosing.any() or np.ptp(held.outcome[seen]) == 0:
@@ -193,11 +177,9 @@ def fit(
     y, hidden, scoring = held.take(rows)
     training, held_out = np.where(hidden, np.nan, y), y[hidden]
     # Without a neighbour nn falls back on the time's mean, which must not hold a hidden outcome.
-    counts = seen.sum(axis=0)
-    others = others_mean(np.nansum(y, axis=0) / np.maximum(counts, 1), counts, y)
-    fallback = np.where(hidden, others, np.asarray(neighbours.time_mean))
-    count = neighbours.count[rows]
-    neighbours = Neighbours(count, np.where(count > 0, neighbours.mean[rows], fallback))
+    fallback = np.where(held.choosing, held.others_mean(), time_mean)
+    mean = np.where(neighbours.count > 0, neighbours.mean, fallback)
+    neighbours = Neighbours(neighbours.count, mean).take(rows)
     nn = neighbours.mean[hidden]
 
     centre, scale = np.nanmean(y), np.nanstd(y)
@@ -262,9 +244,13 @@ def predict(
     step, z = run_units(y.shape[1]), z_value(alpha)
     for start in range(0, len(y), step):
         rows = slice(start, start + step)
-        near = neighbours and Neighbours(neighbours.count[rows], neighbours.mean[rows])
+        near = neighbours and neighbours.take(rows)
         posterior = _factor(model, y[rows])
         estimate[rows], variance = combine(model, posterior, near)
+        if near:  # The tuning sample may hold nobody at a time where the whole trial does.
+            alone = np.isnan(posterior.estimate) & (near.count > 0)
+            estimate[rows][alone] = near.mean[alone]
+            variance[alone] = model.nn_excess + model.pure_noise / near.count[alone]
         noise[rows, 0] = model.pure_noise * posterior.noise_ratio
         half_width = z * np.sqrt(variance)
         np.subtract(estimate[rows], half_width, out=lower[rows])

@@ -87,8 +87,8 @@ def _held_out_answers(
     estimates, half_widths = np.empty((2, scoring.sum(), len(compared)))
     if scoring.any():
         seen = np.count_nonzero(~np.isnan(held.outcome[held.scoring.any(axis=1)]))
-        hidden_share = held.scoring.sum() / seen
-        work = Work(setting.finder, units.without(scoring), donors, None, hidden_share, {})
+        kept = 1 - held.scoring.sum() / seen
+        work = Work(setting.finder, units.without(scoring), donors, kept=kept, remembered={})
         cells = units.block.treatment[scoring], *np.nonzero(scoring)
         for column, method in enumerate(compared):
             answer = method.estimate(work)
@@ -105,7 +105,9 @@ def _estimators(
     kinds: Sequence[type[Estimator]], setting: Setting, stored: Mapping[str, np.ndarray]
 ) -> list[Estimator]:
     options = setting.options.model_copy(update={"interval": "calibrated"})
-    return [kind(replace(setting, options=options), stored) for kind in kinds]
+    # A method may have tuned an η of its own, which takes the paper's place in the store.
+    finder = replace(setting.finder, eta=stored.get("eta", setting.finder.eta))
+    return [kind(replace(setting, options=options, finder=finder), stored) for kind in kinds]
 
 
 def compare(

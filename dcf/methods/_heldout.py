@@ -19,9 +19,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dcf.core.draws import generator
-from dcf.core.layers import Layer
-from dcf.core.trial import Block, Units
-from dcf.neighbours.finder import Rule
+from dcf.core.layers import Layer, others_mean
+from dcf.core.trial import Block, Donors, Units
+from dcf.neighbours.finder import Finder, Rule, Work
 from dcf.neighbours.threshold import TimeSplit
 
 VALIDATION_SHARE = 0.2
@@ -97,6 +97,12 @@ class HeldOut(NamedTuple):
         """The outcomes, with NaN at these cells too."""
         return np.where(cells, np.nan, self.outcome)
 
+    def others_mean(self, rows: slice = slice(None)) -> np.ndarray:
+        """For each outcome in these rows, the mean of all the others at its time."""
+        count = np.count_nonzero(~np.isnan(self.outcome), axis=0)
+        time_mean = np.nansum(self.outcome, axis=0) / np.maximum(count, 1)
+        return others_mean(time_mean, count, self.outcome[rows])
+
 
 def core_size(samples: Sequence[np.ndarray], most: int) -> int:
     """How many of each arm's first units the combined sample takes, to hold at most `most`."""
@@ -130,12 +136,13 @@ class TuningSample:
     def layer(self, layer: Layer) -> HeldOut:
         return HeldOut(self._known(layer), *self._masks[layer])
 
-    def kept_share(self, layer: Layer) -> float:
-        """The share of the outcomes behind a layer's distances that are not its choosing cells."""
+    def work(self, finder: Finder, layer: Layer, rows: slice, donors: Donors) -> Work:
+        """Some of a layer's units as targets, whose distances leave out the choosing cells."""
+        held, targets = self.layer(layer), self.by_arm[layer.arm].take(rows)
+        kept = 1 - held.choosing.sum() / max(1, np.count_nonzero(~np.isnan(held.outcome)))
         if self.rule.distance_arm(layer.arm) != layer.arm:
-            return 1.0
-        held = self.layer(layer)
-        return 1 - held.choosing.sum() / max(1, np.count_nonzero(~np.isnan(held.outcome)))
+            kept = 1.0  # Its distances rest on another arm's outcomes.
+        return Work(finder, targets.without(held.choosing[rows]), donors, kept=kept)
 
     @cached_property
     def combined(self) -> Units:

@@ -5,7 +5,7 @@ together on the sample's choosing cells, and then calibrates intervals as `nn` d
 """
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
@@ -16,17 +16,19 @@ from dcf.core.draws import sample_size
 from dcf.core.errors import InputError
 from dcf.core.families import FAMILIES
 from dcf.core.labels import counted
-from dcf.core.layers import Layer, others_mean
+from dcf.core.layers import Layer
 from dcf.core.reduction import Arrays, Passes, Reduction, Sums, add
 from dcf.core.state import Declared
 from dcf.core.trial import Donors, Units
 from dcf.methods import _apart
-from dcf.methods._apart import Apart, with_bare_intervals
+from dcf.methods._apart import Apart, held_out_neighbours
 from dcf.methods._base import Answer, Fitted, Setting, Training
-from dcf.methods._calibration import from_neighbours, predict
-from dcf.methods._heldout import TuningSample
+from dcf.methods._calibration import from_neighbours
+from dcf.methods._heldout import TuningSample, validation_times
 from dcf.neighbours import threshold
-from dcf.neighbours.finder import Finder, Neighbours, Rule, Work
+from dcf.neighbours.finder import Finder, Rule, Work
+from dcf.neighbours.search import Neighbours
+from dcf.neighbours.threshold import Curve
 from dcf.neighbours.times import (
     EveryCell,
     SomeCells,
@@ -86,14 +88,13 @@ def _unsampled_sums(units: Units, sample: TuningSample) -> Sums:
 def _layer_distances(
     sample: TuningSample, layer: Layer, unsampled: np.ndarray, units: int
 ) -> Arrays:
-    rule, held = sample.rule, sample.layer(layer)
-    whole = rule.histories(layer, sample.by_arm[layer.arm].block)
-    sums = unsampled + time_sums(whole)
+    rule, held, block = sample.rule, sample.layer(layer), sample.by_arm[layer.arm].block
+    sums = unsampled + time_sums(rule.histories(layer, block))
     # The weighted distance divides by all units. Hidden cells count as the mean of the others.
     scale = shared_units(sums) / units if rule.weighted else 1.0
     found = {"final": time_distances(sums, rule.min_overlap) * scale}
     for name, hidden in (("without_choosing", held.choosing), ("without_scoring", held.scoring)):
-        sums = unsampled + time_sums(whole.without(hidden))
+        sums = unsampled + time_sums(rule.histories(layer, block.without(hidden)))
         found[name] = time_distances(sums, rule.min_overlap) * scale
     return found
 
@@ -119,34 +120,28 @@ def _distances(passes: Passes, training: Training) -> TimeDistances:
 class _Thresholds(NamedTuple):
     """What one arm's thresholds are chosen from."""
 
-    etas: np.ndarray | None
-    """Rising; None where the unit neighbours are settled, or not used."""
+    etas: np.ndarray
+    """Rising; empty where the unit neighbours are settled, or not used."""
     time_etas: np.ndarray
-
-
-def _unit_candidates(sample: TuningSample, arm: int, percentiles: Sequence[float]) -> Arrays:
-    none = np.zeros_like(sample.rule.test_times)
-    split = threshold.TimeSplit(none, ~none, 1.0)
-    return threshold.candidates(sample.by_arm[arm], sample.rule, arm, split, percentiles)
 
 
 def _candidates(
     passes: Passes, training: Training, formula: Formula, distance: np.ndarray
 ) -> list[_Thresholds]:
     options, rule = training.setting.options, training.setting.finder.rule
-    lenders = [rule.distance_arm(arm) for arm in range(rule.arms)]
     settled = options.eta is not None or options.nearest or options.tuning == "fixed-point"
-    etas: dict[int, np.ndarray] = {}
+    etas = [np.empty(0)] * rule.arms
     if formula.searches and not settled:
-        arms = sorted({*lenders})
-        calls = [(_unit_candidates, training.sample, arm, options.percentiles) for arm in arms]
-        found = zip(arms, passes.run("unit candidates", calls), strict=True)
-        etas = {arm: arrays["etas"] for arm, arrays in found if len(arrays["etas"])}
+        unsplit = validation_times(~rule.test_times, "none", rule.seed)
+        found = threshold.candidates(
+            passes, "unit candidates", training.by_arm, rule, unsplit, options.percentiles
+        )
+        etas = [arm["etas"] for arm in found]
     if options.eta_time is not None:
-        return [_Thresholds(etas.get(arm), np.array([options.eta_time])) for arm in lenders]
+        return [_Thresholds(own, np.array([options.eta_time])) for own in etas]
     return [
-        _Thresholds(etas.get(arm), time_candidates(distance[arm], options.percentiles))
-        for arm in lenders
+        _Thresholds(own, time_candidates(distance[rule.distance_arm(arm)], options.percentiles))
+        for arm, own in enumerate(etas)
     ]
 
 
@@ -160,22 +155,20 @@ def _scores(
     tried: _Thresholds,
     distance: np.ndarray,
 ) -> Sums:
-    """(etas, time etas) additive scores on some sampled units' choosing cells, fallbacks too."""
+    """The (etas, time etas) sums of `Curve.of` on some units' choosing cells, fallbacks too."""
     whole = sample.layer(layer)
     held, near = whole.take(rows), None
     if formula.searches:
-        targets, kept = sample.by_arm[layer.arm].take(rows), sample.kept_share(layer)
-        search, settled = finder.search(layer, targets, donors, held.choosing, kept)
-        near = Neighbours(*search.means(settled if tried.etas is None else tried.etas))
+        search, settled = sample.work(finder, layer, rows, donors).search(layer)
+        near = search.means(tried.etas if len(tried.etas) else settled)
     window = SomeCells(distance, tried.time_etas, held.choosing)
     found = formula.average(held.without(held.choosing), near, window)
-    seen = np.count_nonzero(~np.isnan(whole.outcome), axis=0)
-    time_mean = np.nansum(whole.outcome, axis=0) / np.maximum(seen, 1)
-    fallback = window.at(others_mean(time_mean, seen, held.outcome))
+    fallback = window.at(whole.others_mean(rows))
     errors = window.at(held.outcome) - np.where(np.isnan(found.mean), fallback, found.mean)
     reached = ~np.isnan(found.mean) & (found.source == formula.source)
     sums = {
-        "cells": np.array(held.choosing.sum()),
+        "cells": held.choosing.sum(),
+        "scored": held.choosing.sum(),
         "reached": np.atleast_2d(reached.sum(axis=-1)),
         "squares": np.atleast_2d(np.nansum(errors**2, axis=-1)),
     }
@@ -188,13 +181,6 @@ def _scoring_pieces(training: Training, arm: int, times: int) -> Iterator[slice]
     for piece in training.pieces(units):
         for start in range(piece.start, piece.stop, step):
             yield slice(start, min(start + step, piece.stop))
-
-
-def _best(error: np.ndarray, reach: np.ndarray) -> tuple[int, ...]:
-    """The paper's rule, on (etas, time etas) scores; the last place holds the widest of both."""
-    places = np.arange(error.size)
-    place = threshold.Curve(places, error.ravel(), reach.ravel()).best()
-    return divmod(int(place), error.shape[1])
 
 
 def _no_nearer(held_out: np.ndarray, final: np.ndarray) -> np.ndarray:
@@ -219,26 +205,19 @@ def _thresholds(
         for rows in _scoring_pieces(training, layer.arm, len(rule.test_times)):
             calls.append((_scores, training.sample, rows, training.donors, *settings))
     scores = add(passes.run("both thresholds", calls))
-    with np.errstate(invalid="ignore"):
-        errors = {arm: sums["squares"] / sums["cells"] for arm, sums in scores.items()}
-        reaches = {arm: sums["reached"] / sums["cells"] for arm, sums in scores.items()}
+    grids = [Curve.of(tried.etas, scores[arm]) for arm, tried in enumerate(candidates)]
 
-    eta, eta_time, reach = finder.eta.copy(), np.empty(rule.arms), np.empty(rule.arms)
-    width = max(1 if tried.etas is None else len(tried.etas) for tried in candidates)
-    curve_eta, curve_error, curve_reach = np.full((3, rule.arms, width), np.nan)
-    for arm, tried in enumerate(candidates):
-        lender = rule.distance_arm(arm)
-        row, column = _best(errors[lender], reaches[lender])
-        eta_time[arm], reach[arm] = tried.time_etas[column], reaches[arm][row, column]
-        if tried.etas is not None:
-            eta[arm], curve = tried.etas[row], (arm, slice(len(tried.etas)))
-            curve_eta[curve] = tried.etas
-            curve_error[curve], curve_reach[curve] = errors[arm][:, column], reaches[arm][:, column]
-    found = {"eta": eta, "eta_time": eta_time}
-    if any(tried.etas is not None for tried in candidates):
-        found |= {"reach": reach, "candidate_eta": curve_eta}
-        found |= {"validation_error": curve_error, "validation_reach": curve_reach}
-    return found
+    eta, eta_time, reach, curves = finder.eta.copy(), np.empty(rule.arms), np.empty(rule.arms), []
+    for arm, grid in enumerate(grids):
+        row, column = grids[rule.distance_arm(arm)].best_place()
+        eta_time[arm], reach[arm] = candidates[arm].time_etas[column], grid.reach[row, column]
+        if len(grid.etas):
+            eta[arm] = grid.etas[row]
+        at_eta_time = slice(len(grid.etas)), column
+        curves.append(Curve(grid.etas, grid.error[at_eta_time], grid.reach[at_eta_time]))
+    if not any(len(curve.etas) for curve in curves):
+        return {"eta": eta, "eta_time": eta_time}
+    return {"eta": eta, "eta_time": eta_time, "reach": reach, **threshold.curve_variables(curves)}
 
 
 def _fit_layer(
@@ -272,7 +251,6 @@ class OverTimes(Apart):
     rivals = ("factor",)
     stores = {  # noqa: RUF012
         **Apart.stores,
-        "eta": Declared(("arm",), "Largest distance of a neighbour."),
         "eta_time": Declared(
             ("arm",), "Largest distance of a similar time; NaN if no pair has one."
         ),
@@ -303,9 +281,7 @@ class OverTimes(Apart):
         chosen = _thresholds(passes, training, cls, distances)
         finder, calls = replace(setting.finder, eta=chosen["eta"]), []
         for layer in rule.layers:
-            near = (
-                _apart.held_out_neighbours(passes, training, finder, layer) if cls.searches else []
-            )
+            near = held_out_neighbours(passes, training, finder, layer) if cls.searches else []
             similar = distances.without_choosing[layer], chosen["eta_time"][layer.arm]
             calls.append((_fit_layer, training.sample, setting, layer, cls, *similar, *near))
         models = _apart.layer_models(passes.run("model", calls), rule.arms)
@@ -315,20 +291,14 @@ class OverTimes(Apart):
             models.notes,
         )
 
-    def neighbours(self, work: Work, layer: Layer) -> Neighbours:
-        """At the stored η, which is not yet the finder's while the method is being scored."""
-        finder = replace(work.finder, eta=self.stored["eta"])
-        return replace(work, finder=finder, remembered=None).neighbours(layer)
-
     def estimate_layer(self, work: Work, layer: Layer) -> Answer:
-        own, alpha = work.known(layer), self.setting.options.alpha
+        near = work.neighbours(layer) if self.searches else None
         window = EveryCell(self.stored["time_distance"][layer], self.stored["eta_time"][layer.arm])
-        found = self.average(own, self.neighbours(work, layer) if self.searches else None, window)
-        near = Neighbours(found.worth, found.mean)
-        answer = predict(self.model(layer), own, near, from_neighbours, alpha)
-        answer = with_bare_intervals(answer, found.worth, work.finder.spread, alpha)
+        found = self.average(work.known(layer), near, window)
+        averaged = Neighbours(found.worth, found.mean)
+        answer = self.calibrated_answer(work, layer, from_neighbours, averaged)
         # The estimate stays the method's own, even where `doubly-robust` leaves the range.
-        least, most = FAMILIES[self.setting.options.family].bounds()
+        least, most = FAMILIES[self.setting.options.family].bounds
         lower = np.maximum(answer.lower, np.minimum(least, answer.estimate))
         upper = np.minimum(answer.upper, np.maximum(most, answer.estimate))
         count = np.minimum(found.neighbors, np.iinfo(np.int32).max)

@@ -5,9 +5,9 @@ import numpy as np
 from dcf.core.cells import Source
 from dcf.core.layers import Layer
 from dcf.methods import register
-from dcf.methods._apart import Apart, with_bare_intervals
+from dcf.methods._apart import Apart
 from dcf.methods._base import Answer, Reason
-from dcf.methods._calibration import from_both, from_factors, predict
+from dcf.methods._calibration import from_both, from_factors
 from dcf.neighbours.finder import Work
 
 
@@ -21,17 +21,16 @@ class Blend(Apart):
     paper_average = True
 
     def estimate_layer(self, work: Work, layer: Layer) -> Answer:
-        near, alpha = work.neighbours(layer), self.setting.options.alpha
-        found = predict(self.model(layer), work.known(layer), near, from_both, alpha)
-        found = with_bare_intervals(found, near.count, work.finder.spread, alpha)
+        near = work.neighbours(layer)
+        found = self.calibrated_answer(work, layer, from_both, near)
         source = np.where(near.count > 0, np.int8(Source.BLEND), np.int8(Source.FACTOR))
         return found._replace(neighbors=near.count, source=source)
 
     def explain(self, work: Work, time: int, arm: int, source: Source) -> Reason:
         if source == Source.FACTOR:
             return Reason("From the low-rank model of all the units, without neighbours.")
-        layer, alpha = work.layer_at(time, arm), self.setting.options.alpha
-        model = predict(self.model(layer), work.known(layer), None, from_factors, alpha).estimate
+        layer = work.layer_at(time, arm)
+        model = self.calibrated_answer(work, layer, from_factors).estimate
         step = self.estimate_layer(work, layer).estimate - model
         parts = {"model": model[0, time], "neighbours": step[0, time]}
         text = "The low-rank model, blended with the mean of {neighbours}."

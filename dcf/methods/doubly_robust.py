@@ -7,7 +7,8 @@ from dcf.methods import register
 from dcf.methods._base import Cost, Reason
 from dcf.methods._times import OverTimes, TimeAverage
 from dcf.methods.time import own_times
-from dcf.neighbours.finder import Neighbours, Work
+from dcf.neighbours.finder import Work
+from dcf.neighbours.search import Neighbours
 from dcf.neighbours.times import Window
 
 
@@ -47,7 +48,7 @@ class DoublyRobust(OverTimes):
         if source == Source.NEIGHBORS:
             return Reason(f"{text}. No similar time has a residual to correct it with.")
         layer = work.layer_at(time, arm)
-        own, nn = work.known(layer)[0], self.neighbours(work, layer).mean[0]
+        own, nn = work.known(layer)[0], work.neighbours(layer).mean[0]
         rows = self.similar(layer, time, ~np.isnan(own - nn))
         times, residual = rows["time"], (own - nn)[rows["time"]]
         return Reason(

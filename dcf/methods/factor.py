@@ -5,7 +5,7 @@ from dcf.core.layers import Layer
 from dcf.methods import register
 from dcf.methods._apart import Apart
 from dcf.methods._base import Answer, Reason
-from dcf.methods._calibration import from_factors, predict
+from dcf.methods._calibration import from_factors
 from dcf.neighbours.finder import Work
 
 
@@ -19,9 +19,7 @@ class Factor(Apart):
     paper_average = True
 
     def estimate_layer(self, work: Work, layer: Layer) -> Answer:
-        alpha = self.setting.options.alpha
-        found = predict(self.model(layer), work.known(layer), None, from_factors, alpha)
-        return found._replace(source=Source.FACTOR)
+        return self.calibrated_answer(work, layer, from_factors)._replace(source=Source.FACTOR)
 
     def explain(self, work: Work, time: int, arm: int, source: Source) -> Reason:
         return Reason("From the low-rank model of all the units, without neighbours.")

@@ -5,9 +5,9 @@ import numpy as np
 from dcf.core.cells import Source
 from dcf.core.layers import Layer
 from dcf.methods import register
-from dcf.methods._apart import Apart, paper_half_width, with_bare_intervals
+from dcf.methods._apart import Apart, paper_half_width
 from dcf.methods._base import Answer, Reason
-from dcf.methods._calibration import from_neighbours, predict
+from dcf.methods._calibration import from_neighbours
 from dcf.neighbours.finder import Work
 
 
@@ -24,8 +24,7 @@ class NearestNeighbours(Apart):
         interval, alpha = self.setting.options.interval, self.setting.options.alpha
         near = work.neighbours(layer, "precise" if interval == "adjusted" else "none")
         if interval == "calibrated":
-            found = predict(self.model(layer), work.known(layer), near, from_neighbours, alpha)
-            found = with_bare_intervals(found, near.count, work.finder.spread, alpha)
+            found = self.calibrated_answer(work, layer, from_neighbours, near)
         else:
             half_width = paper_half_width(near, self.setting.sigma[layer.arm], interval, alpha)
             found = Answer(near.mean, near.mean - half_width, near.mean + half_width)

@@ -6,7 +6,8 @@ from dcf.core.cells import Source
 from dcf.methods import register
 from dcf.methods._base import Cost, Reason
 from dcf.methods._times import OverTimes, TimeAverage
-from dcf.neighbours.finder import Neighbours, Work
+from dcf.neighbours.finder import Work
+from dcf.neighbours.search import Neighbours
 from dcf.neighbours.times import Window
 
 
@@ -41,7 +42,7 @@ class TwoSided(OverTimes):
         layer = work.layer_at(time, arm)
         own = work.known(layer)
         own[0, time] = np.nan
-        _, (total,), (cells,) = _sums(own, self.neighbours(work, layer))
+        _, (total,), (cells,) = _sums(own, work.neighbours(layer))
         rows = self.similar(layer, time, cells > 0)
         text = (
             "The mean outcome at this time of {neighbours}, pooled with the outcomes of the unit "

@@ -49,10 +49,6 @@ class Histories:
     def take(self, rows: slice | np.ndarray) -> "Histories":
         return Histories(self.outcome[rows], None if self.weight is None else self.weight[rows])
 
-    def without(self, cells: np.ndarray) -> "Histories":
-        """The same units with the times or cells that are true in `cells` not seen."""
-        return Histories(np.where(cells, np.nan, self.outcome), self.weight)
-
 
 def whole_words(count: int) -> int:
     return -(-count // WIDTH)

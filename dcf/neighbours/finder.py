@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +11,15 @@ from dcf.core.trial import Block, Donors, Units
 from dcf.neighbours.cap import Cap
 from dcf.neighbours.distance import Histories, Metric
 from dcf.neighbours.nearest import Nearest
-from dcf.neighbours.search import DonorBlock, Listing, Mirror, Search, Spread, Thresholds
+from dcf.neighbours.search import (
+    DonorBlock,
+    Listing,
+    Mirror,
+    Neighbours,
+    Search,
+    Spread,
+    Thresholds,
+)
 
 _FLOAT32_SQUARES = 1e-12, 1e12
 """Spreads of the outcomes at which float32 holds their squares with room to spare."""
@@ -71,13 +78,12 @@ class Rule:
         targets: Units,
         donors: Donors,
         centre: np.ndarray,
-        hidden: np.ndarray | None = None,
         kept: float = 1.0,
         columns: np.ndarray | slice = slice(None),
     ) -> Search:
-        """Look for neighbours with the `hidden` times or cells left out of the targets' histories.
+        """Look for the neighbours of targets that still hold the share `kept` of their outcomes.
 
-        Their outcomes are averaged at `columns`, around `centre` (times,).
+        The neighbours' outcomes are averaged at `columns`, around `centre` (times,).
         """
 
         def blocks() -> Iterator[DonorBlock]:
@@ -88,21 +94,7 @@ class Rule:
                 yield DonorBlock(ids, histories, outcome[:, columns])
 
         histories = self.histories(layer, targets.block)
-        if hidden is not None:
-            histories = histories.without(hidden)
         return Search(targets.ids, histories, blocks, self.metric(kept), centre[columns])
-
-
-class Neighbours(NamedTuple):
-    """The paper's estimator on some units; arrays are (units, times) unless said otherwise."""
-
-    count: np.ndarray  # type: ignore[assignment]
-    mean: np.ndarray
-    """NaN where there is no neighbour."""
-    spread: np.ndarray | None = None
-    """Standard deviation of the neighbours' outcomes, with divisor n."""
-    time_mean: np.ndarray | None = None
-    """(times,) mean of all units seen at the time."""
 
 
 def no_donors() -> list[Units]:
@@ -111,6 +103,8 @@ def no_donors() -> list[Units]:
 
 @dataclass(frozen=True)
 class Finder:
+    """A rule with the thresholds that tuning chose, and what it found of the outcomes."""
+
     rule: Rule
     eta: np.ndarray
     """(arms,)"""
@@ -121,43 +115,6 @@ class Finder:
     def centre(self, layer: Layer) -> np.ndarray:
         return centres(self.time_mean[layer], self.spread)
 
-    def search(
-        self,
-        layer: Layer,
-        targets: Units,
-        donors: Donors,
-        hidden: np.ndarray | None = None,
-        kept: float = 1.0,
-        mirror: Mirror | None = None,
-    ) -> tuple[Search, Thresholds]:
-        """The search for a layer's neighbours, and the one threshold that admits them.
-
-        `hidden` cells enter no distance; the share `kept` of the targets' cells is not.
-        """
-        eta, nearest = self.eta[layer.arm : layer.arm + 1], self.rule.nearest
-        if nearest is None and np.isnan(eta):  # No pair has a distance.
-            donors = no_donors
-        search = self.rule.search(layer, targets, donors, self.centre(layer), hidden, kept)
-        if nearest is not None:
-            return search, search.nearest([nearest])
-        return replace(search, mirror=mirror and mirror.of_layer(*layer)), eta
-
-    def neighbours(
-        self,
-        layer: Layer,
-        targets: Units,
-        donors: Donors,
-        spread: Spread,
-        hidden: np.ndarray | None = None,
-        kept: float = 1.0,
-        mirror: Mirror | None = None,
-    ) -> Neighbours:
-        if spread == "rough" and not _FLOAT32_SQUARES[0] < self.spread < _FLOAT32_SQUARES[1]:
-            spread = "precise"
-        search, eta = self.search(layer, targets, donors, hidden, kept, mirror)
-        count, mean, sd = search.means(eta, spread, self.rule.cap(layer))
-        return Neighbours(count[0], mean[0], None if sd is None else sd[0], self.time_mean[layer])
-
 
 @dataclass(frozen=True)
 class Work:
@@ -167,8 +124,8 @@ class Work:
     targets: Units
     donors: Donors = no_donors
     mirror: Mirror | None = None
-    hidden_share: float = 0.0
-    """The share of the targets' outcomes that was blanked to score a method."""
+    kept: float = 1.0
+    """The share of the targets' outcomes that is not held out."""
     remembered: dict[tuple[Layer, Spread], Neighbours] | None = field(default=None, repr=False)
     """Give a dict when several methods work on the same block, and they share their searches."""
 
@@ -184,12 +141,24 @@ class Work:
     def known(self, layer: Layer) -> np.ndarray:
         return self.finder.rule.known(layer, self.targets.block)
 
+    def search(self, layer: Layer) -> tuple[Search, Thresholds]:
+        """The search for a layer's neighbours, and the one threshold that admits them."""
+        rule, eta = self.finder.rule, self.finder.eta[[layer.arm]]
+        has_distances = rule.nearest is not None or not np.isnan(eta)
+        donors = self.donors if has_distances else no_donors
+        search = rule.search(layer, self.targets, donors, self.finder.centre(layer), self.kept)
+        if rule.nearest is not None:
+            return search, search.nearest([rule.nearest])
+        return replace(search, mirror=self.mirror and self.mirror.of_layer(*layer)), eta
+
     def neighbours(self, layer: Layer, spread: Spread = "none") -> Neighbours:
+        """Over (units, times)."""
+        if spread == "rough" and not _FLOAT32_SQUARES[0] < self.finder.spread < _FLOAT32_SQUARES[1]:
+            spread = "precise"
         found = {} if self.remembered is None else self.remembered
         if (layer, spread) not in found:
-            found[layer, spread] = self.finder.neighbours(
-                layer, self.targets, self.donors, spread, None, 1 - self.hidden_share, self.mirror
-            )
+            search, eta = self.search(layer)
+            found[layer, spread] = search.means(eta, spread, self.finder.rule.cap(layer)).take(0)
         return found[layer, spread]
 
     def counts(self, layer: Layer) -> np.ndarray:
@@ -197,14 +166,12 @@ class Work:
         for (searched, _), near in (self.remembered or {}).items():
             if searched == layer:
                 return near.count
-        search, eta = self.finder.search(
-            layer, self.targets, self.donors, None, 1 - self.hidden_share, self.mirror
-        )
+        search, eta = self.search(layer)
         counts, limit = search.counts(eta)[0], self.finder.rule.max_neighbors
         return counts if limit is None else np.minimum(counts, min(limit, counts.max()))
 
     def listing(self, layer: Layer, time: int) -> Listing:
-        """The neighbours that are averaged for the first target at `time`, nearest first."""
-        search, eta = self.finder.search(layer, self.targets.take(slice(1)), self.donors)
+        """The neighbours that are averaged at `time` for the one target, nearest first."""
+        search, eta = self.search(layer)
         own = eta.etas if isinstance(eta, Nearest) else eta
         return search.listing(0, time, own.item(), self.finder.rule.cap(layer))

@@ -42,12 +42,18 @@ class DonorBlock(NamedTuple):
     """(donors, columns) float64, NaN where not seen: what is averaged."""
 
 
-class NeighbourMeans(NamedTuple):
-    """Each is (etas, targets, columns); mean and spread are NaN where count is 0."""
+class Neighbours(NamedTuple):
+    """The paper's estimator: each array is (targets, columns), after an axis of η if it has one."""
 
-    neighbors: np.ndarray
+    count: np.ndarray  # type: ignore[assignment]
     mean: np.ndarray
-    spread: np.ndarray | None
+    """NaN where there is no neighbour."""
+    spread: np.ndarray | None = None
+    """Standard deviation of the neighbours' outcomes, with divisor n."""
+
+    def take(self, first_axis: int | slice | np.ndarray) -> "Neighbours":
+        spread = None if self.spread is None else self.spread[first_axis]
+        return Neighbours(self.count[first_axis], self.mean[first_axis], spread)
 
 
 class Listing(NamedTuple):
@@ -172,7 +178,7 @@ class Search:
         )
 
     def counts(self, etas: Thresholds) -> np.ndarray:
-        """(etas, targets, columns) int32: `means(etas).neighbors`, without the cost of the sums."""
+        """(etas, targets, columns) int32: `means(etas).count`, without the cost of the sums."""
         counts = empty_counts(len(etas), len(self.ids), len(self.centre))
         for block, bits in self.neighbour_bits(etas):
             add_counts(counts, bits, block.outcome, self._is_small(block.outcome))
@@ -198,7 +204,7 @@ class Search:
 
     def means(
         self, etas: Thresholds, spread: Spread = "none", cap: Cap | None = None
-    ) -> NeighbourMeans:
+    ) -> Neighbours:
         """The neighbours' count, mean and spread at each of the rising `etas`, in one pass.
 
         A cap takes a second pass, and a single η.
@@ -228,7 +234,7 @@ class Search:
                 bits, self.ids, block.ids, deviations, seen, cap.limit, cap.key, to_come, moments
             )
 
-    def _finish(self, moments: np.ndarray) -> NeighbourMeans:
+    def _finish(self, moments: np.ndarray) -> Neighbours:
         count = moments[:, :, 0]
         with np.errstate(invalid="ignore"):
             mean = moments[:, :, 1] / count
@@ -236,7 +242,7 @@ class Search:
             if moments.shape[2] == 3:
                 spread = np.sqrt(np.maximum(moments[:, :, 2] / count - mean**2, 0))
         mean += self.centre
-        return NeighbourMeans(count.astype(np.int32), mean, spread)
+        return Neighbours(count.astype(np.int32), mean, spread)
 
 
 def compile_kernels() -> None:

@@ -70,7 +70,12 @@ def variable(declared: Declared, data: Any) -> xr.Variable:
     return xr.Variable(declared.dims, data.astype(declared.dtype, copy=False), attrs)
 
 
-def dataset(kind: str, arrays: Mapping[str, Any], frame: xr.Dataset) -> xr.Dataset:
-    """The coordinates and attributes of `frame`, with `arrays` as the variables of a store."""
-    declared = stores()[kind]
+def dataset(
+    kind: str, arrays: Mapping[str, Any], frame: xr.Dataset, own: Mapping[str, Declared] = {}
+) -> xr.Dataset:
+    """The coordinates and attributes of `frame`, with `arrays` as the variables of a store.
+
+    `own` declares those that a method adds to it.
+    """
+    declared = {**own, **stores()[kind]}
     return frame.assign({n: variable(declared[n], np.asarray(a)) for n, a in arrays.items()})

@@ -74,7 +74,5 @@ def _unpacked_format_2(tuning: xr.Dataset) -> Arrays:
         weights = tuning.correction_weights.values
         state |= named("correction", "min_overlap missed", weights[:2])
         state |= named("correction", "similar_times correlations", tuning.correction_times.values)
-        state["correction_lag_weights"] = weights[2:6]
-        state["correction_time_weight"] = weights[6]
-        state["correction_unit_weights"] = weights[7:].reshape(2, 3)
+        state["correction_weights"] = weights[2:]
     return state

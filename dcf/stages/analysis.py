@@ -17,7 +17,7 @@ from dcf.core.labels import find_arm, label_text
 from dcf.core.trial import MAX_ARMS, Axes, Block, Units
 from dcf.core.variants import Variant
 from dcf.effects import weighting
-from dcf.execution.tasks import Part, parts, read, shared, spans
+from dcf.execution.tasks import Part, Task, parts, read, shared, spans
 from dcf.methods import _heldout as heldout
 from dcf.neighbours.finder import Rule
 from dcf.options.method import MethodOptions
@@ -151,9 +151,8 @@ class Specification:
 
     @property
     def workload(self) -> Workload:
-        return Workload(
-            *self.axes.shape, len(self.arms), 0 if self.pool is None else len(self.pool)
-        )
+        held_units = 0 if self.pool is None else len(self.pool)
+        return Workload(*self.axes.shape, len(self.arms), held_units)
 
     @property
     def sample_scores(self) -> Callable[[Block], np.ndarray]:
@@ -231,14 +230,10 @@ def _joined(order: np.ndarray, *picked: Units) -> Units:
 
 
 class Analysis(Specification):
-    """A design with its trial's cells, as arguments for tasks."""
+    """A specification with its trial's cells, as arguments for tasks."""
 
     def __init__(
-        self,
-        trial: xr.Dataset,
-        options: MethodOptions,
-        rows: int,
-        donor_rows: int,
+        self, trial: xr.Dataset, options: MethodOptions, rows: int, donor_rows: int
     ) -> None:
         super().__init__(schema.axes_of(trial), options)
         self.trial, self.rows, self.donor_rows = trial, rows, donor_rows
@@ -261,6 +256,10 @@ class Analysis(Specification):
             loaders = [Loader(self.ids[a:b], self.variant) for a, b in spans(len(self.ids), rows)]
             self._blocks[rows] = [*zip(loaders, parts(self.trial, self._names, rows), strict=True)]
         return self._blocks[rows]
+
+    def loading(self, rows: int) -> list[Task]:
+        """For each block of `rows` units, a task that gives its `Units`."""
+        return [Task(Loader.load, *block) for block in self.blocks(rows)]
 
     def pieces(self, units: int, weight: float = 1.0) -> list[slice]:
         """Cut a sample into tasks, when each unit takes `weight` times the memory of a block's."""

@@ -5,10 +5,10 @@ import numpy as np
 from dcf import schema
 from dcf.core.reduction import Arrays
 from dcf.core.trial import Donors, Units
-from dcf.execution.tasks import Blockwise, Task
+from dcf.execution.tasks import Blockwise
 from dcf.neighbours.distance import pairwise_distances
 from dcf.neighbours.finder import Rule
-from dcf.stages.analysis import Analysis, Loader
+from dcf.stages.analysis import Analysis
 
 _BLOCK_PAIRS = 2**23
 """Distances in a task and in its chunks: 64 MB."""
@@ -36,10 +36,6 @@ def distances(analysis: Analysis) -> Blockwise:
         frame = frame.assign_coords(category=axes.categories)
         declared = declared._replace(dims=("arm", "category", "unit", "other"))
     rows = min(analysis.rows, max(1, _BLOCK_PAIRS // (len(others) * len(rule.layers))))
-    tasks = [
-        Task(Loader.load, *block).then(
-            _distances_of, analysis.donors, rule, "category" in frame.dims
-        )
-        for block in analysis.blocks(rows)
-    ]
+    arguments = analysis.donors, rule, "category" in frame.dims
+    tasks = [task.then(_distances_of, *arguments) for task in analysis.loading(rows)]
     return Blockwise("distances", frame, {"distance": declared}, rows, tasks)

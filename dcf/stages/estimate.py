@@ -7,32 +7,34 @@ from dcf import schema
 from dcf.core.errors import InputError
 from dcf.core.reduction import Arrays
 from dcf.core.trial import Donors, Units
-from dcf.execution.tasks import Blockwise, Task, shared
+from dcf.execution.tasks import Blockwise, shared
 from dcf.methods._base import Estimator, Setting, with_fallbacks
 from dcf.neighbours.finder import Finder, Work, no_donors
 from dcf.neighbours.search import Mirror
 from dcf.schema.tuning import method_state
-from dcf.stages.analysis import Analysis, Loader, Specification, options_of
+from dcf.stages.analysis import Analysis, Specification, options_of
 from dcf.store.scratch import TileFolder
 
 _TILE_BYTES = 2**30
 """Disk that tiles in waiting may take: small beside the results of a trial that fills it."""
 
 
-def refuse_other_trial(design: Specification, result: xr.Dataset, what: str) -> None:
-    expected = design.frame("arm", "unit", "time")
+def refuse_other_trial(specification: Specification, result: xr.Dataset, what: str) -> None:
+    expected = specification.frame("arm", "unit", "time")
     for dim in ("arm", "unit", "time"):
         if dim in result.sizes and not np.array_equal(result[dim].values, expected[dim].values):
             raise InputError(f"The {what} and the trial have different {dim}s.")
 
 
-def estimator_of(design: Specification, tuning: xr.Dataset) -> Estimator:
-    """The design's method, as `tuning` fitted it."""
-    refuse_other_trial(design, tuning, "tuning")
+def estimator_of(specification: Specification, tuning: xr.Dataset) -> Estimator:
+    """The specification's method, as `tuning` fitted it."""
+    refuse_other_trial(specification, tuning, "tuning")
     spread = tuning.attrs["outcome_spread"]
-    finder = Finder(design.rule, tuning.eta.values, tuning.time_mean.values, spread)
-    setting = Setting(design.options, finder, tuning.sigma.values, design.roles.covariates)
-    return design.estimator(setting, method_state(tuning, design.estimator.stores))
+    finder = Finder(specification.rule, tuning.eta.values, tuning.time_mean.values, spread)
+    setting = Setting(
+        specification.options, finder, tuning.sigma.values, specification.roles.covariates
+    )
+    return specification.estimator(setting, method_state(tuning, specification.estimator.stores))
 
 
 def _estimate_units(
@@ -42,11 +44,11 @@ def _estimate_units(
     return with_fallbacks(estimator.estimate(work), work, precision)
 
 
-def can_trade_tiles(design: Specification) -> bool:
+def can_trade_tiles(specification: Specification) -> bool:
     """Whether all units are donors within one common η, and the tiles would take little disk."""
-    units, options = len(design.ids), design.options
-    fits = units**2 // 16 * len(design.rule.layers) <= _TILE_BYTES
-    return design.pool is None and not (options.max_neighbors or options.nearest) and fits
+    units, options = len(specification.ids), specification.options
+    fits = units**2 // 16 * len(specification.rule.layers) <= _TILE_BYTES
+    return specification.pool is None and not (options.max_neighbors or options.nearest) and fits
 
 
 def estimate(analysis: Analysis, tuning: xr.Dataset, scratch: str | None = None) -> Blockwise:
@@ -61,16 +63,10 @@ def estimate(analysis: Analysis, tuning: xr.Dataset, scratch: str | None = None)
     analysis = analysis.reading(*analysis.estimator.reads)
     estimator, precision = estimator_of(analysis, tuning), tuning.attrs["precision"]
     node, donors = shared(estimator), analysis.donors if estimator.searches else shared(no_donors)
-    tasks = [
-        Task(Loader.load, *block).then(
-            _estimate_units,
-            node,
-            donors,
-            TileFolder(scratch, number) if scratch and trades else None,
-            precision,
-        )
-        for number, block in enumerate(analysis.blocks(rows))
-    ]
+    tasks = []
+    for number, task in enumerate(analysis.loading(rows)):
+        mirror = TileFolder(scratch, number) if scratch and trades else None
+        tasks.append(task.then(_estimate_units, node, donors, mirror, precision))
     variables = schema.CELLS | ({"margin": schema.MARGIN} if estimator.shares_error else {})
     declared = {
         name: variable._replace(dtype=precision) if variable.dtype == "float32" else variable

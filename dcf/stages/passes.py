@@ -13,7 +13,7 @@ from dcf.core.reduction import Reduction, Sums, T
 from dcf.core.trial import Units
 from dcf.execution.executor import Executor
 from dcf.execution.tasks import Part, Task, parts, read, shared
-from dcf.stages.analysis import Analysis, Loader
+from dcf.stages.analysis import Analysis
 
 
 def _beside_cells(units: Units, cells: Part) -> EstimatedUnits:
@@ -39,7 +39,7 @@ class TrialPasses:
 
     def blocks(self, cells: Sequence[str] | None = None) -> list[Task]:
         """For each block, a task that loads it, beside the named variables of the cells if any."""
-        tasks = [Task(Loader.load, *block) for block in self.analysis.blocks(self.rows)]
+        tasks = self.analysis.loading(self.rows)
         if cells is None:
             return tasks
         assert self.cells is not None

@@ -26,10 +26,8 @@ def simulate(options: SimulationOptions) -> Blockwise:
     frame = schema.trial_frame(axes).assign_attrs(simulation=options.model_dump_json())
     truth = "truth"
     if scenario.memory > 1:
-        frame, truth = (
-            frame.assign_coords(sequence=sequence_labels(axes.arms, scenario.memory)),
-            "sequence_truth",
-        )
+        frame = frame.assign_coords(sequence=sequence_labels(axes.arms, scenario.memory))
+        truth = "sequence_truth"
     names = ["outcome", "treatment", *(["propensity"] if axes.has_propensity else []), truth]
     declared = {name: schema.TRIAL[name] for name in names}
     rows, node = store_rows(options.times), shared(scenario)

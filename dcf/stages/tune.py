@@ -1,6 +1,6 @@
 """The tuning stage: η and σ̂ for each arm, then the method's fit and its scores."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,12 +12,11 @@ from dcf.core import families
 from dcf.core.draws import sample_size
 from dcf.core.errors import InputError
 from dcf.core.layers import COUNTS, LayerCounts
-from dcf.core.reduction import Arrays
-from dcf.core.trial import Units
+from dcf.core.reduction import add
 from dcf.effects import wording
 from dcf.effects.checks import Check
 from dcf.execution.executor import Executor
-from dcf.execution.tasks import Task, shared
+from dcf.execution.tasks import shared
 from dcf.methods import _heldout as heldout
 from dcf.methods._apart import PAPER_INTERVALS
 from dcf.methods._base import Fitted, Setting, Training
@@ -83,34 +82,22 @@ class Tuner:
         gathered = {key: passes.gather(p) for key, p in distinct.items()}
         return [gathered[positions.tobytes()] for positions in self.positions]
 
-    def candidates(self) -> list[Arrays]:
-        arms = sorted({self.rule.distance_arm(arm) for arm in range(self.rule.arms)})
-        settings = shared(self.split), self.options.percentiles
-        calls = [(threshold.candidates, self.samples[a], self.rule, a, *settings) for a in arms]
-        found = dict(zip(arms, self.passes.run("candidates", calls), strict=True))
-        return [found[self.rule.distance_arm(arm)] for arm in range(self.rule.arms)]
-
     def curves(self, step: str, etas: Sequence[np.ndarray]) -> list[Curve]:
         """Score each arm's thresholds in one pass over the distances."""
-        counts = shared(self.counts.without_units())
-        split, arms, tasks = shared(self.split), [], []
+        rule, split = shared(self.rule), shared(self.split)
+        counts, calls = shared(self.counts.without_units()), []
         for layer in self.rule.layers:
-            if not len(etas[layer.arm]):
+            sample, tried = self.samples[layer.arm], etas[layer.arm]
+            if not len(tried):
                 continue
             units = max(1, self.counts.has_arm(layer.arm).sum())
             seen_per_unit = self.counts.count[layer.arm].sum() / units
             size = min(len(self.positions[layer.arm]), curve_units(seen_per_unit))
-            weight = len(etas[layer.arm]) * self.split.scored.mean() / 3
-            for rows in self.analysis.pieces(size, weight):
-                arms.append(layer.arm)
-                settings = self.rule, shared(layer), split, etas[layer.arm], counts
-                task = Task(Units.take, self.samples[layer.arm], rows)
-                tasks.append(task.then(threshold.score_thresholds, self.donors, *settings))
-        scores = list(zip(arms, self.executor.map(step, tasks), strict=True))
-        return [
-            Curve.of(etas[arm], [s for a, s in scores if a == arm], self.options.score_fallbacks)
-            for arm in range(self.rule.arms)
-        ]
+            settings = rule, layer, split, tried, counts, self.options.score_fallbacks
+            for rows in self.analysis.pieces(size, len(tried) * self.split.scored.mean() / 3):
+                calls.append((threshold.score_thresholds, sample, rows, self.donors, *settings))
+        scores = add(self.passes.run(step, calls))
+        return [Curve.of(tried, scores.get(arm)) for arm, tried in enumerate(etas)]
 
     def thresholds(self, curves: Sequence[Curve]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each arm's η, with the validation error and the reach there."""
@@ -144,24 +131,24 @@ class Tuner:
         """Fit the method on the sample, and score it on held-out cells."""
         core = heldout.core_size(self.positions, sample_units(*self.analysis.axes.shape))
         sample = self.passes.later(heldout.TuningSample, self.rule, core, *self.samples)
-        sizes = [len(positions) for positions in self.positions]
-        training = Training(
-            setting, self.executor.keep(sample), self.donors, sizes, self.analysis.pieces
-        )
+        sample, sizes = self.executor.keep(sample), [*map(len, self.positions)]
+        training = Training(setting, sample, self.samples, self.donors, sizes, self.analysis.pieces)
         fitted = self.analysis.estimator.fit(self.passes, training)
         held_out_fit = {**fitted.final, **fitted.held_out}
         scored, counts = heldout.scored_units(self.positions, core), self.counts.without_units()
         return fitted, compare(self.passes, training, held_out_fit, scored, counts)
 
 
-def _padded(rows: Sequence[np.ndarray]) -> np.ndarray:
-    width = max(1, *map(len, rows))
-    return np.array([np.pad(row, (0, width - len(row)), constant_values=np.nan) for row in rows])
-
-
 def tune(analysis: Analysis, executor: Executor) -> xr.Dataset:
     tuner = Tuner(analysis, executor)
-    found = tuner.candidates()
+    found = threshold.candidates(
+        tuner.passes,
+        "candidates",
+        tuner.samples,
+        tuner.rule,
+        tuner.split,
+        tuner.options.percentiles,
+    )
     fixed = [] if analysis.options.eta is None else [analysis.options.eta]
     curves = tuner.curves("thresholds", [np.union1d(arm["etas"], fixed) for arm in found])
     eta, error, reach = tuner.thresholds(curves)
@@ -171,18 +158,16 @@ def tune(analysis: Analysis, executor: Executor) -> xr.Dataset:
     options = analysis.options.model_copy(update={"family": tuner.family})
     setting = Setting(options, finder, sigma, analysis.roles.covariates, analysis.sample_scores)
     fitted, comparison = tuner.fit(setting)
-    arrays: Mapping[str, object] = {
+    arrays = {
         "eta": eta,
         "sigma": sigma,
         "reach": reach,
-        "candidate_eta": _padded([curve.etas for curve in curves]),
-        "validation_error": _padded([curve.error for curve in curves]),
-        "validation_reach": _padded([curve.reach for curve in curves]),
+        **threshold.curve_variables(curves),
         "time_role": np.select([tuner.split.hidden, analysis.rule.test_times], [1, 2], 0),
         "time_mean": counts.time_mean,
         "distance_edges": [arm["edges"] for arm in found],
         "distance_counts": [arm["counts"] for arm in found],
-        **{name: array for name, array in fitted.final.items() if name in schema.TUNING},
+        **fitted.final,
         **comparison.variables,
     }
     names = np.array(comparison.names, object)
@@ -196,6 +181,4 @@ def tune(analysis: Analysis, executor: Executor) -> xr.Dataset:
         "warnings": wording.warnings(tuner.checks),
         "notes": [*fitted.notes, *comparison.notes],
     }
-    for name, declared in analysis.estimator.stores.items():
-        frame[name] = schema.variable(declared, fitted.final[name])
-    return schema.dataset("tuning", arrays, frame)
+    return schema.dataset("tuning", arrays, frame, analysis.estimator.stores)

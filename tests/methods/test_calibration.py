@@ -11,7 +11,7 @@ from dcf.core.cells import effect_interval
 from dcf.core.state import declared
 from dcf.methods._calibration import LayerModel
 from dcf.methods._heldout import HeldOut, hide
-from dcf.neighbours.finder import Neighbours
+from dcf.neighbours.search import Neighbours
 from tests.layers import METHODS, predicted
 
 pytestmark = pytest.mark.filterwarnings("error")

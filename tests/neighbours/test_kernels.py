@@ -81,7 +81,7 @@ def test_float32_decides_as_float64_does_even_at_ties(
 
     chosen = (rho <= etas[:, None, None]).astype(float)
     count = chosen @ ~np.isnan(y)
-    np.testing.assert_array_equal(found.neighbors, count)
+    np.testing.assert_array_equal(found.count, count)
     with np.errstate(invalid="ignore"):
         mean = chosen @ np.nan_to_num(y) / count
     np.testing.assert_allclose(found.mean, mean, atol=1e-12 * np.abs(np.nan_to_num(y)).max())
@@ -112,7 +112,7 @@ def test_both_ways_of_summing_across_tiles(share):
 
     found = search_of(y, 1300).means(np.array([eta]), "rough")
 
-    np.testing.assert_array_equal(found.neighbors[0], count)
+    np.testing.assert_array_equal(found.count[0], count)
     np.testing.assert_allclose(found.mean[0], mean, atol=2e-5)
     np.testing.assert_allclose(found.spread[0], spread, atol=5e-3)
 
@@ -121,7 +121,7 @@ def test_cap_draws_every_subset_equally_often():
     # Unit j shows 2**j, so twice a mean of two neighbours spells out which two they were.
     y = np.repeat(2.0 ** np.arange(6)[:, None], 4000, axis=1)
     found = search_of(y, 4).means(np.array([np.inf]), cap=Cap(2, key=5))
-    assert (found.neighbors == 2).all()
+    assert (found.count == 2).all()
     subsets, times = np.unique(np.rint(2 * found.mean[0, 0]), return_counts=True)
     assert list(subsets) == sorted(2**a + 2**b for a in range(1, 6) for b in range(1, a))
     assert np.abs(times - 400).max() < 4 * np.sqrt(4000 * 0.1 * 0.9)

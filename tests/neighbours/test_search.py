@@ -48,7 +48,7 @@ def test_the_k_nearest_include_ties(seed, kind, units, times, fill, rows, ks, we
         found = search.nearest(ks)
 
     np.testing.assert_array_equal(found.etas, etas)
-    np.testing.assert_array_equal(search.means(found, "precise").neighbors, count)
+    np.testing.assert_array_equal(search.means(found, "precise").count, count)
     np.testing.assert_array_equal(search.counts(etas), count)
 
 
@@ -60,7 +60,7 @@ def test_a_listing_holds_the_neighbours_that_were_averaged(cap):
     means = search.means(np.array([eta]), "precise", cap)
     for unit, time in [(0, 0), (77, 65), (149, 69)]:
         found = search.listing(unit, time, eta, cap)
-        assert len(found.ids) == means.neighbors[0, unit, time] > 0
+        assert len(found.ids) == means.count[0, unit, time] > 0
         assert y[found.ids, time].mean() == pytest.approx(means.mean[0, unit, time])
         np.testing.assert_array_equal(found.outcome, y[found.ids, time])
         np.testing.assert_array_equal(found.distance, np.sort(rho[unit, found.ids]))

@@ -120,12 +120,8 @@ class Joint(Estimator):
         text = "From one model of all the arms; its baseline is the mean over them."
         return Reason(text, self._model_parts(work, time, arm), {})
 
-    def predict(self, work: Work, folds: np.ndarray) -> np.ndarray:
-        estimate = super().predict(work, folds)
-        for hidden in folds:
-            found = self._uncorrected(replace(work, targets=work.targets.without(hidden)))
-            np.copyto(estimate, found.estimate, where=hidden)
-        return estimate
+    def from_model(self, work: Work) -> np.ndarray:
+        return self._uncorrected(work).estimate
 
 
 @register
@@ -191,7 +187,7 @@ class Auto(Joint):
             margin = (joint.upper - joint.lower) / 2
             joint = joint._replace(margin=margin, neighbors=answer.neighbors)
             answer = Answer(*(np.where(lacking, *pair) for pair in zip(joint, answer, strict=True)))
-        bounds = FAMILIES[self.setting.options.family].bounds()
+        bounds = FAMILIES[self.setting.options.family].bounds
         return answer._replace(
             estimate=answer.estimate.clip(*bounds),
             lower=answer.lower.clip(*bounds),
@@ -223,8 +219,8 @@ class Auto(Joint):
         text = "One model of all the arms, corrected by these residuals, in sd of the noise."
         return Reason(text, parts, rows)
 
-    def predict(self, work: Work, folds: np.ndarray) -> np.ndarray:
-        return self.blend.predict(work, folds) if self.blend else super().predict(work, folds)
+    def from_model(self, work: Work) -> np.ndarray:
+        return self.blend.from_model(work) if self.blend else super().from_model(work)
 
     def gap(self) -> np.ndarray:
         return self.blend.gap() if self.blend else super().gap()

@@ -157,14 +157,9 @@ def rows_given(
     """
     regression = RowRegression(latent, units, cells, seen_times, rank)
     gram, products = regression.sums(units.weight, unit_loadings)
-    if cells.arms == 1:
-        shared, covariance = regress(gram[0], products[0], regression.prior_precision)
-        variance, none = diagonal(covariance), np.zeros(products.shape)
-        arms = ArmTerms(arms.coding, none, variance[None], none, np.zeros(0), np.zeros(0))
-    else:
-        mean_square = units.weight @ (diagonal(units.covariance) + units.z**2)
-        known = np.r_[1, (units.weight @ units.z**2 / mean_square)[: latent.rank]]
-        shared, variance, arms = _tied(arms, gram, products, regression.prior_precision, known)
+    mean_square = units.weight @ (diagonal(units.covariance) + units.z**2)
+    known = np.r_[1, (units.weight @ units.z**2 / mean_square)[: latent.rank]]
+    shared, variance, arms = _tied(arms, gram, products, regression.prior_precision, known)
     if not latent.weighted and (units.weight != 1).any():
         # Weights pull a skewed mean aside. They do so alike in all arms, whose terms keep them.
         gram, products = regression.sums(np.ones(len(units.z)), unit_loadings)

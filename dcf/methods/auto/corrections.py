@@ -7,7 +7,6 @@ and all arms' are pooled, so a correction moves every arm alike.
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,8 +30,9 @@ LIKENESS = ("fit", "residuals")
 """What units are compared on."""
 SIMILAR_TIMES = 16
 """Enough for the same hour on each day of a fortnight; further ones add mostly noise."""
-TERMS = len(LAGS) + 1 + len(LIKENESS) * len(NEAREST)
-_OVER_TIMES = len(LAGS) + 1
+_TIMES_TERM, _FIRST_UNIT_TERM = len(LAGS), len(LAGS) + 1
+TERMS = _FIRST_UNIT_TERM + len(LIKENESS) * len(NEAREST)
+"""The averages: one for each band of LAGS, one over similar times, and each likeness's NEAREST."""
 _MOST_TIMES = 2048
 """A longer trial's sample has too few units to tell which times are alike."""
 _CLEAR = 3.0
@@ -116,13 +116,7 @@ class Corrections:
 
     nearest: int | None
     """One count of nearest units, in place of NEAREST."""
-    lag_weights: np.ndarray = stored(
-        "Weight of the mean residual in a band of adjacent times.", "lag_band"
-    )
-    time_weight: float = stored("Weight of the residuals at similar times.")
-    unit_weights: np.ndarray = stored(
-        "Weight of the mean residual of so many nearest units.", "likeness", "nearest"
-    )
+    weights: np.ndarray = stored("The weight of each average of residuals.", "average")
     similar_times: np.ndarray = stored(
         "The times whose residuals go most with a time's.", "time", "similar", dtype="int64"
     )
@@ -131,20 +125,6 @@ class Corrections:
     )
     min_overlap: int = stored("Times that two units must share to be compared.")
     missed: float = stored("Variance that a correction is taken to leave: as much as it finds.")
-
-    @cached_property
-    def weights(self) -> np.ndarray:
-        """(TERMS,) for the bands of LAGS, the similar times, and each likeness's NEAREST."""
-        return np.r_[self.lag_weights, self.time_weight, self.unit_weights.ravel()]
-
-    def with_weights(self, weights: np.ndarray, missed: float) -> "Corrections":
-        return replace(
-            self,
-            lag_weights=weights[: len(LAGS)],
-            time_weight=weights[len(LAGS)],
-            unit_weights=weights[_OVER_TIMES:].reshape(self.unit_weights.shape),
-            missed=missed,
-        )
 
     def search(self, likeness: str, own: Profiles, peers: Peers) -> Search:
         def blocks() -> Iterable[DonorBlock]:
@@ -155,7 +135,7 @@ class Corrections:
 
     def counts(self, likeness: str) -> dict[int, int]:
         """For each term over units of this likeness that has a weight, its number of nearest."""
-        first = _OVER_TIMES + LIKENESS.index(likeness) * len(NEAREST)
+        first = _FIRST_UNIT_TERM + LIKENESS.index(likeness) * len(NEAREST)
         counts = NEAREST if self.nearest is None else (self.nearest,)
         return {term: k for term, k in enumerate(counts, first) if self.weights[term]}
 
@@ -165,28 +145,28 @@ class Corrections:
         A mean counts one residual of 0 beside the others, so it is 0 where it has no cell.
         """
         values = np.nan_to_num(own.residuals)
-        if self.lag_weights.any():
+        if bands := np.flatnonzero(self.weights[:_TIMES_TERM]).tolist():
             totals = np.pad(values.cumsum(axis=1), ((0, 0), (1, 0)))
             seen = np.pad((~np.isnan(own.residuals)).cumsum(axis=1), ((0, 0), (1, 0)))
-            for term in np.flatnonzero(self.lag_weights).tolist():
+            for term in bands:
                 yield term, _band_total(totals, LAGS[term]) / (_band_total(seen, LAGS[term]) + 1)
-        if self.time_weight:
+        if self.weights[_TIMES_TERM]:
             total = np.zeros_like(values)
             for times, correlation in zip(self.similar_times.T, self.correlations.T, strict=True):
                 total += values[:, times] * correlation
-            yield len(LAGS), total
+            yield _TIMES_TERM, total
         for likeness in LIKENESS:
             if counts := self.counts(likeness):
                 search = self.search(likeness, own, peers)
                 found = search.means(search.nearest([*counts.values()]))
-                for term, count, mean in zip(counts, found.neighbors, found.mean, strict=True):
+                for term, count, mean in zip(counts, found.count, found.mean, strict=True):
                     yield term, np.nan_to_num(mean) * (count / (count + 1))
 
     def shifts(self, own: Profiles, peers: Peers) -> np.ndarray:
         """(2, units, times) the corrections over times and over units."""
         total = np.zeros((2, *own.fit.shape))
         for term, average in self.averages(own, peers):
-            total[int(term >= _OVER_TIMES)] += self.weights[term] * average
+            total[int(term >= _FIRST_UNIT_TERM)] += self.weights[term] * average
         return total
 
     def evidence(self, own: Profiles, peers: Peers, time: int) -> Arrays:
@@ -196,10 +176,10 @@ class Corrections:
         """
         seen = ~np.isnan(own.residuals[0])
         by_time, lag = np.zeros(len(seen)), np.abs(np.arange(len(seen)) - time)
-        for (nearest, furthest), band_weight in zip(LAGS, self.lag_weights, strict=True):
+        for (nearest, furthest), band_weight in zip(LAGS, self.weights, strict=False):
             inside = (nearest <= lag) & (lag <= furthest) & seen
             by_time[inside] += band_weight / (inside.sum() + 1)
-        by_time[self.similar_times[time]] += self.time_weight * self.correlations[time]
+        by_time[self.similar_times[time]] += self.weights[_TIMES_TERM] * self.correlations[time]
         used = np.flatnonzero((by_time != 0) & seen).tolist()
         residuals = {(own.ids[0], other): own.residuals[0, other] for other in used}
         weights = {(own.ids[0], other): by_time[other] for other in used}
@@ -266,9 +246,7 @@ def _candidates(sample: TuningSample, trained: JointModel, nearest: int | None) 
     similar_times, correlations = _similar_times(residuals)
     seen = np.mean(~np.isnan(residuals), axis=0)
     return Corrections(
-        lag_weights=np.ones(len(LAGS)),
-        time_weight=1.0,
-        unit_weights=np.ones((len(LIKENESS), len(NEAREST))),
+        weights=np.ones(TERMS),
         similar_times=similar_times,
         correlations=correlations,
         # Half of what two units can expect to share: with few times, a pair is close by chance.
@@ -325,7 +303,7 @@ def _weigh(
     missed = float(np.mean((averages @ weights) ** 2)) if len(errors) else 0.0
     theirs = sample.spread_out(blend_errors, "choosing")[cells["unit"], cells["time"]]
     beaten = _is_beaten(errors - in_outcome_units @ weights, theirs, scale, unlike)
-    arrays = to_arrays(terms.with_weights(weights, missed), "correction")
+    arrays = to_arrays(replace(terms, weights=weights, missed=missed), "correction")
     return {"corrections": arrays, "beaten": np.array(beaten)}
 
 

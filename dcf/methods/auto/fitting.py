@@ -109,7 +109,10 @@ class Fitter:
         cells = parameters.cells(data, at)
         units = unit_posterior(parameters.row_posterior, parameters.noise, cells)
         law = _noise_law(self.family, state.overdispersion, data, at)
-        latent, seen_times = factor.with_noise(before, units, law), cells.seen_times
+        latent, seen_times = (
+            factor.with_noise(before, units.squares, cells.count, law),
+            cells.seen_times,
+        )
         latent, standard = factor.standardised(latent, units, seen_times, self.rank)
         own = state.arms.unit_loadings(before.noise)
         latent, arms = rows_given(latent, state.arms, own, standard, cells, seen_times, self.rank)

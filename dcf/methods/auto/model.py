@@ -177,7 +177,7 @@ class JointPosterior:
         return eta
 
     def _variance(self, rows: RowPosterior, of_slopes: np.ndarray) -> np.ndarray:
-        variance = predictor_variance(rows, self.units, self.parameters.noise)
+        variance = predictor_variance(rows, self.units)
         if self.data.x.size:
             variance += _by_arm(self.data.x**2, of_slopes)
         return variance
@@ -203,15 +203,10 @@ class JointPosterior:
         """(units, times) the mean under each cell's own arm."""
         return self.parameters.family.mean(self.point.eta, self.point.variance)
 
-    @property
-    def noise_ratio(self) -> np.ndarray:
-        """(units, 1) each unit's noise variance over the common one."""
-        return self.units.noise_ratio(self.parameters.noise)[:, None]
-
     def noise(self, mean: np.ndarray) -> np.ndarray:
         """The variance of an outcome around `mean`, whose last two axes are (units, times)."""
         parameters = self.parameters
-        level = parameters.noise.level * self.noise_ratio
+        level = parameters.noise.level * self.units.noise_ratio[:, None]
         return level * parameters.family.variance(mean, parameters.overdispersion)
 
     @cached_property

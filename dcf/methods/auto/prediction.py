@@ -47,10 +47,8 @@ class JointModel:
         )
 
     def posteriors(self, units: Units) -> Iterator[tuple[np.ndarray, JointPosterior]]:
-        step, folds = (
-            run_units(units.block.outcome.shape[1]),
-            unit_folds(units.ids, len(self.folds)),
-        )
+        step = run_units(units.block.outcome.shape[1])
+        folds = unit_folds(units.ids, len(self.folds))
         for parameters, in_fold in zip(self.folds, folds, strict=True):
             members = np.flatnonzero(in_fold)
             for start in range(0, len(members), step):
@@ -87,7 +85,9 @@ class JointModel:
         eta, seen = posterior.eta, data.seen
         tried = np.array([(seen & (data.arm == arm)).any(axis=1) for arm in range(len(eta))])
         untried = np.where(tried, 0, self.untried[:, None])[..., None]
-        variance = posterior.variance + (self.excess * posterior.noise_ratio + untried)
+        variance = posterior.variance + (
+            self.excess * posterior.units.noise_ratio[:, None] + untried
+        )
         if shift is not None:
             eta, variance = _shifted(posterior, variance, shift, missed)
         half_width = z * np.sqrt(variance)
