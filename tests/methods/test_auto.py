@@ -113,3 +113,11 @@ def test_only_averages_that_predict_get_a_weight():
     weights = weighed(averages, errors, np.arange(3000) // 10)
     assert np.flatnonzero(weights).tolist() == [1, 4]
     np.testing.assert_allclose(weights[[1, 4]], np.linalg.lstsq(averages[:, [1, 4]], errors)[0])
+
+
+def test_a_trial_whose_outcomes_all_lie_at_test_times_is_refused():
+    trial = dcf.simulate(units=20, times=4).compute()
+    tested = dcf.tune(trial, test_times=2).time_role == 2
+    trial["outcome"] = trial.outcome.where(tested)
+    with pytest.raises(dcf.InputError, match="Every outcome lies at one of the --test-times"):
+        dcf.tune(trial, test_times=2)

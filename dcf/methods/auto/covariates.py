@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcf.core.covariates import Term, centred_terms
+from dcf.core.errors import InputError
 from dcf.core.families import Family
 from dcf.core.state import stored
 from dcf.core.trial import Block, Feature
@@ -94,6 +95,11 @@ class JointEncoding:
     def of(sample: TuningSample, covariates: Sequence[Feature], family: Family) -> "JointEncoding":
         block, y, arms = sample.combined.block, sample.held.outcome, sample.rule.arms
         seen = ~np.isnan(y)
+        if not seen.any():
+            raise InputError(
+                "Every outcome lies at one of the --test-times, which leaves the model nothing to "
+                "learn from. Use fewer, or another --seed."
+            )
         given = np.bincount(block.treatment[seen], minlength=arms) > 0
         centre, scale = (y[seen].mean(), y[seen].std() or 1.0) if family.linear else (0.0, 1.0)
         encoding = JointEncoding(
