@@ -1,7 +1,7 @@
 """Each update of the joint model against a dense solve or a direct optimiser, and its objective."""
 
 from dataclasses import replace
-from itertools import product
+from itertools import combinations, product
 from types import SimpleNamespace
 
 import numpy as np
@@ -24,6 +24,7 @@ from dcf.methods.auto.arms import ArmTerms, Variances, rows_given
 from dcf.methods.auto.covariates import Slopes
 from dcf.methods.auto.fitting import Fitter
 from dcf.methods.auto.model import Coefficients, JointParameters, Linearisation, Observations
+from dcf.methods.auto.prediction import _margin_variance
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -116,6 +117,26 @@ def test_uncertain_loadings_count_as_further_observations_of_zero():
         np.testing.assert_allclose(found.z[unit], z)
 
 
+def test_uncertain_rows_add_their_variance_and_thrice_its_product_with_the_units():
+    parameters, data = known_model()
+    variance = np.random.default_rng(1).uniform(0, 0.2, parameters.rows.mean.shape)
+    parameters = replace(parameters, rows=replace(parameters.rows, variance=variance))
+    found = parameters.posterior(data)
+    for arm, unit, time in product(range(3), range(5), (0, 17)):
+        row, of_row = parameters.rows.mean[arm, time], np.diag(variance[arm, time])
+        u, of_u = np.r_[1, found.units.z[unit]], block_diag(0, found.units.covariance[unit])
+        expected = row @ of_u @ row + u @ of_row @ u + 3 * np.trace(of_row @ of_u)
+        assert found.variance[arm, unit, time] == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("arms", [2, 3])
+def test_two_arms_margins_add_up_to_the_variance_of_their_difference(arms):
+    errors = np.random.default_rng(0).normal(size=(arms, 10))
+    margins = _margin_variance((errors - errors.mean(axis=0)).var(axis=1))
+    for a, b in combinations(range(arms), 2):
+        assert margins[a] + margins[b] == pytest.approx((errors[a] - errors[b]).var())
+
+
 def log_posterior(z, parameters, data, unit):
     """Of (…, components) z, but for a constant: Bernoulli, Poisson or negative binomial."""
     offset, loadings = design(parameters, data, unit)
@@ -185,6 +206,33 @@ def test_a_step_of_the_slopes_is_generalised_least_squares():
     np.testing.assert_allclose(found.by_arm(coding).variance.ravel(), variance)
 
 
+def test_a_unit_that_is_not_weighted_by_its_noise_still_has_the_error_of_that_noise():
+    rng = np.random.default_rng(0)
+    loadings, y = rng.normal(size=(9, 2)), rng.normal(size=(2, 9)) * [[0.2], [3]]
+    model = Latent(*np.zeros((2, 9)), loadings, 0 * loadings, np.zeros(2), 0, 0.3, 4.0, weighted=0)
+    found = factor.posterior(model, WeightedOutcomes.of(y))
+    prior = loadings @ loadings.T
+    gain = prior @ np.linalg.inv(prior + 0.3 * np.eye(9))
+    missed = np.eye(9) - gain
+    for variance, ratio in zip(found.variance, found.noise_ratio, strict=True):
+        expected = missed @ prior @ missed.T + 0.3 * ratio * gain @ gain.T
+        np.testing.assert_allclose(variance, np.diag(expected))
+    assert found.noise_ratio[1] > 5 * found.noise_ratio[0]
+
+
+def test_standardising_the_factors_leaves_the_fit_as_it_is():
+    rng = np.random.default_rng(0)
+    mean, loadings = rng.normal(size=9), rng.normal(size=(9, 3))
+    model = Latent(mean, 0 * mean, loadings, 0 * loadings, np.zeros(3), 0, 0.3, COMMON_NOISE, 0)
+    z, root = 1 + rng.normal(size=(20, 3)) @ rng.normal(size=(3, 3)), rng.normal(size=(20, 3, 3))
+    units = UnitPosterior(z, root @ root.swapaxes(1, 2), None, None, None, None)
+    after, standard = factor.standardised(model, units, np.ones(9, bool), None)
+    np.testing.assert_allclose(after.mean + standard.z @ after.loadings.T, mean + z @ loadings.T)
+    second_moment = standard.z.T @ standard.z / 20 + standard.covariance.mean(axis=0)
+    np.testing.assert_allclose(second_moment, np.eye(3), atol=1e-10)
+    np.testing.assert_allclose(standard.z.mean(axis=0), 0, atol=1e-10)
+
+
 def dense_rows(latent, arms, units, y, arm, flat_times=False):
     """The posterior of all the rows as one normal vector, and the bound F that it reaches.
 
@@ -226,7 +274,9 @@ def dense_rows(latent, arms, units, y, arm, flat_times=False):
     evidence -= np.count_nonzero(~np.isnan(y)) * np.log(2 * np.pi * latent.noise)
     divergence = np.einsum("ikk->", units.covariance) + (units.z**2).sum() - units.z.size
     divergence -= np.linalg.slogdet(units.covariance)[1].sum()
+    centring = np.kron(np.eye(count) - 1 / count, np.eye(times * size))
     return SimpleNamespace(
+        contrast_variance=np.diag(centring @ covariance @ centring).reshape(products.shape),
         mean=mean.reshape(products.shape) + latent.rows.mean(0),
         variance=np.diag(covariance).reshape(products.shape) + 1 / grams[..., 0, 0].sum(),
         bound=(evidence - divergence) / 2,
@@ -251,7 +301,7 @@ def updated_rows(arm, count, variances):
     units = UnitPosterior(z, root @ root.swapaxes(1, 2), None, None, weight, None)
     cells = replace(WeightedOutcomes.of(y), arm=arm, arms=count)
     shared, fitted = rows_given(latent, arms, own, units, cells, np.ones(times, bool), None)
-    found = SimpleNamespace(mean=shared.rows + fitted.departure, variance=fitted.variance)
+    found = SimpleNamespace(mean=shared.rows + fitted.departure, **vars(fitted))
     return found, (latent, arms, units, y, arm)
 
 
@@ -269,6 +319,7 @@ def test_where_times_get_the_arms_the_rows_are_one_normal_regression(count, vari
     dense = dense_rows(*problem)
     np.testing.assert_allclose(found.mean, dense.mean, atol=1e-7)
     np.testing.assert_allclose(found.variance, dense.variance, atol=1e-7)
+    np.testing.assert_allclose(found.contrast_variance, dense.contrast_variance, atol=1e-7)
 
 
 @pytest.mark.parametrize("count", [2, 3])
