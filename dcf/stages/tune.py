@@ -33,7 +33,7 @@ _CURVE_CELLS = 2**17
 _CURVE_UNITS = 512
 """Fewer units would let a few odd ones choose η for all."""
 _FIXED_POINT_STEPS = 20
-"""Each is a search; the iteration settles in under ten where it settles at all."""
+"""Each is a search, and the iteration need not settle at all. A run in which it did not says so."""
 _FIXED_POINT_TOLERANCE = 1e-3
 """η is kept to four digits."""
 

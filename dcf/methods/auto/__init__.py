@@ -5,14 +5,19 @@ Read on in this order: `model` (a unit's posterior), `arms` and `covariates` (th
 
 The joint model
 ---------------
-For unit i at time t under arm a, with covariates x,
+For unit i at time t under arm a, with covariates x, the mean outcome is link⁻¹(η), where
 
     η[a, i, t] = ⟨R[a, t], (1, z[i])⟩ + δ[i, a] + x[i, t]'(β + Σ_c coding[a, c]·γ[c])
     R[a, t]    = S[t] + Σ_c coding[a, c]·(τ[c] + curve[c](t) + τ[c, t],  g[c] + G[c, t])
 
-and the mean outcome is link⁻¹(η). A continuous outcome is η plus normal noise of variance σ². The
-priors are normal: z[i] is standard, S[t] has a mean and a covariance that all times share, τ is
-all but flat, and every other group of terms has mean 0 and a variance of its own, which may be 0.
+z[i] holds the unit's factors. A row R[a, t] is a mean followed by their loadings, and S[t] is the
+part of it that the arms share. The columns c of `coding` are contrasts of the arms. Each has a
+constant effect τ[c], which may vary with time (a trend and a smooth curve, and τ[c, t] freely),
+with the factors (g, and G by time) and with the covariates (γ). δ is the unit's own effect.
+
+A continuous outcome is η plus normal noise of variance σ². The priors are normal: z[i] is standard,
+S[t] has a mean and a covariance that all times share, τ[c] is all but flat, and every other group
+of terms has mean 0 and a variance of its own, which may be 0.
 
 The objective
 -------------
@@ -40,13 +45,16 @@ certain to raise it, for these reasons:
   Both give up some of F for a simpler model. The evidence is discounted where z is known poorly.
 - Where arms vary within times, the terms that all times share are found without shrinking the
   times' means, and those of each time then with it. The slopes are found with u integrated out.
-- A unit's own noise level is a moment estimate, which acts as a weight on its outcomes.
+- A unit's own noise level is a moment estimate, which acts as a weight on its outcomes. Where
+  those weights would pull a skewed mean aside, S is found once more without them.
 - For 0/1 outcomes and counts, y is the working response of reweighted least squares, so each step
-  raises the bound of a normal approximation that is itself renewed at each step.
+  raises the bound of a normal approximation that is itself renewed at each step. The
+  overdispersion of counts is a moment estimate.
 
-So F is never computed, and the fit stops when η does. The tests work it out on continuous outcomes
-of even noise, where a fit raises it by over 50 and an odd step loses under 0.1. The rank is chosen
-on held-out cells, and so are the corrections' weights.
+So F is never computed, and the fit stops when η and τ no longer move. The tests work F out, with
+the best q(W) for each step's other parts, on continuous outcomes of even noise: there a fit raises
+it by over 50, and no step loses 0.1. Factors are proposed by the residuals' singular values, and
+kept or refused on held-out cells, which also give the corrections their weights.
 """
 
 from collections.abc import Mapping

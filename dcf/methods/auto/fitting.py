@@ -21,7 +21,7 @@ from dcf.methods.auto.model import (
 )
 
 MAX_STEPS = 40
-"""Rollouts, where the arm goes with the unit, are slowest, and settle in about thirty."""
+"""It only bounds the time: simulated trials settled within ten, and a fit that does not says so."""
 TRIAL_STEPS = 8
 """Enough to tell whether further factors help."""
 _TOLERANCE = 1e-3
@@ -35,7 +35,8 @@ _BASELINE_SPREAD = 0.25
 _TRIED = 2
 """Factors that are tried though none stands out, for in a sparse panel they can hide."""
 _HELP = 2.0
-"""Standard errors by which those must lower the held-out error to be kept: the usual 5% test."""
+"""Standard errors by which those must lower the held-out error to be kept. Chance gives that
+once in 44 times."""
 _LASTING = 3.0
 """Standard errors by which adjacent residuals must agree for the noise to count as lasting. Chance
 gives that once in 700 times."""

@@ -26,7 +26,7 @@ from dcf.lowrank.posterior import (
 from dcf.methods.auto.arms import unit_effects
 
 NEWTON_STEPS = 4
-"""From a start at the unit's outcomes, a fifth step moves a mean by a hundredth of its error. The
+"""From a start at the unit's outcomes, a fifth step moves η by under a hundredth of its error. The
 number is fixed, so that no unit's answer depends on the others in its block."""
 _STRIDE = 2.0
 """The most that one step moves the point at which the link is taken as straight. From far below,
