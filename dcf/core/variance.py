@@ -235,28 +235,17 @@ class Moments(NamedTuple):
     """Σ w²·z"""
     total_squares: np.ndarray
     """Σ w²·z²"""
-    squares: np.ndarray
-    """Σ w·z²"""
 
     @staticmethod
     def of_groups(mass: np.ndarray, total: np.ndarray) -> "Moments":
         """From each group's (groups, ...) w and w·z."""
-        terms = mass > 0, mass, total, mass**2, mass * total, total**2, quotient(total**2, mass)
+        terms = mass > 0, mass, total, mass**2, mass * total, total**2
         return Moments(*(term.sum(axis=0) for term in terms))
-
-    def overall(self) -> "Moments":
-        """Those of one mean, over the groups of all the means."""
-        return Moments(*(sums.sum() for sums in self))
-
-    @property
-    def size(self) -> np.ndarray:
-        """The effective number of groups, (Σ w)²/Σ w²."""
-        return quotient(self.mass**2, self.mass_squares)
 
     def mean(self) -> tuple[np.ndarray, np.ndarray]:
         """m = Σ w·z/Σ w and its V, with s[g] = w·(z − m)/Σ w and Kish's G: `Statistic` in bulk."""
         with np.errstate(divide="ignore", invalid="ignore"):
             mean = self.total / self.mass
             squares = self.total_squares - 2 * mean * self.product + mean**2 * self.mass_squares
-            groups = np.where(self.groups > 1, self.size, 1)
+            groups = np.where(self.groups > 1, self.mass**2 / self.mass_squares, 1)
             return mean, np.maximum(squares, 0) / self.mass**2 * small_sample(groups)

@@ -89,7 +89,7 @@ def _add_moments(
         for t in range(z.shape[1]):
             w, wz = weight[i, t], weight[i, t] * z[i, t]
             if w > 0 and wz == wz:
-                terms = (1.0, w, wz, w * w, w * wz, wz * wz, wz * z[i, t])
+                terms = (1.0, w, wz, w * w, w * wz, wz * wz)
                 for k in range(_MOMENTS):
                     by_unit[i, k] += terms[k]
                     by_time[t, k] += terms[k]

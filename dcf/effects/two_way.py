@@ -7,8 +7,7 @@ import numpy as np
 
 from dcf.core import variance
 from dcf.core.reduction import STACKED, Sums
-from dcf.core.variance import Estimate, Moments, by_group, quotient, sandwich
-from dcf.effects.scores import Tally
+from dcf.core.variance import Estimate, by_group, quotient, sandwich
 
 _PRIOR_OUTCOMES = 100
 """Enough to show an event of a few percent, which a time with fewer outcomes may well lack."""
@@ -18,6 +17,41 @@ class Means(NamedTuple):
     overall: Estimate
     by_unit: Estimate
     by_time: Estimate
+
+
+class _WeightedSums(NamedTuple):
+    """Of values x with weights w, along each unit or each time."""
+
+    mass: np.ndarray
+    """Σ w"""
+    total: np.ndarray
+    """Σ w·x"""
+    squares: np.ndarray
+    """Σ w·x²"""
+    mass_squares: np.ndarray
+    """Σ w²"""
+
+    @property
+    def size(self) -> np.ndarray:
+        """The effective number of cells, (Σ w)²/Σ w² (Kish 1965)."""
+        return quotient(self.mass**2, self.mass_squares)
+
+
+def _weighted_sums(
+    values: np.ndarray, kept: np.ndarray, weight: np.ndarray | None
+) -> tuple[_WeightedSums, _WeightedSums]:
+    """Of the (units, times) cells that are kept, by unit and by time."""
+    present = kept & ~np.isnan(values)
+    x = np.where(present, values, 0.0)
+    w = present if weight is None else np.where(present, weight, 0.0)
+    wx = x if weight is None else w * x
+
+    def along(axis: int, to: str) -> _WeightedSums:
+        mass, squares = w.sum(axis), np.einsum(f"it,it->{to}", wx, x)
+        mass_squares = mass if weight is None else np.einsum(f"it,it->{to}", w, w)
+        return _WeightedSums(mass, wx.sum(axis), squares, mass_squares)
+
+    return along(1, "i"), along(0, "t")
 
 
 class _LineSummary(NamedTuple):
@@ -56,14 +90,13 @@ def block_sums(
     weight, cluster
         (units, times) sampling weights, and (units,) the groups in which units are dependent.
     """
-    weight = np.where(np.isnan(z), 0.0, 1.0 if weight is None else weight)
-    tallies = [Tally.of(x, weight, np.zeros(z.shape[1])) for x in (z, *residuals)]
-    seen = seen & (weight > 0)
-    units = _summarised(seen.sum(axis=1), *(tally.by_unit for tally in tallies))._asdict()
+    kept = ~np.isnan(z) if weight is None else ~np.isnan(z) & (weight > 0)
+    by_unit, by_time = zip(*(_weighted_sums(x, kept, weight) for x in (z, *residuals)), strict=True)
+    seen = seen & kept
+    units = _summarised(seen.sum(axis=1), *by_unit)._asdict()
     if cluster is not None:
         units["cluster"] = cluster
-    by_time = np.array([tally.by_time for tally in tallies])
-    return {STACKED: units, "by_time": by_time, "seen_by_time": seen.sum(axis=0)}
+    return {STACKED: units, "by_time": np.array(by_time), "seen_by_time": seen.sum(axis=0)}
 
 
 def estimates(sums: Sums, gaps: Sequence[np.ndarray] = (), over_times: bool = True) -> Means:
@@ -77,11 +110,11 @@ def estimates(sums: Sums, gaps: Sequence[np.ndarray] = (), over_times: bool = Tr
     method's cells allow for. Under a per-unit policy the neighbours have a bias that more units do
     not shrink and that their residuals do not show.
     """
-    values, *residuals = (Moments(*by_time) for by_time in sums["by_time"])
+    values, *residuals = (_WeightedSums(*by_time) for by_time in sums["by_time"])
     units = _LineSummary(*(sums[STACKED][name] for name in _LineSummary._fields))
     times = _summarised(sums["seen_by_time"], values, *map(_steadied, residuals))
     # Taken as one line, the cells have the variance that they would have if independent.
-    cells = _summarised(np.array(0), values.overall(), *(arm.overall() for arm in residuals))
+    cells = _summarised(np.array(0), *(_WeightedSums(*whole) for whole in sums["by_time"].sum(2)))
     gap_totals = np.zeros(len(times.mass))
     for gap, arm in zip(gaps, residuals, strict=False):
         gap_totals += np.nan_to_num(gap) * (times.mass - arm.mass)
@@ -99,8 +132,8 @@ def estimates(sums: Sums, gaps: Sequence[np.ndarray] = (), over_times: bool = Tr
         )
 
 
-def _steadied(residuals: Moments) -> Moments:
-    """Their moments by time, with small mean squares drawn up towards that of all times.
+def _steadied(residuals: _WeightedSums) -> _WeightedSums:
+    """Their sums by time, with small mean squares drawn up towards that of all times.
 
     A few dozen outcomes of a rare event are often all 0, and would show no noise at all.
     """
@@ -109,12 +142,12 @@ def _steadied(residuals: Moments) -> Moments:
     return residuals._replace(squares=np.maximum(residuals.squares, drawn))
 
 
-def _summarised(seen: np.ndarray, z: Moments, *residuals: Moments) -> _LineSummary:
-    """From the (lines,) moments of the values z and of each arm's residuals.
+def _summarised(seen: np.ndarray, z: _WeightedSums, *residuals: _WeightedSums) -> _LineSummary:
+    """From the (lines,) sums of the values z and of each arm's residuals.
 
     With n cells of which nₐ = pₐ·n are seen in arm a, and residuals rₐ:
     bias = Σₐ (1 − pₐ)·mean(rₐ) and variance = var(z)/n + Σₐ (1 − pₐ²)·mean(rₐ²)/nₐ.
-    Under weights, means and shares are weighted, and n is (Σw)²/Σw² (Kish 1965).
+    Under weights, means and shares are weighted, and n is the effective `size`.
     """
     spread = quotient(np.maximum(z.squares - quotient(z.total**2, z.mass), 0), z.mass)
     of_mean, bias, support = quotient(spread, z.size - 1), np.zeros(seen.shape), seen

@@ -78,7 +78,7 @@ class _Mean(Estimand):
 def _over_times_too(overall: Estimate, by_time: Moments) -> Estimate:
     """With the two-way variance, in place of that of its units."""
     _, of_times = Moments.of_groups(by_time.mass, by_time.total).mean()
-    _, of_cells = by_time.overall().mean()
+    _, of_cells = Moments(*(sums.sum() for sums in by_time)).mean()
     freedom = np.minimum(overall.freedom, np.count_nonzero(by_time.groups) - 1)
     return Estimate.of(overall.value, variance.two_way(overall.se**2, of_times, of_cells), freedom)
 
