@@ -20,7 +20,6 @@ from dcf.options.table import PROPENSITY_OPTIONS, TableOptions
 from dcf.results.results import Results
 from dcf.runs.inputs import identify
 from dcf.stages import distances as distance_stage
-from dcf.stages import effects as effect_stage
 from dcf.stages import estimate as estimate_stage
 from dcf.stages import population as population_stage
 from dcf.stages import tune as tune_stage
@@ -190,4 +189,4 @@ def cell_effects(cells: xr.Dataset | Results, control: object = None) -> xr.Data
     cells = _cells_of(cells)
     if control is None and "settings" in cells.attrs:
         control = cells.attrs.get("control", options_of(cells).control)
-    return effect_stage.cell_effects(cells, control)
+    return estimate_stage.cell_effects(cells, control)

@@ -15,7 +15,7 @@ from dcf.results.facts import Facts, read_by_unit, read_overview, upgraded
 from dcf.results.summary import Summary
 from dcf.results.text import printable
 from dcf.results.tidy import TidyTable, effects_table
-from dcf.stages.effects import cell_effects
+from dcf.stages.estimate import cell_effects
 from dcf.store import datasets, switch
 from dcf.store.files import Location, absolute, redact
 

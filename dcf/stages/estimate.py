@@ -1,10 +1,12 @@
-"""The estimation stage: every cell under every arm, a block of units at a time."""
+"""The estimation stage: every cell under every arm, a block at a time, and the cells' effects."""
 
 import numpy as np
 import xarray as xr
 
 from dcf import schema
+from dcf.core.cells import effect_interval
 from dcf.core.errors import InputError
+from dcf.core.labels import label_text
 from dcf.core.reduction import Arrays
 from dcf.core.trial import Donors, Units
 from dcf.execution.tasks import Blockwise, shared
@@ -12,7 +14,7 @@ from dcf.methods._base import Estimator, Setting, with_fallbacks
 from dcf.neighbours.finder import Finder, Work, no_donors
 from dcf.neighbours.search import Mirror
 from dcf.schema.tuning import method_state
-from dcf.stages.analysis import Analysis, Specification, options_of
+from dcf.stages.analysis import Analysis, Specification, find_analysed_arm, options_of
 from dcf.store.scratch import TileFolder
 
 _TILE_BYTES = 2**30
@@ -78,3 +80,25 @@ def estimate(analysis: Analysis, tuning: xr.Dataset, scratch: str | None = None)
         frame.attrs["family"] = options.family
     frame["gap"] = schema.variable(schema.GAP, estimator.gap())
     return Blockwise("cells", frame, declared, rows, tasks)
+
+
+def cell_effects(cells: xr.Dataset, control: object = None) -> xr.Dataset:
+    """Each arm's estimate less the control arm's, by default the first, with its interval.
+
+    Where the cells name the `unreliable` arms, as a finished analysis's do, `reliable` says that an
+    effect has an interval and that neither of its arms is among them.
+    """
+    position = 0 if control is None else find_analysed_arm(cells, control)
+    base = cells.isel(arm=position, drop=True)
+    effect, lower, upper = effect_interval(cells, base, cells.attrs.get("family"))
+    # The control arm's effect on itself is exactly 0.
+    other = cells.arm != cells.arm.values[position]
+    variables = {
+        "effect": effect,
+        "lower": lower.where(other, effect),
+        "upper": upper.where(other, effect),
+    }
+    if (unreliable := cells.attrs.get("unreliable")) is not None:
+        sound = other.copy(data=[label_text(arm) not in unreliable for arm in cells.arm.values])
+        variables["reliable"] = variables["lower"].notnull() & sound & sound.values[position]
+    return xr.Dataset({name: array.drop_attrs() for name, array in variables.items()})

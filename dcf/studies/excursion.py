@@ -9,7 +9,7 @@ from dcf.effects.estimands import INTERVAL
 from dcf.execution.executor import Executor
 from dcf.results.results import Results
 from dcf.stages.analysis import Analysis
-from dcf.stages.effects import cell_effects
+from dcf.stages.estimate import cell_effects
 from dcf.stages.population import population
 from dcf.store.files import Location
 from dcf.studies import analysis_of, opened
