@@ -35,8 +35,7 @@ def test_a_task_takes_no_more_memory_than_projected_nor_far_less(method, arms):
     tuning = dcf.tune(trial, method=method, rank=1).compute()
     if method == "auto":  # Its costliest route, where every average corrects the joint model.
         tuning["apart"] *= 0
-        for name in ("lag_weights", "time_weight", "unit_weights"):
-            tuning[f"correction_{name}"][...] = 0.1
+        tuning["correction_weights"][...] = 0.1
     analysis = Analysis(trial, options_of(tuning), units, units)
     (task,) = estimate(analysis, tuning).tasks
 
