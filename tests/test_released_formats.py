@@ -56,10 +56,12 @@ def stored_runs(tmp_path_factory):
     shutil.copytree(FIXTURES / "format-1", home / "format-1")
     with tarfile.open(FIXTURES / "format-2-runs.tar.xz") as archive:
         archive.extractall(home, filter="data")
+    with tarfile.open(FIXTURES / "format-3-runs.tar.xz") as archive:
+        archive.extractall(home / "format-3", filter="data")
     return home
 
 
-@pytest.fixture(params=["format-1", *RUNS])
+@pytest.fixture(params=["format-1", *RUNS, *(f"format-3/{name}" for name in RUNS)])
 def folder(request, stored_runs):
     return stored_runs / request.param
 
@@ -99,16 +101,16 @@ def test_another_layout_of_a_fit_needs_another_format(name, stored_runs):
     def layout(tuning):
         return {name: (array.dims, array.dtype) for name, array in tuning.data_vars.items()}
 
-    results = dcf.open_results(stored_runs / name)
+    results = dcf.open_results(stored_runs / f"format-{FORMAT_VERSION}" / name)
     assert record(results.path)["format_version"] == FORMAT_VERSION
     options = {n: v for n, v in RUNS[name].items() if n not in ("outcome", "save_distances")}
     assert layout(dcf.tune(results.trial, **options)) == layout(results.tuning)
 
 
-def test_the_fixtures_rest_on_every_part_of_a_fit(stored_runs):
-    sources = {
-        name: set(plain(stored_runs / name / "cells.zarr").source.values.flat) for name in RUNS
-    }
+@pytest.mark.parametrize("within", ["", "format-3"])
+def test_the_fixtures_rest_on_every_part_of_a_fit(stored_runs, within):
+    home = stored_runs / within
+    sources = {name: set(plain(home / name / "cells.zarr").source.values.flat) for name in RUNS}
     assert Source.CORRECTED in sources["corrected"] and Source.BLEND in sources["apart"]
     assert Source.DOUBLY_ROBUST in sources["over-times"] and sources["binary"] == {Source.JOINT}
 
