@@ -51,7 +51,8 @@ def _two_way(y: np.ndarray, arm: np.ndarray, arms: int) -> tuple[np.ndarray, boo
         before, error = error, left @ left
         if error >= before * (1 - _TOLERANCE):
             return centre + fit, True
-    return centre + fit, False
+    # Without noise the error falls for ever, by steps that are nothing beside the outcomes' spread.
+    return centre + fit, bool(before - error <= _TOLERANCE * np.vdot(y, y))
 
 
 def baselines(sample: TuningSample, counts: LayerCounts) -> Arrays:

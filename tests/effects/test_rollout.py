@@ -7,53 +7,20 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.stats import ttest_ind
+from scipy.stats import t, ttest_ind
 
-from dcf.core.trial import Block, Feature
+from dcf.core.trial import Block
 from dcf.effects.imputation import learning
-from tests.effects.rollouts import EFFECT, analyse, simulate
-
-COVARIATES = Feature("x", 0), Feature("kind", 1, ("a", "b", "c"))
-
-
-def messy(seed, units=40, times=12):
-    """Three arms, weights, covariates, gaps, returns, and a unit and time with no control."""
-    rng = np.random.default_rng(seed)
-    shape = units, times
-    arm = (np.arange(times) >= rng.integers(0, times + 6, (units, 1))) * rng.integers(
-        1, 3, (units, 1)
-    )
-    arm[rng.random(shape) < 0.05] = 0
-    arm[0], arm[:, -1] = 1, np.maximum(arm[:, -1], 1)
-    arm[rng.random(shape) < 0.05] = -1
-    features = np.stack([rng.normal(arm, 1), rng.integers(0, 3, shape)], axis=-1)
-    outcome = rng.normal(arm + features.sum(axis=-1) + 3 * rng.random((units, 1)))
-    outcome[rng.random(shape) < 0.1] = np.nan
-    features[rng.random(features.shape) < 0.02] = np.nan
-    return Block(outcome, arm.astype(np.int8), features=features, weight=rng.uniform(0.2, 3, shape))
-
-
-def usable(block):
-    return (block.treatment >= 0) & ~np.isnan(block.outcome + block.features.sum(axis=-1))
-
-
-def imputed(block, fitted):
-    """Outcome less fit at every cell; NaN where the fitted cells do not determine it."""
-    units, times = block.outcome.shape
-    unit, time = np.indices((units, times)).reshape(2, -1)
-    x, kind = np.nan_to_num(block.features.reshape(-1, 2).T)
-    design = np.column_stack([np.eye(units)[unit], np.eye(times)[time], x, kind == 1, kind == 2])
-    rows, y = fitted.ravel(), block.outcome.ravel()
-    root = np.sqrt(block.weight.ravel()[rows])
-    weighted = root[:, None] * design[rows]
-    inverse = np.linalg.pinv(weighted, 1e-10)
-    determined = np.abs(design - design @ inverse @ weighted).max(axis=1) < 1e-8
-    return np.where(determined, y - design @ inverse @ (root * y[rows]), np.nan).reshape(units, -1)
-
-
-def mean(block, errors, cells):
-    cells = cells & ~np.isnan(errors)
-    return np.average(errors[cells], weights=block.weight[cells]) if cells.any() else np.nan
+from tests.effects.rollouts import (
+    COVARIATES,
+    EFFECT,
+    analyse,
+    imputed,
+    mean,
+    messy,
+    simulate,
+    usable,
+)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -229,7 +196,7 @@ def test_a_ratios_ends_are_where_welchs_test_of_it_just_rejects():
     block = counts_that_triple(0)
     effect = analyse(block, 0).effect
     before, after = block.outcome[:, :7].mean(axis=1), block.outcome[:, 7:].mean(axis=1)
-    quantile = (effect.whole("upper") - effect.whole("estimate")) / effect.whole("se")
+    quantile = t.ppf(0.975, 2 * 49)  # Two equal groups of 50.
     for end, expected in (("_lower", quantile), ("", 0), ("_upper", -quantile)):
         ratio = effect.ratio[end][0]
         own, lent = (after - ratio * before)[:50], (ratio * (after - before))[50:]

@@ -15,8 +15,7 @@ from dcf.effects.designs.rollout import Rollout
 from dcf.effects.imputation import impute, learning
 from dcf.effects.question import Assignment
 from tests.effects.plain import OneBlock, question_of
-from tests.effects.rollouts import analyse, simulate
-from tests.effects.test_rollout import COVARIATES, messy
+from tests.effects.rollouts import COVARIATES, analyse, imputed, mean, messy, simulate, usable
 from tests.loop import as_dataset
 
 pytestmark = pytest.mark.quick
@@ -68,9 +67,12 @@ def test_a_tables_covariates_weights_and_clusters_are_used_across_blocks():
         table[table.treatment >= 0], covariates="x,kind", weights="w", cluster="site"
     )
     found = dcf.population(trial, dcf.estimate(trial, method="factor", rank=0), block_units=8)
-    expected = analyse(block, 0, covariates=COVARIATES).effect
-    np.testing.assert_allclose(found.effect_on_treated[1:], expected.whole("estimate"))
-    np.testing.assert_allclose(found.effect_on_treated_lower[1:], expected.whole("lower"))
+    seen = usable(block)
+    errors = imputed(block, seen & (block.treatment == 0))
+    by_least_squares = [mean(block, errors, seen & (block.treatment == arm)) for arm in (1, 2)]
+    np.testing.assert_allclose(found.effect_on_treated[1:], by_least_squares)
+    in_one_block = analyse(block, 0, covariates=COVARIATES).effect
+    np.testing.assert_allclose(found.effect_on_treated_lower[1:], in_one_block.whole("lower"))
     assert any("missing covariate" in warning for warning in found.attrs["warnings"])
 
 

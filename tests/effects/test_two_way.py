@@ -64,7 +64,7 @@ def test_intervals_cover_over_repeated_trials(analyse, simulated, values):
         outcomes, truth = simulated(units=100, times=24, seed=seed, **values)
         layer = analyse(outcomes[1], eta=2.4 * values.get("noise", 0.1) ** 2)
         y, seen = layer.y, ~np.isnan(layer.y)
-        nn = np.where(layer.near.count > 0, layer.near.mean, layer.near.time_mean)
+        nn = np.where(layer.near.count > 0, layer.near.mean, np.nanmean(y, axis=0))
         factor = predicted(layer.model, y, None, "factor")[0]
         for estimate, gaps in [(nn, [layer.model.nn_gap]), (factor, [])]:
             found = finish(
