@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -65,6 +66,15 @@ def test_imports_run_one_way(part):
             assert part in ONLY_IN.get(library, {part}), f"{path} imports {library}"
             if part in " ".join(MATHEMATICS).split():
                 assert library not in NOT_IN_MATHEMATICS, f"{path} imports {library}"
+            if part in BASICS:
+                assert library not in {"dask", "xarray"}, f"{path} imports {library}"
+
+
+def test_a_class_name_has_one_meaning():
+    trees = (ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py"))
+    classes = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
+    counts = Counter(node.name.lstrip("_") for node in classes)
+    assert [name for name, count in counts.items() if count > 1] == []
 
 
 def test_the_tests_import_nothing_from_the_benchmarks():
