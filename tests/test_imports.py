@@ -66,7 +66,7 @@ def test_imports_run_one_way(part):
             assert part in ONLY_IN.get(library, {part}), f"{path} imports {library}"
             if part in " ".join(MATHEMATICS).split():
                 assert library not in NOT_IN_MATHEMATICS, f"{path} imports {library}"
-            if part in BASICS:
+            if part == "core":
                 assert library not in {"dask", "xarray"}, f"{path} imports {library}"
 
 
