@@ -42,7 +42,8 @@ def _two_way(y: np.ndarray, arm: np.ndarray, arms: int) -> tuple[np.ndarray, boo
     seen = ~np.isnan(y)
     centre, given = np.mean(y[seen]), arm[seen]
     y, fit = np.where(seen, y - centre, 0), np.zeros(y.shape)
-    counts, error = np.maximum(np.bincount(given, minlength=arms), 1), np.inf
+    counts = np.maximum(np.bincount(given, minlength=arms), 1)
+    before = error = np.inf
     for _ in range(_SWEEPS):
         fit += _line_means(y - fit, seen, 1)
         fit += _line_means(y - fit, seen, 0)
