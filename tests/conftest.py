@@ -4,8 +4,12 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from dcf.execution.startup import prepare_process
+
 # The tests run side by side, and idle BLAS threads would spin on the cores of the others.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# As in the dcf command, which is the quicker for it.
+prepare_process()
 
 pytest_plugins = ["tests.analyses", "tests.layers", "tests.runs.fixtures"]
 
