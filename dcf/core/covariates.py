@@ -38,7 +38,8 @@ class Term:
     def values(self, block: Block) -> np.ndarray:
         """(units, times); NaN where missing."""
         values = self.feature.values(block)
-        return np.where(np.isnan(values), np.nan, self._encoded(values))
+        encoded = self._encoded(values)
+        return encoded if self.level is None else np.where(np.isnan(values), np.nan, encoded)
 
     def filled(self, block: Block) -> np.ndarray:
         """(units, times); a missing number counts as the mean, and a missing category as none."""
