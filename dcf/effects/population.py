@@ -111,7 +111,8 @@ def _estimate(trial: TrialSums, wanted: list[Estimand], sums: Sums, labels: Arra
                 found = _against_itself(estimand, trial)
             else:
                 found = estimand.finalise(sums[estimand.name][arm.number], arm)
-            for name in [*found]:  # Each array over the units goes as soon as it is copied.
+            # By what is declared, so that none stays unwritten. Each array goes once it is copied.
+            for name in (each.name + part for each in estimand.variables for part in each.parts):
                 variables[name][arm.number] = found.pop(name)
         if arm.number != question.control and not trial.design.completed:
             variables["effect_cells"][arm.number] = arm.contrasts.by_time.groups.sum()
